@@ -1,0 +1,59 @@
+"""The errors and warnings that torchda raises on purpose."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class TorchdaError(Exception):
+    """A failure with a known cause; the command line prints it without a traceback."""
+
+
+class InputError(TorchdaError, ValueError):
+    """A model, table or setting that cannot be used as given."""
+
+
+class StorageError(TorchdaError, OSError):
+    """A result or checkpoint that cannot be written or read."""
+
+
+class AssimilationWarning(UserWarning):
+    """The run goes on, but its estimates deserve a second look."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the closest of the known names, then lists them."""
+    names = list(known)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return (f"Did you mean '{close[0]}'? " if close else "") + f"Choose from: {listed}."
+
+
+def require_choice(name: str, value: object, known: Iterable[str]) -> None:
+    names = list(known)
+    if value not in names:
+        raise InputError(f"Unknown {name} '{value}'. {suggest(value, names)}")
+
+
+def require_integer(name: str, value: object, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def require_number(
+    name: str, value: object, minimum: float = -math.inf, maximum: float = math.inf, *, above: bool = False
+) -> None:
+    """Refuses anything but a finite number in the range; `above` excludes the minimum itself."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and minimum <= number <= maximum and not (above and number == minimum):
+            return
+    limits = [f" {'above' if above else 'of at least'} {minimum:g}"] if minimum > -math.inf else []
+    limits += [f" at most {maximum:g}"] if maximum < math.inf else []
+    raise InputError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
+
+
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
