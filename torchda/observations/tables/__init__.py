@@ -1,0 +1,7 @@
+"""Reads tables of measurements as people save them."""
+
+from torchda.observations.tables.options import TableFormat
+from torchda.observations.tables.reader import read_table
+from torchda.observations.tables.table import Table, TableReport
+
+__all__ = ["Table", "TableFormat", "TableReport", "read_table"]

@@ -1,0 +1,67 @@
+"""Decides which columns to read: one per quantity (wide), or a column of names and one of values (long)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torchda.errors import InputError
+from torchda.observations.tables.grid import Grid, Selection, quote
+from torchda.observations.tables.names import Names, fold, stem
+from torchda.observations.tables.options import TableFormat
+
+NAME_WORDS = frozenset({"name", "variable", "sensor", "parameter", "quantity", "series", "channel", "tag"})
+VALUE_WORDS = frozenset({"value", "values", "reading", "measurement", "observation", "result"})
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller asked for."""
+
+    columns: tuple[str, ...]
+    time: str | None
+    options: TableFormat
+
+
+def select_columns(grid: Grid, request: Request) -> tuple[Selection, dict[str, int]]:
+    """The columns to read and, in wide layout, the position of each wanted name."""
+    names = Names(grid.header, grid.header_place)
+    time = names.time(request.time, request.columns)
+    options = request.options
+    if options.name_column or options.value_column or not any(map(names.expand, request.columns)):
+        label, value = _long_columns(grid, names, time, request)
+        return Selection(time, (value,), label), {}
+    positions = names.select(request.columns)
+    for name, position in positions.items():
+        if position == time and name not in (request.time, grid.header[time]):
+            raise InputError(f"{names.place}: {quote(name)} matches only the time column {quote(grid.header[time])}.")
+    return Selection(time, tuple(positions.values())), positions
+
+
+def _long_columns(grid: Grid, names: Names, time: int, request: Request) -> tuple[int, int]:
+    options = request.options
+    others = [position for position in range(len(grid.header)) if position != time]
+    if options.value_column:
+        values = [names.require(options.value_column)]
+    else:
+        values = _called(grid.header, others, VALUE_WORDS)
+    if options.name_column:
+        labels = [names.require(options.name_column)]
+    else:
+        stems = set(map(stem, request.columns))
+        labels = [i for i in others if any(stem(str(cell)) in stems for cell in grid.sample(i))]
+        if not labels and values:
+            labels = _called(grid.header, others, NAME_WORDS)
+    if not labels:
+        raise names.absent(request.columns[0], " If names run down a column, set name_column and value_column.")
+    if len(labels) > 1:
+        raise InputError(f"{names.place}: set name_column to one of {names.listed(labels)}; each could hold the names.")
+    values = [position for position in values or others if position not in (time, labels[0])]
+    if len(values) != 1:
+        raise InputError(
+            f"{names.place}: the names are in column {names.listed(labels)}, but it is not clear where their values "
+            f"are. Set value_column to another of {names.listed(others)}."
+        )
+    return labels[0], values[0]
+
+
+def _called(header: Sequence[str], positions: Sequence[int], words: frozenset[str]) -> list[int]:
+    return [position for position in positions if fold(header[position]) in words]

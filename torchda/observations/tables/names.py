@@ -1,0 +1,105 @@
+"""Matches the names that the user asks for to the names in a header."""
+
+import difflib
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from torchda.errors import InputError
+from torchda.observations.tables.grid import quote
+
+_TIME_WORDS = r"t|times?|dates?|date_?time|time_?stamp|years?|months?|weeks?|days?|hours?|minutes?|seconds?"
+_TIME = re.compile(rf"(?:{_TIME_WORDS})(?:_?\(.*\)|_?\[\D*\]|_utc)?")
+_COMPONENT = re.compile(r"(.*?)_?\[(\d{1,9})\]")
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared."""
+    visible = re.sub("[\ufeff\u200b\x00]", "", unicodedata.normalize("NFKC", name))
+    return re.sub(r"[\s_]+", "_", visible.strip()).casefold()
+
+
+def stem(name: str) -> str:
+    """The folded name without a component's index: `x` for `X[3]`."""
+    folded = fold(name)
+    match = _COMPONENT.fullmatch(folded)
+    return match[1] if match else folded
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME.fullmatch(fold(name)) is not None
+
+
+class Names:
+    """The names in a header, or in the name column of a long table."""
+
+    def __init__(self, names: Sequence[str], place: str, kind: str = "column") -> None:
+        self.names, self.place, self.kind = names, place, kind
+        self._positions: dict[str, list[int]] = defaultdict(list)
+        for position, name in enumerate(names):
+            self._positions[fold(name)].append(position)
+
+    def find(self, name: str) -> int | None:
+        found = self._positions.get(fold(name), [])
+        found = [position for position in found if self.names[position] == name] or found
+        if len(found) > 1:
+            raise InputError(
+                f"{self.place}: {quote(name)} matches {len(found)} {self.kind}s, {self.listed(found)}. Rename one."
+            )
+        return found[0] if found else None
+
+    def require(self, name: str, advice: str = "") -> int:
+        position = self.find(name)
+        if position is None:
+            raise self.absent(name, advice)
+        return position
+
+    def expand(self, name: str) -> dict[str, int]:
+        """The position of `name`, or else those of `name[0]`, `name[1]`, ...; empty if there is neither."""
+        position = self.find(name)
+        if position is not None:
+            return {name: position}
+        folded = fold(name)
+        matches = [match for match in map(_COMPONENT.fullmatch, self._positions) if match and match[1] == folded]
+        spaced = {int(match[2]): match[0] != f"{folded}[{match[2]}]" for match in matches}
+        return {
+            f"{name}[{index}]": self.require(f"{name}{' ' if spaced.get(index) else ''}[{index}]")
+            for index in range(len(spaced))
+        }
+
+    def select(self, wanted: Sequence[str], advice: str = "") -> dict[str, int]:
+        positions: dict[str, int] = {}
+        for name in wanted:
+            found = self.expand(name)
+            if not found:
+                raise self.absent(name, advice)
+            positions |= found
+        owners: dict[int, str] = {}
+        for name, position in positions.items():
+            if owners.setdefault(position, name) != name:
+                raise InputError(
+                    f"{self.place}: {quote(owners[position])} and {quote(name)} both match "
+                    f"{quote(self.names[position])}. Each needs a {self.kind} of its own."
+                )
+        return positions
+
+    def time(self, name: str | None, wanted: Sequence[str]) -> int:
+        if name is not None:
+            return self.require(name, " The time option names the column of times.")
+        taken = {self.find(other) for other in wanted}
+        found = [i for i, candidate in enumerate(self.names) if i not in taken and is_time_name(candidate)]
+        if len(found) == 1:
+            return found[0]
+        problem = "several columns could hold the times" if found else "no column has a usual name for times"
+        raise InputError(f"{self.place}: {problem}. Set time to one of {self.listed(found or range(len(self.names)))}.")
+
+    def absent(self, name: str, advice: str = "") -> InputError:
+        close = difflib.get_close_matches(fold(name), self._positions, n=1, cutoff=0.4)
+        closest = f" The closest is {self.listed(self._positions[close[0]][:1])}." if close else ""
+        found = self.listed(range(len(self.names))) or "none"
+        return InputError(f"{self.place}: there is no {self.kind} {quote(name)}. Found {found}.{closest}{advice}")
+
+    def listed(self, positions: Iterable[int]) -> str:
+        names = [self.names[position] for position in positions]
+        return ", ".join(map(quote, names[:30])) + (", ..." if len(names) > 30 else "")

@@ -1,0 +1,129 @@
+"""Turns cells into numbers, and works out the decimal mark."""
+
+import math
+import numbers
+import re
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchda.observations.tables.grid import Column
+
+MISSING = ("", "NA", "N/A", "n.a.", "NaN", "-NaN", "NaT", "NULL", "None", "<NA>", "#N/A", "#NA", "#NV", "missing")
+
+_MISSING = frozenset(marker.casefold() for marker in MISSING)
+_OTHER_MARK = {".": ",", ",": "."}
+_MARK_NAME = {".": "point", ",": "comma"}
+# Unicode normalisation would do this too, but it also turns 10² into 102.
+_TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans("−–’\xa0\u202f\u2009\u3000", "--'    ")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other}' ])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+
+
+def clean(text: str) -> str:
+    return (text if text.isascii() else text.translate(_TO_ASCII)).strip(" \t\n\r\x00\x1a\ufeff\u200b")
+
+
+def is_missing(cell: Any) -> bool:
+    return clean(cell).casefold() in _MISSING if isinstance(cell, str) else pd.isna(cell) is True
+
+
+def looks_numeric(cell: Any) -> bool:
+    if isinstance(cell, str):
+        text = clean(cell)
+        return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+    return isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool) and not is_missing(cell)
+
+
+def find_decimal(columns: Sequence[Column], separator: str | None, notes: list[str]) -> str | None:
+    """The decimal mark that the cells prove, or None if they prove none and a point is safe.
+
+    `1,234` is read as a fraction if another cell has a decimal comma, and as a thousand and more only if another
+    cell, such as `1,234.5`, shows that the table groups its digits.
+    """
+    columns = [column for column in columns if column.cells.dtype == object]
+    text = "".join(clean("".join(cell for cell in column.cells if isinstance(cell, str))) for column in columns)
+    present = [mark for mark in ".," if mark in text]
+    votes: Counter[str] = Counter()
+    doubts: dict[str, tuple[Column, int]] = {}
+    grouped = False
+    for column in columns if present else ():
+        for row, cell in enumerate(column.cells):
+            text = clean(cell) if isinstance(cell, str) else ""
+            if "." not in text and "," not in text:
+                continue
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+            if len(marks) == 2:
+                doubts.setdefault("," if "," in text else ".", (column, row))
+            elif marks == present:
+                return marks[0]
+            elif marks:
+                votes[marks[0]] += 1
+                grouped |= _OTHER_MARK[marks[0]] in text
+    proved = votes.most_common(1)[0][0] if votes else None
+    for mark, (column, row) in doubts.items():
+        if mark == proved or grouped:
+            continue
+        if mark == "," or proved or separator == ";":
+            raise column.error(
+                row,
+                f"is ambiguous: the {_MARK_NAME[mark]} may mark decimals or thousands. "
+                "Set decimal=point or decimal=comma.",
+            )
+        if separator != "," and "," not in doubts:
+            notes.append(f"Read the point in {clean(column.cells[row])} as decimal; if it is not, set decimal=comma.")
+    return proved
+
+
+def parse_numbers(column: Column, decimal: str, missing: Sequence[str | float] = ()) -> np.ndarray:
+    """The cells as float64, with NaN for those that are missing."""
+    markers = _MISSING | {clean(marker).casefold() for marker in missing if isinstance(marker, str)}
+    if column.cells.dtype.kind in "fiu":
+        values = column.cells.astype(np.float64)
+    else:
+        cells = pd.Series(column.cells).astype(object) if column.cells.dtype.kind in "mM" else column.cells
+        values = np.array([_number(cell, decimal, markers) for cell in cells.tolist()], dtype=np.float64)
+    for marker in missing:
+        number = _number(marker, ".", _MISSING)
+        if math.isfinite(number):
+            # A marker stored in single precision is not equal to the same marker in double precision.
+            stored = column.cells.dtype.type(number) if column.cells.dtype == np.float32 else number
+            values[values == stored] = np.nan
+    bad = np.isinf(values)
+    if bad.any():
+        row = bad.argmax()
+        if math.isfinite(_number(str(column.cells[row]), _OTHER_MARK[decimal], markers)):
+            raise column.error(
+                row, f"does not use the table's decimal {_MARK_NAME[decimal]}. Correct it, or set decimal."
+            )
+        raise column.error(row, "is not a finite number. Correct it, or list it in the missing option.")
+    values += 0.0  # -0.0 becomes 0.0, so that rows that compare equal are identical
+    return values
+
+
+def _number(cell: Any, decimal: str, markers: frozenset[str]) -> float:
+    """The cell's value; NaN if it is missing, and infinity if it is no number."""
+    if isinstance(cell, str):
+        text = clean(cell)
+        if text.casefold() in markers:
+            return math.nan
+        match = _NUMBER[decimal].fullmatch(text)
+        if not match:
+            return math.inf
+        return float((text.replace(match[1], "") if match[1] else text).replace(",", "."))
+    if is_missing(cell):
+        return math.nan
+    try:
+        return float(cell) if looks_numeric(cell) else math.inf
+    except OverflowError:
+        return math.inf

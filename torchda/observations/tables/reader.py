@@ -1,0 +1,130 @@
+"""The steps from a source to a table."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchda.errors import InputError
+from torchda.observations.tables.arrange import Rows, sort_rows, widen
+from torchda.observations.tables.grid import Column, Selection
+from torchda.observations.tables.header import note_lines
+from torchda.observations.tables.layout import Request, select_columns
+from torchda.observations.tables.names import Names, fold
+from torchda.observations.tables.numerals import find_decimal, is_missing, looks_numeric, parse_numbers
+from torchda.observations.tables.options import TableFormat
+from torchda.observations.tables.sources import open_grid
+from torchda.observations.tables.table import Table, TableReport
+from torchda.observations.tables.times import holds_numbers, parse_times
+
+_SUMMARIES = frozenset({"total", "totals", "grand_total", "sum", "mean", "average"})
+
+
+def read_table(source: Any, columns: Sequence[str], *, time: str | None = None, **options: Any) -> Table:
+    """Reads the times and the wanted `columns` of a file, or of a pandas or xarray object.
+
+    `time` names the column of times, and `options` are the fields of `TableFormat`. A table that is ambiguous or has
+    a bad cell raises an `InputError` that says where, and what settles it.
+    """
+    request = _request(columns, time, options)
+    form = request.options
+    notes: list[str] = []
+    with open_grid(source, request, notes) as grid:
+        selection, positions = select_columns(grid, request)
+        cells = _timed_rows(grid.read(selection, notes), selection, notes)
+    clock = cells[selection.time]
+    if not len(clock.cells):
+        raise InputError(f"{grid.header_place}: there are no rows of data under the header.")
+    ignored = [name for position, name in enumerate(grid.header) if position not in cells]
+
+    numeric = {position: cells[position] for position in selection.numbers}
+    if selection.label is not None:
+        members, other_names = _members(cells[selection.label], request, grid.source)
+        wanted = np.sort(np.concatenate(list(members.values())))
+        numeric = {position: column.take(wanted) for position, column in numeric.items()}
+        ignored += other_names
+    evidence = [*numeric.values(), *([clock] if holds_numbers(clock, form) else [])]
+    decimal = form.decimal or find_decimal(evidence, grid.separator, notes) or "."
+    times, timezone = parse_times(clock, decimal, form, notes)
+    numbers = {position: parse_numbers(column, decimal, form.missing) for position, column in numeric.items()}
+
+    if selection.label is None:
+        rows = sort_rows(Rows(times, clock.lines, {name: numbers[i] for name, i in positions.items()}, {}))
+    else:
+        (value,) = selection.numbers
+        values = np.full(len(times), np.nan)
+        values[wanted] = numbers[value]
+        rows = widen(grid.source, times, clock.lines, values, members)
+        positions = dict.fromkeys(members, value)
+        notes.append(f"Long layout: names in {grid.header[selection.label]!r}, values in {grid.header[value]!r}.")
+    origins = {name: (grid.header[i], rows.value_lines.get(name, rows.lines)) for name, i in positions.items()}
+    report = _report(grid.source, clock.name, rows, timezone, ignored, notes)
+    return Table(rows.times, timezone, rows.values, report, clock.prefix, rows.lines, origins)
+
+
+def _request(columns: Sequence[str], time: str | None, options: dict[str, Any]) -> Request:
+    names = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else []
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"columns must be a list of one or more names, not {columns!r}.")
+    if time is not None and not (isinstance(time, str) and time.strip()):
+        raise InputError(f"time must be the name of a column, not {time!r}.")
+    return Request(tuple(dict.fromkeys(names)), time, TableFormat.from_options(options))
+
+
+def _timed_rows(cells: dict[int, Column], selection: Selection, notes: list[str]) -> dict[int, Column]:
+    """Drops the rows that hold neither a time nor a number (blanks, units, remarks), and rows of totals."""
+    clock = cells[selection.time]
+    if clock.cells.dtype == object:
+        initials = clock.cells.astype("U1")
+        suspects = np.flatnonzero((initials < "0") | (initials > "9"))
+        timeless = [row for row in suspects if not re.search(r"\d", str(clock.cells[row]))]
+    else:
+        timeless = list(np.flatnonzero(pd.isna(clock.cells)))
+    skipped = []
+    for row in timeless:
+        values = [cells[position].cells[row] for position in selection.numbers]
+        if fold(str(clock.cells[row])).rstrip(":") not in _SUMMARIES and any(map(looks_numeric, values)):
+            raise clock.error(row, "is not a time, but the row has values. Give the row its time, or remove it.")
+        if not all(map(is_missing, [clock.cells[row], *values])):
+            skipped.append(clock.lines[row])
+    note_lines(notes, f"Skipped text that is not a measurement on {clock.prefix.rsplit(' ', 1)[1]}", skipped)
+    if not timeless:
+        return cells
+    keep = np.delete(np.arange(len(clock.cells)), timeless)
+    return {position: column.take(keep) for position, column in cells.items()}
+
+
+def _members(labels: Column, request: Request, source: str) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The rows of each wanted name in a long table, and the other names in it."""
+    codes, spellings = pd.factorize(labels.cells.astype(object), use_na_sentinel=False)
+    texts = [str(spelling).strip() for spelling in spellings]
+    # Spellings of one name are merged, unless the caller tells them apart, as with `S` and `s`.
+    asked = [fold(name) for name in request.columns]
+    keys = [text if asked.count(fold(text)) > 1 else fold(text) for text in texts]
+    merged, _ = pd.factorize(np.array(keys, dtype=object))
+    names = [texts[first] for first in np.unique(merged, return_index=True)[1]]
+    positions = Names(names, f"{source}, column {labels.name!r}", "name").select(request.columns)
+    groups = pd.Series(codes).groupby(merged[codes]).indices
+    used = set(positions.values())
+    others = [name for position, name in enumerate(names) if position not in used and not is_missing(name)]
+    return {name: groups[position] for name, position in positions.items()}, sorted(others)
+
+
+def _report(source: str, time: str, rows: Rows, zone: str | None, ignored: list[str], notes: list[str]) -> TableReport:
+    gaps = {name: int(np.isnan(values).sum()) for name, values in rows.values.items()}
+    empty = [name for name, count in gaps.items() if count == len(rows.times)]
+    if empty:
+        notes.append(f"No values at all in {', '.join(map(repr, empty[:10]))}.")
+    repeats = int((rows.times[1:] == rows.times[:-1]).sum())
+    if repeats:
+        notes.append(f"Rows at the same time as an earlier one: {repeats:,}. All are kept.")
+    ends = rows.times[[0, -1]]
+    if ends.dtype.kind == "f":
+        first, last = ends.tolist()
+    else:
+        first, last = (pd.Timestamp(end, tz="UTC" if zone else None).isoformat() for end in ends)
+        first, last = first.removesuffix("T00:00:00"), last.removesuffix("T00:00:00")
+    used, missing = tuple(rows.values), sum(gaps.values())
+    return TableReport(source, len(rows.times), first, last, time, used, tuple(ignored), missing, tuple(notes))

@@ -1,0 +1,53 @@
+"""A table once read, and the account of how it was read."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class TableReport:
+    source: str
+    rows: int
+    first: float | str  # a number, or a date in ISO 8601
+    last: float | str
+    time_column: str
+    used: tuple[str, ...]
+    ignored: tuple[str, ...]
+    missing: int
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        rows = f"{self.rows:,} row{'' if self.rows == 1 else 's'}"
+        lines = [
+            f"Read {rows} from {self.source}, with {self.time_column!r} from {self.first} to {self.last}.",
+            f"Used: {_listed(self.used)}. Ignored: {_listed(self.ignored)}. Missing values: {self.missing:,}.",
+        ]
+        return "\n".join([*lines, *self.notes])
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Measurements sorted by time.
+
+    `times` is float64 or datetime64[us], in UTC if `timezone` is set. `values` maps each wanted name to a float64
+    array with NaN where nothing was measured.
+    """
+
+    times: np.ndarray
+    timezone: str | None
+    values: dict[str, np.ndarray]
+    report: TableReport
+    _prefix: str = field(repr=False)
+    _lines: np.ndarray = field(repr=False)
+    _origins: dict[str, tuple[str, np.ndarray]] = field(repr=False)  # name -> its heading in the source, its lines
+
+    def locate(self, row: int, column: str) -> str:
+        """Where a value is written in the source, such as "flu.csv, line 12, column 'in_bed'"."""
+        heading, lines = self._origins.get(column, (column, self._lines))
+        return f"{self._prefix} {lines[row]}, column {heading!r}"
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    shown = ", ".join(name if name.isprintable() else repr(name) for name in names[:10])
+    return (shown or "none") + (f" and {len(names) - 10:,} more" if len(names) > 10 else "")
