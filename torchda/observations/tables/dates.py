@@ -7,6 +7,7 @@ are then cut from all its cells at once, so a million dates cost a handful of ma
 import re
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -110,7 +111,7 @@ def _cut_fields(column: Column) -> Fields:
     starts = np.concatenate([[0], np.flatnonzero(characters == ord("\n")) + 1])
     outline = text.translate(_TO_SHAPE) + "\n"
     first = outline[: outline.index("\n") + 1]
-    groups: dict[str, np.ndarray] = {first: np.arange(count)}
+    groups: dict[Any, Any] = {first: np.arange(count)}
     if len(first) * count != len(outline) or outline != first * count:
         shapes = pd.Series(outline.split("\n")[:-1], dtype=object)
         groups = shapes.groupby(shapes, sort=False).indices

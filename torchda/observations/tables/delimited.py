@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 import numpy as np
-import pandas as pd
 
 from torchda.errors import InputError
 from torchda.observations.tables import limits
@@ -15,13 +14,11 @@ from torchda.observations.tables.encoding import to_utf8
 from torchda.observations.tables.grid import HEAD_ROWS, Column, Selection
 from torchda.observations.tables.header import LOOK_AHEAD, header_names, is_comment, note_lines, score_header
 from torchda.observations.tables.layout import Request
-from torchda.observations.tables.numerals import MISSING, find_decimal, looks_numeric
-from torchda.observations.tables.times import holds_numbers
+from torchda.observations.tables.numerals import looks_numeric
+from torchda.observations.tables.regular import find_regular_body, parse_regular_body
 
 _SEPARATORS = ",;\t| "
 _DIGIT = re.compile(r"\d")
-# Before 3.1 the default parser of pandas can be off in the last digit; from 3.1 it is exact and the option deprecated.
-_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 class DelimitedText:
@@ -49,9 +46,10 @@ class DelimitedText:
         return [row[position] for row in self._sample if position < len(row)]
 
     def read(self, selection: Selection, notes: list[str]) -> dict[int, Column]:
-        count = self._data.count(b"\n", self._start) + (not self._data.endswith(b"\n"))
+        line_ends = np.count_nonzero(np.frombuffer(self._data, dtype=np.uint8)[self._start :] == ord("\n"))
+        count = int(line_ends) + (not self._data.endswith(b"\n"))
         limits.check_shape(self.source, count, len(set(selection.positions)))
-        return self._read_regular(selection) or self._read_lines(selection, notes)
+        return self._read_regular(selection, notes) or self._read_lines(selection, notes)
 
     def _column(self, position: int, cells: np.ndarray, lines: np.ndarray) -> Column:
         return Column(self.header[position], cells, f"{self.source}, line", lines)
@@ -117,57 +115,30 @@ class DelimitedText:
                 raise InputError(f"{unclosed} Close or remove it.")
         return row
 
-    def _read_regular(self, selection: Selection) -> dict[int, Column] | None:
+    def _read_regular(self, selection: Selection, notes: list[str]) -> dict[int, Column] | None:
         """The same columns as `_read_lines` gives, with numbers already parsed; None wherever that is not certain."""
-        body = self._data[self._start :].rstrip(b"\n")
-        rows = _count_regular_rows(body, self._separator, len(self.header))
-        if rows <= HEAD_ROWS:
+        if len(self._sample) + self._header_line < HEAD_ROWS:
+            return None
+        width, first_is_used = len(self.header), 0 in selection.positions
+        body = find_regular_body(
+            self._data[self._start :],
+            self._separator,
+            width,
+            lambda line: is_comment(_split(line, self._separator), width, first_is_used),
+        )
+        if body is None:
             return None
         try:
             sample = self._read_lines(selection, [], HEAD_ROWS)
-            numeric = set(selection.numbers)
-            if holds_numbers(sample[selection.time], self._options):
-                numeric.add(selection.time)
-            decimal = self._options.decimal or find_decimal([sample[i] for i in numeric], self._separator, [])
-            if decimal == self._separator or (not decimal and self._separator != "," and b"." in body):
-                return None
-            if not all(any(map(looks_numeric, sample[i].cells)) for i in numeric) and re.search(
-                b"(?i)true|false", body
-            ):
-                return None  # pandas would read a column of these words as ones and zeros
-            markers = [*MISSING, *map(str.lower, MISSING)]
-            extra = [
-                marker for marker in self._options.missing if isinstance(marker, str) and not looks_numeric(marker)
-            ]
-            frame = pd.read_csv(
-                io.BytesIO(body),
-                sep=self._separator,
-                decimal=decimal or ".",
-                header=None,
-                usecols=sorted(sample),
-                dtype={i: np.float64 if i in numeric else object for i in sample},
-                na_values={i: markers + (extra if i in selection.numbers else []) for i in numeric},
-                keep_default_na=False,
-                skipinitialspace=self._separator != " ",
-                **_EXACT,
-            )
+            cells = parse_regular_body(body, sample, selection, self._options)
         except ValueError:
             return None
-        lines = np.arange(rows) + self._header_line + 1
-        return {i: self._column(i, frame[i].to_numpy(), lines) for i in sample} if len(frame) == rows else None
-
-
-def _count_regular_rows(body: bytes, separator: str, width: int) -> int:
-    """The number of lines if each is one row of `width` cells, else zero."""
-    if b"#" in body and re.search(rb"\n\s*#(?!N/A)", b"\n" + body):
-        return 0
-    if separator == " " and (b"\t" in body or b"  " in body or b"\n " in body or b" \n" in body):
-        return 0
-    structure = f'{separator}\n"\x00'.encode()
-    outline = body.translate(None, bytes(set(range(256)) - set(structure))).replace(b'""', b"") + b"\n"
-    row = (separator * (width - 1) + "\n").encode()
-    count = len(outline) // len(row)
-    return count if outline == row * count else 0
+        if cells is None:
+            return None
+        first = self._header_line + 1
+        note_lines(notes, "Skipped a comment on line", [first + index for index in body.comments])
+        lines = body.rows + first
+        return {position: self._column(position, column, lines) for position, column in cells.items()}
 
 
 def _split(line: str, separator: str) -> list[str]:

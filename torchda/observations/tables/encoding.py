@@ -23,12 +23,11 @@ def to_utf8(data: bytes, source: str, request: Request, notes: list[str]) -> byt
     if encoding:
         data = _decode(data, encoding, source).encode(errors="replace")
     elif not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            data = data.removeprefix(codecs.BOM_UTF8)
-            encoding = _code_page(data[:_HEAD_BYTES], request)
-            notes.append(f"The file is not valid UTF-8 and was read as {encoding}; if names look wrong, set encoding.")
+        data = data.removeprefix(codecs.BOM_UTF8)
+        is_utf8 = _is_utf8(data)  # a short name in a code page can pass for UTF-8 by chance
+        encoding = _code_page(data[:_HEAD_BYTES], "utf-8" if is_utf8 else "cp1252", request)
+        if encoding != "utf-8" or not is_utf8:
+            notes.append(f"The file is not clean UTF-8 and was read as {encoding}; if names look wrong, set encoding.")
             data = data.decode(encoding, errors="replace").encode()
     head = data[:1000].decode(errors="ignore")
     if sum(unicodedata.category(char) == "Cc" and char not in "\t\r\n\x00\x1f" for char in head) > 5 + len(head) / 20:
@@ -59,7 +58,15 @@ def _decode(data: bytes, encoding: str, source: str) -> str:
         ) from None
 
 
-def _code_page(head: bytes, request: Request) -> str:
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _code_page(head: bytes, likeliest: str, request: Request) -> str:
     """The first code page that spells most of the wanted names. Digits are the same in all of them."""
     asked = (*request.columns, request.time, request.options.name_column, request.options.value_column)
     names = [fold(name) for name in asked if name and not name.isascii()]
@@ -68,4 +75,4 @@ def _code_page(head: bytes, request: Request) -> str:
         text = fold(head.decode(encoding, errors="replace"))
         return sum(name in text for name in names)
 
-    return max(_CODE_PAGES.split(), key=spelled)
+    return max([likeliest, *_CODE_PAGES.split()], key=spelled) if names else likeliest

@@ -49,7 +49,7 @@ def _name_for(index: Any, header: list[str], request: Request) -> str | None:
 
 
 def to_column(name: str, data: Any, prefix: str) -> Column:
-    series = pd.Series(data)
+    series: Any = pd.Series(data)
     timezone = None
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()

@@ -90,6 +90,8 @@ def parse_numbers(column: Column, decimal: str, missing: Sequence[str | float] =
     markers = _MISSING | {clean(marker).casefold() for marker in missing if isinstance(marker, str)}
     if column.cells.dtype.kind in "fiu":
         values = column.cells.astype(np.float64)
+    elif (plain := _plain_numbers(column.cells, decimal, markers)) is not None:
+        values = plain
     else:
         cells = pd.Series(column.cells).astype(object) if column.cells.dtype.kind in "mM" else column.cells
         values = np.array([_number(cell, decimal, markers) for cell in cells.tolist()], dtype=np.float64)
@@ -109,6 +111,19 @@ def parse_numbers(column: Column, decimal: str, missing: Sequence[str | float] =
         raise column.error(row, "is not a finite number. Correct it, or list it in the missing option.")
     values += 0.0  # -0.0 becomes 0.0, so that rows that compare equal are identical
     return values
+
+
+def _plain_numbers(cells: np.ndarray, decimal: str, markers: frozenset[str]) -> np.ndarray | None:
+    """A short cut for text so plain that `float` accepts just what `_number` does."""
+    if pd.api.types.infer_dtype(cells, skipna=False) != "string":
+        return None
+    texts = cells.tolist()
+    if not re.fullmatch(rf"[0-9eE+\- {decimal}]*", "".join(texts)):
+        return None
+    try:
+        return np.array([math.nan if text in markers else float(text.replace(",", ".")) for text in texts])
+    except ValueError:
+        return None
 
 
 def _number(cell: Any, decimal: str, markers: frozenset[str]) -> float:

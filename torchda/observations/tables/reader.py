@@ -41,7 +41,7 @@ def read_table(source: Any, columns: Sequence[str], *, time: str | None = None, 
 
     numeric = {position: cells[position] for position in selection.numbers}
     if selection.label is not None:
-        members, other_names = _members(cells[selection.label], request, grid.source)
+        members, other_names = _members(cells[selection.label], cells[selection.numbers[0]], request, grid.source)
         wanted = np.sort(np.concatenate(list(members.values())))
         numeric = {position: column.take(wanted) for position, column in numeric.items()}
         ignored += other_names
@@ -96,9 +96,12 @@ def _timed_rows(cells: dict[int, Column], selection: Selection, notes: list[str]
     return {position: column.take(keep) for position, column in cells.items()}
 
 
-def _members(labels: Column, request: Request, source: str) -> tuple[dict[str, np.ndarray], list[str]]:
+def _members(labels: Column, values: Column, request: Request, source: str) -> tuple[dict[str, np.ndarray], list[str]]:
     """The rows of each wanted name in a long table, and the other names in it."""
     codes, spellings = pd.factorize(labels.cells.astype(object), use_na_sentinel=False)
+    for row in np.flatnonzero(np.array([pd.isna(label) or label == "" for label in spellings])[codes]):
+        if looks_numeric(values.cells[row]):
+            raise labels.error(row, "is not a name, but the row has a value. Give the row its name, or remove it.")
     texts = [str(spelling).strip() for spelling in spellings]
     # Spellings of one name are merged, unless the caller tells them apart, as with `S` and `s`.
     asked = [fold(name) for name in request.columns]
@@ -109,7 +112,7 @@ def _members(labels: Column, request: Request, source: str) -> tuple[dict[str, n
     groups = pd.Series(codes).groupby(merged[codes]).indices
     used = set(positions.values())
     others = [name for position, name in enumerate(names) if position not in used and not is_missing(name)]
-    return {name: groups[position] for name, position in positions.items()}, sorted(others)
+    return {name: np.asarray(groups[position]) for name, position in positions.items()}, sorted(others)
 
 
 def _report(source: str, time: str, rows: Rows, zone: str | None, ignored: list[str], notes: list[str]) -> TableReport:
@@ -124,7 +127,7 @@ def _report(source: str, time: str, rows: Rows, zone: str | None, ignored: list[
     if ends.dtype.kind == "f":
         first, last = ends.tolist()
     else:
-        first, last = (pd.Timestamp(end, tz="UTC" if zone else None).isoformat() for end in ends)
-        first, last = first.removesuffix("T00:00:00"), last.removesuffix("T00:00:00")
+        texts = [text.removesuffix(".000000") for text in np.datetime_as_string(ends).tolist()]
+        first, last = (f"{text}Z" if zone else text.removesuffix("T00:00:00") for text in texts)
     used, missing = tuple(rows.values), sum(gaps.values())
     return TableReport(source, len(rows.times), first, last, time, used, tuple(ignored), missing, tuple(notes))

@@ -28,7 +28,7 @@ def holds_numbers(column: Column, options: TableFormat) -> bool:
 
 def parse_times(column: Column, decimal: str, options: TableFormat, notes: list[str]) -> tuple[np.ndarray, str | None]:
     """The times, and the zone in which to understand a date that is given without one."""
-    offsets = np.full(len(column.cells), NO_OFFSET)
+    offsets = np.broadcast_to(NO_OFFSET, len(column.cells))
     if isinstance(column.cells[0], timedelta):
         raise column.error(0, "is a duration. Give times as dates, or as numbers in the model's unit of time.")
     if column.cells.dtype.kind == "M":
@@ -59,6 +59,8 @@ def _from_numbers(column: Column, numbers: np.ndarray, options: TableFormat, not
     is_called_date = fold(column.name).startswith(("date", "timestamp"))
     if is_called_date and low >= 10_000 and high <= 80_000:
         raise column.error(0, "may be a spreadsheet's count of days. Set time_format=excel or time_format=number.")
+    if low >= 25_000 and high <= 60_000:
+        notes.append("Read the times as plain numbers; if they are a spreadsheet's dates, set time_format=excel.")
     for scale in 1, 100, 10**4, 10**6:
         # Ten digits are also the seconds since 1970 of the years 2027 to 2039, but those seldom all pass as dates.
         if low >= 1800_00_00 * scale and high < 2200_00_00 * scale and not (numbers % 1).any():
@@ -67,7 +69,7 @@ def _from_numbers(column: Column, numbers: np.ndarray, options: TableFormat, not
             if not invalid.any():
                 notes.append(f"Read times such as {numbers[0]:.0f} as dates; if they are not, set time_format=number.")
                 return dates
-            if invalid.mean() < 0.2 or fold(column.name) == "date" and scale == 1:
+            if invalid.mean() < 0.2 or (fold(column.name) == "date" and scale == 1):
                 raise column.error(invalid.argmax(), "is not a valid date. Correct it, or set time_format=number.")
     return numbers
 
