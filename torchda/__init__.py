@@ -1,0 +1,42 @@
+"""State and parameter estimation for dynamical systems.
+
+The public interface is what `__all__` lists here, in `torchda.filters` and in `torchda.noise`.
+"""
+
+from torchda import filters, noise
+from torchda.api import Interrupted, assimilate
+from torchda.assimilation.live import Assimilator, Estimate
+from torchda.assimilation.twin import simulate
+from torchda.errors import AssimilationWarning, InputError, StorageError, TorchdaError
+from torchda.forecast.integrator import Integrator
+from torchda.maps.neural.training import Training
+from torchda.models.model import Model
+from torchda.models.priors import TruncatedNormal
+from torchda.observations.inputs import Input
+from torchda.observations.observations import Observations, read_observations
+from torchda.observations.sensors import Sensor
+from torchda.reporting.result import Result, load_result
+
+__all__ = [
+    "AssimilationWarning",
+    "Assimilator",
+    "Estimate",
+    "Input",
+    "InputError",
+    "Integrator",
+    "Interrupted",
+    "Model",
+    "Observations",
+    "Result",
+    "Sensor",
+    "StorageError",
+    "TorchdaError",
+    "Training",
+    "TruncatedNormal",
+    "assimilate",
+    "filters",
+    "load_result",
+    "noise",
+    "read_observations",
+    "simulate",
+]

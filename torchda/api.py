@@ -1,0 +1,96 @@
+"""`assimilate`: a whole record in one call."""
+
+import signal
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+
+from torchda.assimilation.loop import Loop, Observer
+from torchda.assimilation.schedule import Schedule
+from torchda.assimilation.setup import Setup, device_named, dtype_named
+from torchda.errors import InputError, require_number
+from torchda.filters.base import Filter
+from torchda.forecast.integrator import Integrator
+from torchda.models.model import Model
+from torchda.observations.observations import Observations
+from torchda.reporting.dataset import build
+from torchda.reporting.result import Result
+from torchda.storage import PathLike
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run after its checkpoint was saved. `result` holds what was done."""
+
+    def __init__(self, result: Result, signal_number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(signal_number).name}; the checkpoint is saved")
+        self.result, self.signal_number = result, signal_number
+
+
+def assimilate(
+    model: Model,
+    observations: Observations,
+    filter: Filter[Any],
+    *,
+    start: Any = None,
+    seed: int = 0,
+    runs: int | None = None,
+    integrator: Integrator | None = None,
+    burn_in: float = 0.0,
+    gate: float | None = None,
+    forecast_to: Any = None,
+    record_every: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | str = torch.float64,
+    progress: bool = False,
+    tensorboard: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 10.0,
+) -> Result:
+    """Estimates the model's states and parameters from the observations.
+
+    Args:
+        start: When the prior holds: a number or a date. By default the first row's time, or a simulation's start.
+        runs: Independent repetitions, done as one batch. By default as many as the observations hold.
+        integrator: By default the adaptive dopri5.
+        burn_in: The length of time after the start that the scores leave out.
+        gate: Rejects a value that lies more than this many predicted standard deviations from its prediction.
+        forecast_to: A time after the last measurement, or a list of them, to go on to.
+        record_every: Keeps every n-th time; scores still cover all. By default all are kept, up to 1 GB.
+        device: By default that of the priors; "auto" takes a GPU if there is one.
+        progress: Shows a progress bar.
+        tensorboard: A folder for TensorBoard's event files.
+        checkpoint: A file to save to every `checkpoint_seconds`, and to go on from if it exists. With it, Ctrl-C
+            and SIGTERM finish the current row, save, and raise `Interrupted`.
+    """
+    if not isinstance(observations, Observations):
+        raise InputError(
+            f"observations come from read_observations or simulate, not as a {type(observations).__name__}."
+        )
+    require_number("checkpoint_seconds", checkpoint_seconds, 0)
+    runs = len(observations.values) if runs is None else runs
+    place = device_named(device, model), dtype_named(dtype)
+    setup = Setup(
+        model, observations.sensors, observations.inputs, filter, integrator or Integrator(), runs, seed, gate, *place
+    )
+    filter.prepare()
+    with ExitStack() as stack, torch.no_grad():
+        loop = Loop(setup, Schedule(observations, start, forecast_to, burn_in), record_every, checkpoint)
+        observers: list[Observer] = []
+        board = None
+        with loop.off_the_clock():
+            if tensorboard is not None:
+                from torchda.reporting.tensorboard import Board
+
+                observers.append(board := stack.enter_context(Board(tensorboard, loop)))
+            if progress:
+                from torchda.reporting.terminal import progress_bar
+
+                observers.append(stack.enter_context(progress_bar(loop)))
+        loop.run(observers, checkpoint_seconds)
+        result = Result(*build(loop))
+        if board is not None:
+            board.finish(result.summary())
+    if loop.stopped_by is not None:
+        raise Interrupted(result, loop.stopped_by)
+    return result

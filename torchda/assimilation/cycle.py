@@ -1,0 +1,210 @@
+"""One forecast and one update: the step that both a whole record and live use repeat."""
+
+import json
+import math
+import time as timer
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.assimilation.health import LOST_TRUTH, Health
+from torchda.assimilation.setup import Setup
+from torchda.beliefs.belief import Belief
+from torchda.errors import InputError, StorageError
+from torchda.filters.base import Context
+from torchda.forecast.integrator import Interval, Path
+from torchda.forecast.propagator import Propagator
+from torchda.observations.clock import Clock
+from torchda.observations.measurement import Measurement
+from torchda.observations.sensors import SensorSet
+from torchda.randomness import Stream, fork, generator
+from torchda.storage import prefixed, section
+
+BLEW_UP = "fewer than two members stayed finite. Narrow the priors, add bounds, or shorten integrator.step."
+BAD_SENSOR = "a sensor's function is not finite for the members. Add bounds that keep it defined."
+BAD_UPDATE = "the update gave values that are not finite. Check the measurement and its noise level, or set a gate."
+
+
+@dataclass(frozen=True)
+class Row:
+    """What is known at one time. NaN marks what was not measured."""
+
+    time: float
+    values: Tensor | None = None  # (runs or 1, columns)
+    std: Tensor | None = None  # (columns,)
+    inputs: Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one row did. The entries of lost runs mean nothing."""
+
+    time: float
+    forecast: Belief
+    analysis: Belief
+    path: Path | None
+    innovation: Tensor | None  # (runs, columns), in predicted standard deviations; NaN where not measured
+    rejected: Tensor | None  # (runs, columns)
+    notes: Mapping[str, Tensor]
+    curves: Mapping[str, tuple[list[int], Tensor]]
+
+
+class Cycle:
+    """Holds the belief and the time. `steps` is the number of integration steps planned, if that is known."""
+
+    def __init__(self, setup: Setup, clock: Clock, start: float, steps: float = math.inf) -> None:
+        self.setup, self.filter, self.clock, self.start = setup, setup.filter, clock, start
+        names = [given.name or column for column, given in setup.inputs.items()]
+        if taken := [name for name in names if name in setup.model.variables or names.count(name) > 1]:
+            raise InputError(f"The input '{taken[0]}' shares its name with a variable or another input. Rename it.")
+        device, members = setup.device, setup.runs * setup.filter.width
+        self.context = Context(
+            setup.model,
+            SensorSet(setup.model, setup.sensors, start, names),
+            Propagator(setup.model, setup.integrator, start, names, device, steps, members),
+            generator(setup.seed, Stream.FILTER, device=device),
+            setup.seed,
+            setup.runs,
+            device,
+            setup.dtype,
+        )
+        self.filter.check(self.context)
+        self.belief: Belief = self.filter.start(self.context)
+        self.health = Health(torch.ones(setup.runs, dtype=setup.dtype, device=device))
+        self.seconds = {"forecast": 0.0, "update": 0.0}
+        self._rewind()
+
+    def restart(self) -> None:
+        """Ends a rehearsal: goes back to the start with what the filter has learnt."""
+        belief = self.filter.restart(self.belief, self.context)
+        self.belief = self.health.checked(belief, 0, partial(self.clock.label, self.start), BAD_UPDATE)
+        # A run lost in a rehearsal has nothing to show in the recorded pass.
+        self.health.failures = [{**failure, "row": 0} for failure in self.health.failures]
+        self._rewind()
+
+    def _rewind(self) -> None:
+        self.time, self.rows = self.start, 0
+        self.inputs = [math.nan if given.initial is None else given.initial for given in self.setup.inputs.values()]
+
+    def advance(self, row: Row, watch: bool = True) -> Step:
+        """Forecasts to the row's time and assimilates its values. If it raises, nothing has changed."""
+        context = replace(self.context, rng=fork(self.context.rng), notes={}, curves={}, concerns={})
+        health, when = self.health.copy(), partial(self.clock.label, row.time)
+        interval, inputs = self._interval(row)
+        began = timer.perf_counter()
+        forecast, path = self.filter.forecast(self.belief, interval, context)
+        analysis = forecast = health.checked(forecast, self.rows, when, BLEW_UP)
+        middle, innovation, rejected = timer.perf_counter(), None, None
+        if row.values is not None and not health.all_lost:
+            measurement = self._measurement(row, inputs)
+            repaired, prediction = self.filter.predict(forecast, measurement, context)
+            if (
+                repaired is not forecast
+                and (forecast := health.checked(repaired, self.rows, when, BAD_SENSOR)) is not repaired
+            ):
+                forecast, prediction = self.filter.predict(forecast, measurement, context)
+            mean, spread = (moment.unsqueeze(1) for moment in prediction.belief.moments)
+            error = measurement.values - mean - prediction.noise.bias
+            innovation = _standardised(error, spread.square() + prediction.noise.variance, measurement)
+            if self.setup.gate is not None:
+                rejected = innovation.abs() > self.setup.gate
+                measurement = measurement.without(rejected.unsqueeze(1))
+                forecast, prediction = self.filter.predict(forecast, measurement, context)
+            if watch:
+                context.concerns[LOST_TRUTH] = health.watch(innovation, rejected)
+            if not health.all_lost:
+                analysis = self.filter.update(forecast, prediction, measurement, context)
+                analysis = health.checked(analysis, self.rows, when, BAD_UPDATE)
+        health.note(context.concerns, when)
+        self.seconds["forecast"] += middle - began
+        self.seconds["update"] += timer.perf_counter() - middle
+        self.belief, self.context, self.health = analysis, context, health
+        self.time, self.inputs, self.rows = row.time, inputs, self.rows + 1
+        return Step(row.time, forecast, analysis, path, innovation, rejected, context.notes, context.curves)
+
+    def _interval(self, row: Row) -> tuple[Interval, list[float]]:
+        """The stretch up to the row, and the inputs' values from then on."""
+        if row.time < self.time:
+            now, then = self.clock.label(self.time), self.clock.label(row.time)
+            raise InputError(f"Time {then} lies before {now}, where the estimate stands. Times must not decrease.")
+        inputs, slopes, span = list(self.inputs), [], row.time - self.time
+        for index, (column, given) in enumerate(self.setup.inputs.items()):
+            if span and math.isnan(inputs[index]):
+                raise InputError(
+                    f"Input '{column}' has no value at {self.clock.label(self.time)}. Give one in a row at that time, "
+                    "or as the input's `initial`."
+                )
+            if row.inputs is not None and not math.isnan(row.inputs[index]):
+                inputs[index] = float(row.inputs[index])
+            slopes.append(
+                (inputs[index] - self.inputs[index]) / span if span and given.interpolation == "linear" else 0.0
+            )
+        return Interval(self.time, row.time, tuple(self.inputs), tuple(slopes)), inputs
+
+    def _measurement(self, row: Row, inputs: Sequence[float]) -> Measurement:
+        assert row.values is not None
+        setup, sensors = self.setup, self.context.sensors
+        missing = row.values.isnan()
+        complete = not missing.any()
+        values = sensors.to_noise_scale(row.values)
+        values = (values if complete else values.masked_fill(missing, 0.0)).to(setup.device, setup.dtype)
+        values, used = (tensor.unsqueeze(1).expand(setup.runs, 1, -1) for tensor in (values, ~missing.to(setup.device)))
+        return Measurement(
+            sensors, row.time, inputs, values, used, complete, None if row.std is None else row.std.to(values)
+        )
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """All that `restore` needs, as plain JSON data and tensors."""
+        header = {"identity": self._identity(), "time": self.time, "rows": self.rows, "seconds": self.seconds}
+        header |= {"failures": self.health.failures, "concerns": self.health.concerns}
+        inputs = torch.tensor(self.inputs, dtype=torch.float64, device="cpu")
+        own = {"rng": self.context.rng.get_state(), "alarm": self.health.alarm, "inputs": inputs}
+        return header, own | prefixed("belief", self.belief.tensors())
+
+    def restore(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+        if difference := _difference(header["identity"], json.loads(json.dumps(self._identity()))):
+            raise StorageError(
+                f"The checkpoint belongs to another run: {difference}. Use the same settings, or a new file."
+            )
+        device = self.setup.device
+        self.belief = self.filter.restore({name: t.to(device) for name, t in section("belief", tensors).items()})
+        self.context.rng.set_state(tensors["rng"])
+        self.health = Health(tensors["alarm"].to(device), header["failures"], header["concerns"])
+        self.time, self.rows, self.seconds = header["time"], header["rows"], header["seconds"]
+        self.inputs = tensors["inputs"].tolist()
+
+    def _identity(self) -> dict[str, Any]:
+        setup = self.setup
+        return {
+            "filter": {"name": type(self.filter).__name__, **asdict(self.filter)},  # type: ignore[call-overload]
+            "variables": {name: variable.size for name, variable in setup.model.variables.items()},
+            "known": {name: float(value) for name, value in setup.model.constants.items() if not value.ndim},
+            "sensors": [[name, place.stop - place.start] for name, place in self.context.sensors.places.items()],
+            "inputs": list(setup.inputs),
+            "start": self.clock.label(self.start),
+            "time_unit": self.clock.unit,
+            "runs": setup.runs,
+            "seed": setup.seed,
+            "device": setup.device.type,
+            "dtype": str(setup.dtype),
+            "size": setup.model.size,
+        }
+
+
+def _standardised(error: Tensor, variance: Tensor, measurement: Measurement) -> Tensor:
+    # An exact sensor that the belief predicts exactly has no spread beyond rounding.
+    rounding = torch.finfo(error.dtype).eps ** 0.5 * measurement.values.abs() + torch.finfo(error.dtype).tiny ** 0.25
+    innovation = error / torch.where(variance > 0, variance.sqrt(), rounding)
+    return (innovation if measurement.complete else innovation.masked_fill(~measurement.used, math.nan)).squeeze(1)
+
+
+def _difference(saved: Any, now: Any, name: str = "") -> str | None:
+    """The first saved setting that differs now. Settings that were not saved are newer than the file, and pass."""
+    if isinstance(saved, dict) and isinstance(now, dict):
+        found = (_difference(value, now.get(key), f"{name}.{key}".lstrip(".")) for key, value in saved.items())
+        return next((difference for difference in found if difference), None)
+    return None if saved == now else f"its {name} is {saved}, not {now}"

@@ -1,0 +1,157 @@
+"""Assimilation of one measurement at a time."""
+
+import copy
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.assimilation.cycle import Cycle, Row, Step
+from torchda.assimilation.setup import Setup, device_named, dtype_named
+from torchda.errors import InputError, StorageError, require_choice
+from torchda.filters.base import Filter
+from torchda.forecast.integrator import Integrator
+from torchda.models.model import Model
+from torchda.observations.clock import Clock
+from torchda.observations.inputs import Input, as_inputs
+from torchda.observations.observations import arrange
+from torchda.observations.sensors import Sensor
+from torchda.storage import PathLike, read_checkpoint, write_checkpoint
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The variables at one time. Tensors are (runs, variables), and NaN for a run that was lost."""
+
+    time: Any
+    names: list[str]
+    mean: Tensor
+    std: Tensor
+    lower: Tensor  # The 5% quantile.
+    upper: Tensor  # The 95% quantile.
+    rejected: list[tuple[int, str]]  # The run and column of each value that the gate turned away.
+
+    def __getitem__(self, name: str) -> tuple[Tensor, Tensor]:
+        """One variable's mean and standard deviation in each run."""
+        require_choice("variable", name, self.names)
+        return self.mean[:, self.names.index(name)], self.std[:, self.names.index(name)]
+
+
+class Assimilator:
+    """A filter that takes measurements as they arrive. It keeps the current belief and no history.
+
+    The arguments are those of `assimilate` and `read_observations`. `start`, a number or a date, is when the prior holds.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        sensors: Mapping[str, Sensor],
+        filter: Filter[Any],
+        *,
+        start: Any = 0.0,
+        seed: int = 0,
+        runs: int = 1,
+        integrator: Integrator | None = None,
+        gate: float | None = None,
+        inputs: Mapping[str, Input | str] | None = None,
+        time_unit: str = "days",
+        timezone: str | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | str = torch.float64,
+    ) -> None:
+        place = device_named(device, model), dtype_named(dtype)
+        setup = Setup(model, sensors, as_inputs(inputs), filter, integrator or Integrator(), runs, seed, gate, *place)
+        if filter.rehearsals:
+            raise InputError(
+                f"{type(filter).__name__} needs the whole record. Use assimilate, or a filter such as EnKF."
+            )
+        filter.prepare()
+        clock = Clock.starting(start, time_unit, timezone)
+        self._cycle = Cycle(setup, clock, clock.time(start))
+
+    @property
+    def failures(self) -> list[dict[str, Any]]:
+        """The runs that were lost, each with its time and cause."""
+        return copy.deepcopy(self._cycle.health.failures)
+
+    def step(self, time: Any, values: Mapping[str, Any] | None = None) -> Estimate:
+        """Forecasts to `time` and assimilates `values`: measurements, standard deviations and inputs by column.
+
+        A column that is left out, None or NaN is missing. A call that raises changes nothing.
+        """
+        with torch.no_grad():
+            return self._estimate(self._cycle, self._cycle.advance(self._row(time, {} if values is None else values)))
+
+    def forecast(self, time: Any, inputs: Mapping[str, Any] | None = None) -> Estimate:
+        """The estimate at a later time, with the inputs' values then if they change. It has no effect on later steps."""
+        for column in inputs or {}:
+            require_choice("input", column, self._cycle.setup.inputs)
+        ahead = copy.copy(self._cycle)
+        ahead.seconds = dict(ahead.seconds)
+        with torch.no_grad():
+            return self._estimate(ahead, ahead.advance(self._row(time, inputs or {})))
+
+    def save(self, path: PathLike) -> None:
+        """Writes the state to one file, atomically."""
+        header, tensors = self._cycle.state()
+        write_checkpoint(path, {"cycle": header}, tensors)
+
+    def load(self, path: PathLike) -> Self:
+        """Goes on from a saved state or a run's checkpoint. Model, sensors and settings must be those that it had."""
+        header, tensors = read_checkpoint(path)
+        restored = copy.copy(self._cycle)
+        try:
+            restored.restore(header["cycle"], tensors)
+        except KeyError as missing:
+            raise StorageError(f"{path} is no complete checkpoint: it lacks {missing}.") from None
+        self._cycle = restored
+        for failure in restored.health.failures:
+            warnings.warn(f"Run {failure['run']} in {path} was lost at time {failure['time']}.", stacklevel=2)
+        return self
+
+    def _row(self, time: Any, given: Mapping[str, Any]) -> Row:
+        sensors, inputs = self._cycle.context.sensors, self._cycle.setup.inputs
+        columns = {name: sensors.columns[place] for name, place in sensors.places.items()}
+        vectors = dict(columns)
+        for name, sensor in sensors.sensors.items():
+            if sensor.std_column is not None:
+                vectors[sensor.std_column] = [f"{sensor.std_column}[{index}]" for index in range(len(columns[name]))]
+        cells = dict.fromkeys(
+            [*inputs, *(column for names in vectors.values() for column in names)], np.full(1, math.nan)
+        )
+        if not hasattr(given, "items"):
+            raise InputError(f"The values must be a dictionary by column, such as {{'{sensors.columns[0]}': 1.5}}.")
+        for name, value in given.items():
+            if name not in cells:
+                require_choice("column", name, [*vectors, *inputs])
+            names = [name] if name in cells else vectors[name]
+            try:
+                plain = value.tolist() if isinstance(value, Tensor) else value
+                numbers = np.broadcast_to(np.array(plain, np.float64).reshape(-1), len(names))
+            except (TypeError, ValueError):
+                raise InputError(f"Column '{name}' takes {len(names)} number(s), not {value!r}.") from None
+            if name in inputs and np.isinf(numbers).any():
+                raise InputError(f"Input '{name}' must be finite.")
+            cells |= zip(names, numbers.reshape(-1, 1), strict=True)
+        values, std = arrange(sensors.sensors, columns, cells, lambda _, column: f"At time {time}, column '{column}'")
+        measured = None if values.isnan().all() else values
+        return Row(
+            self._cycle.clock.time(time), measured, None if std is None else std[0], [cells[c][0] for c in inputs]
+        )
+
+    @staticmethod
+    def _estimate(cycle: Cycle, step: Step) -> Estimate:
+        marginals = step.analysis.marginals()
+        numbers = torch.stack([*step.analysis.moments, marginals.lower, marginals.upper])
+        numbers[:, cycle.health.lost] = math.nan
+        turned_away = [] if step.rejected is None else step.rejected.nonzero().tolist()
+        rejected = [(run, cycle.context.sensors.columns[column]) for run, column in turned_away]
+        mean, std, lower, upper = numbers
+        time = cycle.clock.moments(np.array([step.time]))[0]
+        return Estimate(time, cycle.setup.model.names, mean, std, lower, upper, rejected)

@@ -1,0 +1,150 @@
+"""Collects what each step gave, scores it, and keeps as much as was asked for."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.assimilation.cycle import Cycle, Step
+from torchda.assimilation.schedule import Schedule
+from torchda.assimilation.scores import Scores
+from torchda.errors import require_integer
+from torchda.forecast.integrator import Path
+from torchda.limits import require_memory
+from torchda.storage import prefixed, section
+
+RECORD_BYTES = 1e9  # Above this, a record is thinned unless the user says otherwise.
+TRAJECTORY_VALUES = 2**21
+PENDING_VALUES = 2**19
+
+
+class Recorder:
+    """Steps wait in lists and are scored in batches, because on small models each torch call costs more than its work.
+
+    `kept` maps `<track>.<quantity>` to pieces of (runs, rows, ...), and `<track>.rows` to pieces of (1, rows).
+    """
+
+    def __init__(self, schedule: Schedule, cycle: Cycle, every: int | None) -> None:
+        model, slots, truth = cycle.setup.model, len(schedule.slot_times), schedule.observations.truth
+        self.schedule, self.cycle, self.truth = schedule, cycle, None if truth is None else truth.for_model(model)
+        self.states, self.prior = model.state_size, cycle.belief.moments
+        size = 8 * cycle.setup.runs * (9 * slots * model.size + 3 * len(schedule) * len(cycle.context.sensors.columns))
+        self.every = math.ceil(size / RECORD_BYTES) if every is None else every
+        require_integer("record_every", self.every, 1)
+        require_memory(3 * size / self.every, "The record of this run", "Raise record_every, or lower runs.")
+        # Counted from the end, so that the last estimate is always kept.
+        self.keeps = (slots - 1 - schedule.slots) % self.every == 0
+        steps = cycle.setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum()
+        self.path_every = max(self.every, math.ceil(steps * self.states / TRAJECTORY_VALUES))
+        self.scores, self.path_steps = Scores(), 0
+        self.kept: dict[str, list[Tensor]] = defaultdict(list)
+        self._pending: dict[str, list[tuple[int, dict[str, Tensor]]]] = defaultdict(list)
+        self._paths: list[Path] = []
+        self._waiting = 0
+        if self.truth is not None:
+            self._truth_steps = np.searchsorted(self.truth.times, schedule.times).clip(max=len(self.truth.times) - 1)
+
+    def add(self, row: int, step: Step) -> None:
+        schedule, filter = self.schedule, self.cycle.filter
+        if schedule.opens[row]:
+            self._hold("forecast", row, step.forecast.moments)
+        if schedule.closes[row]:
+            truth = None if self.truth is None else self.truth.values[:, self._truth_steps[row]].to(self.prior[0])
+            marginals = {name: t for name, t in vars(step.analysis.marginals(truth)).items() if t is not None}
+            self._hold("analysis", row, step.analysis.moments, **marginals)
+        if filter.smoothing_lag or filter.rehearsals:
+            # A row's smoothed estimate is final when it leaves the window, or when the record ends.
+            last = min(filter.smoothing_lag, row)
+            for back in range(last, -1, -1) if row == len(schedule) - 1 else [last] * (row >= filter.smoothing_lag):
+                if schedule.closes[row - back]:
+                    self._hold("smoothed", row - back, filter.smoothed(step.analysis, back, self.cycle.context).moments)
+        if step.innovation is not None:
+            gated = {} if step.rejected is None else {"rejected": step.rejected}
+            self._hold("measurement", row, innovation=step.innovation, **gated)
+        for name, note in step.notes.items():
+            self._hold(f"note_{name}", row, value=note)
+        if step.path is not None:
+            self._paths.append(step.path)
+            self._waiting += step.path.mean.numel()
+        if self._waiting > PENDING_VALUES:
+            self.flush()
+
+    def _hold(self, track: str, row: int, moments: tuple[Tensor, Tensor] | None = None, **tensors: Tensor) -> None:
+        if moments is not None:
+            tensors["mean"], tensors["std"] = moments
+        self._pending[track].append((row, tensors))
+        self._waiting += 256 + sum(tensor.numel() for tensor in tensors.values())
+
+    def flush(self) -> None:
+        for track, entries in self._pending.items():
+            rows = np.array([row for row, _ in entries])
+            batch = {name: torch.stack([held[name] for _, held in entries], 1).detach().cpu() for name in entries[0][1]}
+            self._score(track, rows, batch)
+            if "rejected" in batch:
+                run, entry, column = batch["rejected"].nonzero().T
+                self.kept["rejections"].append(torch.stack([run, torch.from_numpy(rows)[entry], column]))
+            keep = torch.from_numpy(self.keeps[rows] | track.startswith("note_"))
+            for name, tensor in {**batch, "rows": torch.from_numpy(rows)[None]}.items():
+                if name not in ("crps", "rank"):
+                    self.kept[f"{track}.{name}"].append(tensor if keep.all() else tensor[:, keep])
+        if self._paths:
+            self._flush_paths()
+        self._pending.clear()
+        self._paths, self._waiting = [], 0
+
+    def _score(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:
+        times = self.schedule.times[rows]
+        counts = self.schedule.scored(times)
+        if track == "measurement":
+            used = (
+                batch["innovation"].masked_fill(batch["rejected"], math.nan)
+                if "rejected" in batch
+                else batch["innovation"]
+            )
+            self.scores.add_innovations(used[:, counts])
+        if "mean" not in batch:
+            return
+        states = {name: tensor[:, counts, : self.states] for name, tensor in batch.items()}
+        if track == "analysis":
+            self.scores.add_spread(states["std"])
+        if self.truth is not None:
+            truth = self.truth.at(times[counts.numpy()])[..., : self.states]
+            self.scores.add_errors(track, states["mean"], truth)
+            if track == "analysis":
+                marginals = (states[name] for name in ("lower", "upper", "crps", "rank"))
+                self.scores.add_calibration(*marginals, truth, self.cycle.belief.rank_levels)  # type: ignore[call-arg]
+
+    def _flush_paths(self) -> None:
+        times = np.concatenate([path.times for path in self._paths])
+        mean = torch.cat([path.mean for path in self._paths], 1).cpu()
+        if self.truth is not None:
+            counts = self.schedule.scored(times)
+            self.scores.add_path(mean[:, counts], self.truth.at(times[counts.numpy()])[..., : self.states])
+        # Only the first run's path is kept: it is there to be plotted.
+        first = {"times": torch.from_numpy(times)[None], "mean": mean[:1]}
+        first["std"] = torch.cat([path.std[:1] for path in self._paths], 1).cpu()
+        for name, tensor in first.items():
+            self.kept[f"trajectory.{name}"].append(
+                tensor[:, -self.path_steps % self.path_every :: self.path_every].clone()
+            )
+        self.path_steps += len(times)
+
+    def joined(self) -> dict[str, Tensor]:
+        self.flush()
+        for name, pieces in self.kept.items():
+            self.kept[name] = [torch.cat(pieces, 1)] if len(pieces) > 1 else pieces
+        return {name: pieces[0] for name, pieces in self.kept.items()}
+
+    def state(self) -> dict[str, Tensor]:
+        kept = self.joined()
+        counters = torch.tensor([self.every, self.path_every, self.path_steps], device="cpu")
+        return {"counters": counters} | prefixed("kept", kept) | prefixed("scores", self.scores.totals)
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        self.every, self.path_every, self.path_steps = tensors["counters"].tolist()
+        self.keeps = (len(self.schedule.slot_times) - 1 - self.schedule.slots) % self.every == 0
+        self.kept.update({name: [tensor] for name, tensor in section("kept", tensors).items()})
+        self.scores = Scores(section("scores", tensors))

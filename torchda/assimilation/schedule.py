@@ -1,0 +1,95 @@
+"""The rows that a run goes through: the observations, then the times to forecast to."""
+
+import hashlib
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchda.assimilation.cycle import Row
+from torchda.errors import AssimilationWarning, InputError, require_number
+from torchda.observations.clock import Clock
+from torchda.observations.inputs import bridge_gaps
+from torchda.observations.observations import Observations
+
+MAX_FORECAST_ROWS = 1000
+
+
+class Schedule:
+    def __init__(self, observations: Observations, start: Any, forecast_to: Any, burn_in: float) -> None:
+        self.observations, dated = observations, observations.times.dtype.kind == "M"
+        if start is None and dated:
+            self.clock, self.start = Clock(observations.times[0], observations.time_unit, observations.timezone), 0.0
+        else:
+            if start is None:
+                start = observations.times[0] if observations.truth is None else observations.truth.times[0]
+            self.clock = Clock.starting(start, observations.time_unit, observations.timezone)
+            self.start = self.clock.time(start)
+        if dated != (self.clock.origin is not None):
+            raise InputError(
+                f"The table's times are {'dates' if dated else 'numbers'}, so start must be one too, not {start!r}."
+            )
+        measured = self.clock.times(observations.times)
+        if measured[0] < self.start:
+            raise InputError(
+                f"The first measurement, at {self.clock.label(measured[0])}, lies before the start, "
+                f"{self.clock.label(self.start)}. Move the start back, or leave it out to begin at the first row."
+            )
+        self.measured_rows = len(measured)
+        self.times = np.concatenate([measured, self._forecast_times(measured, forecast_to)])
+        # Rows at one time share a slot of the result: the first gives its forecast, the last its analysis.
+        self.slot_times, self.slots = np.unique(self.times, return_inverse=True)
+        self.opens, self.closes = np.diff(self.slots, prepend=-1) > 0, np.diff(self.slots, append=len(self.times)) > 0
+        self.empty = observations.values[0].isnan().all(-1).numpy()
+        self.inputs = observations.input_values
+        if self.inputs is not None:
+            self.inputs = bridge_gaps(observations.inputs, self.start, measured, self.inputs)
+        require_number("burn_in", burn_in, 0)
+        if self.start + burn_in > measured[-1] + 1e-9 * burn_in:
+            message = f"The burn-in of {burn_in:g} outlasts the measurements, so the scores cover the whole record."
+            warnings.warn(message, AssimilationWarning, stacklevel=3)
+            burn_in = 0.0
+        self.burn_in = burn_in
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def row(self, index: int) -> Row:
+        time, given = float(self.times[index]), self.observations
+        if index >= self.measured_rows:
+            return Row(time)
+        values, std = (
+            None if self.empty[index] else given.values[:, index],
+            None if given.std is None else given.std[index],
+        )
+        return Row(time, values, std, None if self.inputs is None else self.inputs[index])
+
+    def scored(self, times: np.ndarray) -> torch.Tensor:
+        """Which of these times lie between the burn-in and the last measurement."""
+        after = times >= self.start + self.burn_in * (1 - 1e-9)
+        return torch.from_numpy(after & (times <= self.times[self.measured_rows - 1]))
+
+    def digest(self) -> str:
+        """Identifies the data, so that a checkpoint is not continued on other measurements."""
+        total = hashlib.sha256(np.append(self.times, self.burn_in).tobytes())
+        for array in (self.observations.values, self.observations.std, self.inputs):
+            for part in [] if array is None else np.asarray(array).reshape(1 if array.ndim < 3 else len(array), -1):
+                total.update(np.where(np.isnan(part), np.inf, part).tobytes())
+        return total.hexdigest()
+
+    def _forecast_times(self, measured: np.ndarray, forecast_to: Any) -> np.ndarray:
+        if forecast_to is None:
+            return measured[:0]
+        listed = np.ndim(forecast_to) > 0
+        times = np.unique([self.clock.time(moment) for moment in (forecast_to if listed else [forecast_to])])
+        if (times <= measured[-1]).any():
+            raise InputError(f"forecast_to must lie after the last measurement, at {self.clock.label(measured[-1])}.")
+        gaps = np.diff(np.unique(np.append(measured, self.start)))
+        if listed or not len(gaps):
+            return times
+        # One time is reached in steps like the table's own.
+        spacing = max(float(np.median(gaps)), (times[0] - measured[-1]) / MAX_FORECAST_ROWS)
+        count = math.ceil((times[0] - measured[-1]) / spacing - 1e-6)
+        return np.append(measured[-1] + spacing * np.arange(1, count), times)

@@ -1,0 +1,71 @@
+"""Running totals of the scores, which therefore cover every step however little is recorded."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+CONTINUOUS_RANK_BINS, MOST_RANK_BINS = 20, 2049
+
+
+class Scores:
+    """All inputs are (runs, times, states), on the CPU, and hold only times that count."""
+
+    def __init__(self, totals: Mapping[str, Tensor] | None = None) -> None:
+        self.totals = dict(totals or {})
+
+    def add_errors(self, stage: str, mean: Tensor, truth: Tensor) -> None:
+        self._add(f"rmse_{stage}", _rms(mean - truth))
+
+    def add_path(self, mean: Tensor, truth: Tensor) -> None:
+        errors = mean - truth
+        self._add("mae_trajectory", errors.abs().mean(-1))
+        self._add("rmse_trajectory", errors.square())
+
+    def add_spread(self, std: Tensor) -> None:
+        self._add("spread_analysis", _rms(std))
+
+    def add_calibration(
+        self, lower: Tensor, upper: Tensor, crps: Tensor, rank: Tensor, truth: Tensor, levels: int | None
+    ) -> None:
+        self._add("crps_analysis", crps.mean(-1))
+        self._add("coverage_90", ((lower <= truth) & (truth <= upper)).double().mean(-1))
+        if levels is None or levels > MOST_RANK_BINS:
+            levels, bins = CONTINUOUS_RANK_BINS, (rank * CONTINUOUS_RANK_BINS).floor()
+        else:
+            bins = (rank * (levels - 1)).round()
+        bins = bins.nan_to_num().long().clamp(0, levels - 1).flatten(1)
+        counts = self.totals.get("ranks", bins.new_zeros((len(bins), levels)))
+        self.totals["ranks"] = counts.scatter_add(1, bins, torch.ones_like(bins))
+
+    def add_innovations(self, innovation: Tensor) -> None:
+        """Here the last axis is the columns, with NaN for a value that was not used."""
+        self._add("innovation_chi2", innovation.square().nansum(-1), (~innovation.isnan()).sum((1, 2)))
+
+    def per_run(self) -> dict[str, Tensor]:
+        means = {}
+        for name, total in self.totals.items():
+            if (count := self.totals.get(f"{name}.count")) is not None and count.any():
+                means[name] = (total / count[:, None]).sqrt().mean(-1) if name == "rmse_trajectory" else total / count
+        return dict(sorted(means.items()))
+
+    def _add(self, name: str, values: Tensor, count: Tensor | None = None) -> None:
+        if not values.shape[1]:
+            return
+        # Summing in sequence makes the total independent of how the times were batched, and so of a resume.
+        before = self.totals.get(name, torch.zeros_like(values[:, 0], dtype=torch.float64))
+        self.totals[name] = torch.cat([before.unsqueeze(1), values], 1).cumsum(1)[:, -1].clone()
+        count = values.new_full((len(values),), values.shape[1], dtype=torch.long) if count is None else count
+        self.totals[f"{name}.count"] = self.totals.get(f"{name}.count", 0) + count
+
+
+def _rms(values: Tensor) -> Tensor:
+    return values.square().mean(-1).sqrt()
+
+
+def over_runs(values: Tensor) -> dict[str, float | None]:
+    """Mean and standard error, with None where there are too few runs."""
+    mean = float(values.mean()) if len(values) else math.nan
+    error = float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+    return {"mean": mean if math.isfinite(mean) else None, "stderr": error if math.isfinite(error) else None}

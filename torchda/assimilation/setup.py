@@ -1,0 +1,62 @@
+"""The checked settings that a whole record and live use have in common."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchda.errors import InputError, require_choice, require_integer, require_number
+from torchda.filters.base import Filter
+from torchda.forecast.integrator import Integrator
+from torchda.models.model import Model
+from torchda.observations.inputs import Input
+from torchda.observations.sensors import Sensor
+
+
+@dataclass(frozen=True)
+class Setup:
+    model: Model
+    sensors: Mapping[str, Sensor]
+    inputs: Mapping[str, Input]
+    filter: Filter[Any]
+    integrator: Integrator
+    runs: int
+    seed: int
+    gate: float | None
+    device: torch.device
+    dtype: torch.dtype
+
+    def __post_init__(self) -> None:
+        expected = [(self.model, Model, "da.Model(...)"), (self.filter, Filter, "da.filters.EnKF()")]
+        for value, kind, example in [*expected, (self.integrator, Integrator, 'da.Integrator("rk4", 0.01)')]:
+            if not isinstance(value, kind):
+                raise InputError(f"The {kind.__name__.lower()} must be an object such as {example}, not {value!r}.")
+        require_integer("runs", self.runs, 1)
+        require_integer("seed", self.seed, 0)
+        if self.gate is not None:
+            require_number("gate", self.gate, 0, above=True)
+            if self.filter.rehearsals:
+                raise InputError(f"{type(self.filter).__name__} sees the whole record at once, so it has no gate.")
+
+
+def device_named(device: torch.device | str | None, model: Model | None = None) -> torch.device:
+    """`auto` is a GPU if there is one. None is where the model's priors are."""
+    if device is None:
+        priors = [variable.prior for variable in model.variables.values()] if isinstance(model, Model) else []
+        held = [value for prior in priors for value in vars(getattr(prior, "base_dist", prior)).values()]
+        device = next((value.device for value in held if isinstance(value, torch.Tensor) and value.is_cuda), "cpu")
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, index = str(device).partition(":")
+    require_choice("device", kind if not index or index.isdigit() else device, ["auto", "cpu", "cuda"])
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        found = f"only {torch.cuda.device_count()} CUDA GPU(s)" if torch.cuda.device_count() else "no CUDA GPU"
+        raise InputError(f"device={device} was asked for, but torch {torch.__version__} finds {found}. Use device=cpu.")
+    return torch.device(kind, int(index or torch.cuda.current_device())) if kind == "cuda" else torch.device("cpu")
+
+
+def dtype_named(dtype: torch.dtype | str) -> torch.dtype:
+    name = str(dtype).removeprefix("torch.")
+    require_choice("dtype", name, ["float64", "float32"])
+    return getattr(torch, name)

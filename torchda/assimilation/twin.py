@@ -1,0 +1,94 @@
+"""Twin experiments: measurements simulated from a known truth."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError, require_choice, require_integer, require_number
+from torchda.forecast.integrator import Integrator, Interval
+from torchda.forecast.propagator import Propagator
+from torchda.limits import require_memory
+from torchda.models.model import Model, as_numbers
+from torchda.observations.observations import Observations, Truth
+from torchda.observations.sensors import Sensor, SensorSet
+from torchda.randomness import Stream, generator
+
+
+def simulate(
+    model: Model,
+    sensors: Mapping[str, Sensor],
+    times: Any,
+    *,
+    start: float = 0.0,
+    truth: Mapping[str, Any] | None = None,
+    runs: int = 1,
+    seed: int = 0,
+    integrator: Integrator | None = None,
+) -> Observations:
+    """Simulates a truth and measures it at `times`. Run i depends on `seed` and i alone.
+
+    Args:
+        truth: True initial states and parameters by name. Each run draws the others from the prior.
+    """
+    require_integer("runs", runs, 1)
+    require_integer("seed", seed, 0)
+    require_number("start", start)
+    times = as_numbers("times", times).numpy()
+    if times.ndim != 1 or not len(times) or (np.diff(times, prepend=start) < 0).any():
+        raise InputError("times must be a list of numbers in increasing order, none before the start.")
+    integrator, bound = integrator or Integrator(), SensorSet(model, sensors, start)
+    if any(sensor.std_column for sensor in sensors.values()):
+        raise InputError("A twin experiment has no column of standard deviations. Give each sensor a noise level.")
+    knots = np.unique(np.append(times, start))
+    steps = integrator.steps(np.diff(knots)).sum()
+    size = 8 * runs * (steps * model.size + 2 * len(times) * len(bound.columns))
+    require_memory(size, f"The truth of {runs} run(s) over {steps:.0f} steps", "Lower runs or observations.count.")
+    grid = np.concatenate([[start], *(integrator.grid(*ends)[1:] for ends in pairwise(knots))])
+    rngs = [generator(seed, Stream.TRUTH, run) for run in range(runs)]
+    initial = torch.stack([model.sample(1, rng) for rng in rngs])
+    for name, value in (truth or {}).items():
+        require_choice("variable in truth:", name, model.variables)
+        variable, numbers = model.variables[name], as_numbers(f"The truth of '{name}'", value)
+        if numbers.numel() not in (1, variable.size):
+            raise InputError(f"The truth of '{name}' has {numbers.numel()} values for {variable.size} component(s).")
+        initial[..., variable.place] = numbers
+    # The solver must not depend on the number of runs, so the kernel is chosen as if there were one.
+    propagate = Propagator(model, integrator, start, steps=steps)
+    values = initial.repeat(1, len(grid), 1)
+    # Runs in one batch would share adaptive steps and one stream of process noise.
+    for run in range(runs) if integrator.adaptive or model.noisy else [0]:
+        batch = slice(run, run + 1) if integrator.adaptive or model.noisy else slice(None)
+        current, done = initial[batch], 1
+        for ends in pairwise(knots.tolist()):
+            current, path = propagate(current, Interval(*ends), rngs[run])
+            values[batch, done : done + len(path.times)] = current
+            values[batch, done : done + len(path.times) - 1, : model.state_size] = path.mean[:, :-1]
+            done += len(path.times)
+    if not math.isfinite(values.sum()):
+        run, step = (~values.isfinite().all(-1)).nonzero()[0].tolist()
+        raise InputError(
+            f"The truth of run {run} blew up at time {grid[step]:g}. Shorten the step, or narrow the priors."
+        )
+    readings = values.new_empty((runs, len(times), len(bound.columns)))
+    for row, (time, step) in enumerate(zip(times, np.searchsorted(grid, times), strict=True)):
+        readings[:, row] = bound.measure(values[:, step], float(time))
+    for run in range(runs):
+        _add_noise(readings[run], bound, generator(seed, Stream.MEASUREMENTS, run))
+    return Observations(
+        bound.sensors, times, bound.columns, readings, truth=Truth(grid, values, model, propagate.compile_seconds)
+    )
+
+
+def _add_noise(readings: Tensor, sensors: SensorSet, rng: torch.Generator) -> None:
+    # Blocks of one length keep the first rows' noise the same however many rows follow.
+    length = max(1, 4096 // readings.shape[1])
+    for block in readings.split(length):
+        padded = sensors.to_noise_scale(torch.cat([block, block[-1:].expand(length - len(block), -1)]))
+        for place, law in sensors.laws:
+            noisy = law.sample(padded[:, place], rng)[: len(block)]
+            block[:, place] = noisy.exp() if law.logarithmic else noisy

@@ -1,0 +1,120 @@
+"""Uncertainty held as samples."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchda.beliefs.belief import Belief, Marginals
+from torchda.randomness import normal
+
+
+def moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation over the members of (runs, members, variables), with weights (runs, members)."""
+    members = values.shape[1]
+    if weights is None:
+        mean = values.mean(1, keepdim=True)
+        variance = (values - mean).square_().sum(1) / max(members - 1, 1)
+    else:
+        mean = weights.unsqueeze(1) @ values
+        variance = (weights.unsqueeze(1) @ (values - mean).square_()).squeeze(1) * (members / max(members - 1, 1))
+    return mean.squeeze(1), variance.sqrt()
+
+
+def take(values: Tensor, members: Tensor) -> Tensor:
+    """From (runs, members, ...), the members with the indices (runs, count)."""
+    index = members.reshape(*members.shape, *[1] * (values.ndim - 2))
+    return values.gather(1, index.expand(*members.shape, *values.shape[2:]))
+
+
+def systematic(weights: Tensor, count: int, offset: Tensor | float) -> Tensor:
+    """The indices (runs, count) that evenly spaced points, shifted by `offset` in (0, 1), pick from the weights."""
+    points = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
+    total = weights.cumsum(-1)
+    return torch.searchsorted(total, (points * total[:, -1:]).contiguous()).clamp_max(weights.shape[-1] - 1)
+
+
+def rotated(anomalies: Tensor, rng: Generator) -> Tensor:
+    """Mixes centred members (runs, members, variables) by a uniformly random rotation that keeps mean and covariance."""
+    runs, members, variables = anomalies.shape
+    # Coordinates in the subspace of centred ensembles, by the Householder reflection of (1, ..., 1).
+    coordinates = anomalies[:, 1:] - anomalies[:, :1] / (1 + members**0.5)
+    if variables < members - 1:
+        coordinates = torch.linalg.qr(coordinates, mode="r")[1]
+    draws = normal((runs, members, coordinates.shape[1]), anomalies, rng)
+    frame, triangle = torch.linalg.qr(draws - draws.mean(1, keepdim=True))
+    return (frame * triangle.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)) @ coordinates
+
+
+def _sorted(rows: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Sorts (runs, variables, members) along the members, and the weights with them."""
+    # NumPy's vectorised sort is about ten times faster than torch's on a CPU, and shares the memory.
+    on_cpu = rows.device.type == "cpu"
+    if weights is None:
+        return torch.from_numpy(np.sort(rows.detach().contiguous().numpy())) if on_cpu else rows.sort().values, None
+    rows = rows.contiguous()
+    order = torch.from_numpy(np.argsort(rows.detach().numpy())) if on_cpu else rows.argsort()
+    return rows.gather(-1, order), weights.unsqueeze(1).expand_as(rows).gather(-1, order)
+
+
+@dataclass(frozen=True)
+class Ensemble(Belief):
+    """Members (runs, members, variables), with weights (runs, members) that sum to one, or equal ones.
+
+    `memory` is what a filter carries from step to step. An entry whose name starts with `member_` has a members
+    axis after the runs axis, and follows its members when they are replaced.
+    """
+
+    values: Tensor
+    weights: Tensor | None = None
+    memory: Mapping[str, Tensor] = field(default_factory=dict)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return moments(self.values, self.weights)
+
+    @property
+    def rank_levels(self) -> int | None:
+        return self.values.shape[1] + 1 if self.weights is None else None
+
+    def moved(self, values: Tensor, **memory: Tensor) -> "Ensemble":
+        return Ensemble(values, self.weights, {**self.memory, **memory})
+
+    def marginals(self, truth: Tensor | None = None) -> Marginals:
+        members = self.values.shape[1]
+        ordered, weights = _sorted(self.values.mT, self.weights)
+        if weights is None:
+            # The k-th of n members stands at probability k / (n + 1), which makes coverage unbiased.
+            position = min(max(0.05 * (members + 1) - 1, 0.0), (members - 1) / 2)
+            index, share = int(position), position % 1
+            lower = torch.lerp(ordered[..., index], ordered[..., index + 1], share)
+            upper = torch.lerp(ordered[..., -1 - index], ordered[..., -2 - index], share)
+            weights = ordered.new_full((members,), 1 / members)
+            total = weights.cumsum(-1)
+        else:
+            total = weights.cumsum(-1)
+            levels = total.new_tensor([0.05, 0.95]).expand(*total.shape[:-1], 2).contiguous()
+            lower, upper = ordered.gather(-1, torch.searchsorted(total, levels).clamp_max(members - 1)).unbind(-1)
+        if truth is None:
+            return Marginals(lower, upper)
+        errors = ordered - truth.unsqueeze(-1)
+        # CRPS = E|X − truth| − E|X − X'| / 2, in one pass over the sorted members.
+        crps = torch.linalg.vecdot(errors.abs() - errors * (2 * total - weights - 1), weights)
+        return Marginals(lower, upper, crps, torch.linalg.vecdot((errors < 0).to(weights), weights))
+
+    def samples(self, limit: int) -> Tensor:
+        if self.weights is None:
+            return self.values[:, :limit]
+        return take(self.values, systematic(self.weights, min(limit, self.values.shape[1]), 0.5))
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {"values": self.values, **({} if self.weights is None else {"weights": self.weights}), **self.memory}
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+        memory = {name: tensor for name, tensor in tensors.items() if name not in ("values", "weights")}
+        return cls(tensors["values"], tensors.get("weights"), memory)

@@ -1,0 +1,95 @@
+"""What a filter is: how to start, forecast and update a belief."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+from torchda.beliefs.belief import Belief
+from torchda.forecast.integrator import Interval, Path
+from torchda.forecast.propagator import Propagator
+from torchda.models.model import Model
+from torchda.observations.measurement import Measurement, Noise
+from torchda.observations.sensors import SensorSet
+
+B = TypeVar("B", bound=Belief)
+
+
+@dataclass
+class Context:
+    """What the time loop lends a filter, and where the filter leaves its remarks on the current row."""
+
+    model: Model
+    sensors: SensorSet
+    propagate: Propagator
+    rng: Generator
+    seed: int
+    runs: int
+    device: torch.device
+    dtype: torch.dtype
+    notes: dict[str, Tensor] = field(default_factory=dict)  # (runs,) each; recorded under their names.
+    curves: dict[str, tuple[list[int], Tensor]] = field(default_factory=dict)  # Training steps, and (runs, steps).
+    concerns: dict[str, Tensor] = field(default_factory=dict)  # A warning, and (runs,) for which runs it holds.
+    cache: dict[str, Any] = field(default_factory=dict)  # What follows from model and sensors alone.
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a belief expects the sensors to read before noise, over their columns, and the noise on top of it."""
+
+    belief: Any
+    noise: Noise
+
+
+class Filter(ABC, Generic[B]):
+    """Filters are frozen dataclasses of settings. Whatever changes during a run lives in the belief."""
+
+    def prepare(self) -> None:
+        """Imports what only this filter needs, before the run's clock starts."""
+
+    def check(self, context: Context) -> None:
+        """Refuses a problem that this filter cannot solve, before any work is done."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """How many copies of the model one run integrates."""
+
+    @abstractmethod
+    def start(self, context: Context) -> B: ...
+
+    @abstractmethod
+    def restore(self, tensors: Mapping[str, Tensor]) -> B:
+        """The belief whose `tensors()` these are."""
+
+    @abstractmethod
+    def forecast(self, belief: B, interval: Interval, context: Context) -> tuple[B, Path | None]:
+        """Called once for each row, also when the interval is empty."""
+
+    @abstractmethod
+    def predict(self, belief: B, measurement: Measurement, context: Context) -> tuple[B, Prediction]:
+        """Also returns the belief, which may have to be repaired where a sensor's function is undefined."""
+
+    @abstractmethod
+    def update(self, belief: B, prediction: Prediction, measurement: Measurement, context: Context) -> B: ...
+
+    @property
+    def smoothing_lag(self) -> int:
+        """How many earlier rows a smoother still revises."""
+        return 0
+
+    def smoothed(self, belief: B, back: int, context: Context) -> Belief:
+        """The current estimate for the row that lies `back` rows before the latest."""
+        raise NotImplementedError
+
+    @property
+    def rehearsals(self) -> int:
+        """How many unrecorded passes over the whole record come before the recorded one."""
+        return 0
+
+    def restart(self, belief: B, context: Context) -> B:
+        """After a rehearsal, the belief at the start from which the next pass sets out."""
+        raise NotImplementedError

@@ -1,0 +1,19 @@
+"""The deterministic ensemble Kalman filter."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchda.filters.base import Context
+from torchda.filters.ensemble.base import LinearFilter
+from torchda.maps.algebra import Whitened
+from torchda.maps.linear import increments
+
+
+@dataclass(frozen=True)
+class DEnKF(LinearFilter):
+    """Moves the mean by the gain and the anomalies by half of it (Sakov and Oke, 2008)."""
+
+    def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
+        predicted = whitened.anomalies
+        return anomalies + increments(anomalies, predicted, whitened.innovation - 0.5 * predicted)

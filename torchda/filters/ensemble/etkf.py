@@ -1,0 +1,18 @@
+"""The ensemble transform Kalman filter."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchda.filters.base import Context
+from torchda.filters.ensemble.base import LinearFilter
+from torchda.maps.algebra import Whitened
+from torchda.maps.linear import Spectrum
+
+
+@dataclass(frozen=True)
+class ETKF(LinearFilter):
+    """Gives the members the Kalman mean and covariance by the symmetric square root (Hunt, Kostelich, Szunyogh, 2007)."""
+
+    def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
+        return Spectrum(whitened.anomalies, whitened.innovation).analysis(anomalies)

@@ -1,0 +1,68 @@
+"""The local ensemble transform Kalman filter."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.errors import require_number
+from torchda.filters.base import Context
+from torchda.filters.ensemble.base import LinearFilter
+from torchda.maps.algebra import Whitened
+from torchda.maps.linear import Spectrum
+from torchda.observations.neighbourhoods import Neighbourhoods
+
+BATCH_VALUES = 2**20
+
+
+def neighbourhoods(context: Context, radius: float) -> Neighbourhoods | None:
+    """None for a model without positions, which has nothing to localise."""
+    if "neighbourhoods" not in context.cache:
+        like = torch.empty(0, dtype=context.dtype, device=context.device)
+        spatial = not context.model.positions.isnan().all()
+        context.cache["neighbourhoods"] = Neighbourhoods.of(context.sensors, radius, like) if spatial else None
+    return context.cache["neighbourhoods"]
+
+
+def local_analysis(anomalies: Tensor, whitened: Whitened, near: Neighbourhoods) -> Tensor:
+    """One ETKF analysis for each site, in batches. Variables without a position get the mean over the sites."""
+    runs, members, _ = anomalies.shape
+    predicted, innovation = whitened.anomalies.mT.contiguous(), whitened.innovation.mT
+    shared = anomalies[..., near.unlocated].unsqueeze(1)
+    analysis, pooled = torch.empty_like(anomalies), torch.zeros_like(shared[:, 0])
+    batch = max(1, BATCH_VALUES // (runs * members * (near.columns.shape[1] + shared.shape[-1])))
+    for sites, columns, taper in zip(*(t.split(batch) for t in (near.located, near.columns, near.taper)), strict=True):
+        root = taper.sqrt().unsqueeze(-1)
+        spectrum = Spectrum((predicted[:, columns] * root).mT, (innovation[:, columns] * root).mT)
+        own = anomalies[..., sites].mT.unsqueeze(-1)  # (runs, sites, members, 1)
+        local = spectrum.analysis(torch.cat([own, shared.expand(-1, len(sites), -1, -1)], -1))
+        analysis[..., sites] = local[..., 0].mT
+        pooled += local[..., 1:].sum(1)
+    analysis[..., near.unlocated] = pooled / len(near.located)
+    return analysis
+
+
+@dataclass(frozen=True)
+class LETKF(LinearFilter):
+    """Analyses each variable with the measurements near it (Hunt, Kostelich and Szunyogh, 2007).
+
+    Args:
+        radius: The distance at which the Gaspari-Cohn taper of a measurement's precision is exp(−1/2).
+    """
+
+    members: int = 40
+    _: KW_ONLY
+    radius: float = 4.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.radius", self.radius, 0, above=True)
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        neighbourhoods(context, self.radius)
+
+    def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
+        if near := neighbourhoods(context, self.radius):
+            return local_analysis(anomalies, whitened, near)
+        return Spectrum(whitened.anomalies, whitened.innovation).analysis(anomalies)

@@ -1,0 +1,96 @@
+"""The regularised bootstrap particle filter."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs.ensemble import Ensemble, systematic, take
+from torchda.errors import require_number
+from torchda.filters.base import Context, Prediction
+from torchda.filters.ensemble.base import EnsembleFilter, from_update_scale, to_update_scale
+from torchda.forecast.integrator import Interval, Path
+from torchda.observations.measurement import Measurement
+from torchda.randomness import normal, uniform
+
+COLLAPSED = 3.0  # An effective size below this is a collapse.
+EXACT_SENSOR_WIDTH = 0.05  # No particle hits an exact measurement, so it gets this share of the predicted spread.
+KERNEL_SIZE = 10.0  # The least effective size from which the jitter's covariance is estimated.
+
+
+def effective_size(weights: Tensor) -> Tensor:
+    return weights.sum(-1).square() / weights.square().sum(-1)
+
+
+@dataclass(frozen=True)
+class ParticleFilter(EnsembleFilter):
+    """Weights particles by their likelihood, and resamples them with jitter (Musso, Oudjane and Le Gland, 2001).
+
+    Args:
+        resample_below: Particles are resampled when their effective size falls below this share of their number.
+        bandwidth: The Gaussian jitter of duplicates, as a multiple of Silverman's rule.
+    """
+
+    members: int = 4096
+    _: KW_ONLY
+    resample_below: float = 0.3
+    bandwidth: float = 0.9
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.resample_below", self.resample_below, 0, 1)
+        require_number("filter.bandwidth", self.bandwidth, 0)
+
+    def start(self, context: Context) -> Ensemble:
+        values = super().start(context).values
+        return Ensemble(values, torch.full_like(values[..., 0], 1 / self.members))
+
+    def forecast(self, belief: Ensemble, interval: Interval, context: Context) -> tuple[Ensemble, Path | None]:
+        # Resampling waits until now, so that the analysis is reported without its noise.
+        return super().forecast(self._resampled(belief, context), interval, context)
+
+    def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
+        assert belief.weights is not None
+        variance, spread = prediction.noise.variance, prediction.belief.moments[1].unsqueeze(1)
+        stand_in = torch.where(spread > 1e-12 * measurement.values.abs(), (EXACT_SENSOR_WIDTH * spread).square(), 1.0)
+        noise = replace(prediction.noise, variance=torch.where(variance > 0, variance, stand_in))
+        log_weights = belief.weights.log() + measurement.log_likelihood(prediction.belief.values, noise)
+        weights = log_weights.softmax(1)
+        size = effective_size(weights)
+        context.notes.update(log_evidence=log_weights.logsumexp(1), effective_size=size)
+        context.concerns[
+            "The particles collapsed: one or two of them carry nearly all the weight. Raise filter.members, or use "
+            "nn_transport or an ensemble Kalman filter."
+        ] = size < COLLAPSED
+        return Ensemble(belief.values, weights)
+
+    def _resampled(self, belief: Ensemble, context: Context) -> Ensemble:
+        assert belief.weights is not None
+        runs, members, variables = belief.values.shape
+        # Drawn whether needed or not, so that one run's weights do not change another's random numbers.
+        offset = uniform((runs, 1), belief.values, context.rng)
+        draws = normal((runs, members, min(members, variables)), belief.values, context.rng)
+        due = (effective_size(belief.weights) < self.resample_below * members).nonzero()[:, 0]
+        if not len(due):
+            return belief
+        values, weights = to_update_scale(belief.values[due], context), belief.weights[due]
+        chosen = systematic(weights, members, offset[due])
+        duplicate = chosen.diff(prepend=chosen[:, :1] - 1) == 0
+        width = self.bandwidth * (4 / (members * (variables + 2))) ** (1 / (variables + 4))
+        jitter = (width * duplicate.to(values)).unsqueeze(-1) * draws[due] @ _covariance_root(values, weights)
+        moved = from_update_scale(take(values, chosen) + jitter, context)
+        return Ensemble(belief.values.index_copy(0, due, moved), belief.weights.index_fill(0, due, 1 / members))
+
+
+def _covariance_root(values: Tensor, weights: Tensor) -> Tensor:
+    """R with RᵀR the weighted covariance. Collapsed weights are flattened first, or the jitter would vanish too."""
+    for _ in range(12):
+        collapsed = effective_size(weights) < min(KERNEL_SIZE, weights.shape[1] / 2)
+        if not collapsed.any():
+            break
+        weights = torch.where(
+            collapsed.unsqueeze(-1), weights.clamp_min(torch.finfo(weights.dtype).tiny).sqrt(), weights
+        )
+    weights = weights / weights.sum(-1, keepdim=True)
+    root = torch.linalg.qr((values - weights.unsqueeze(1) @ values) * weights.sqrt().unsqueeze(-1), mode="r")[1]
+    return root * root.diagonal(dim1=1, dim2=2).sign().unsqueeze(-1)

@@ -1,0 +1,85 @@
+"""How the ODE is solved, over which interval, and what is kept of the way."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchda.errors import InputError, require_choice, require_integer, require_number
+from torchda.limits import require_memory
+
+DEFAULT_SUBDIVISION = 10
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """The settings of the ODE solver.
+
+    Args:
+        method: torchdiffeq's `rk4` (the 3/8 rule, fixed steps), or its adaptive `dopri5` or `dopri8`.
+        step: The longest step of `rk4`. For adaptive methods, the spacing of the reported trajectory.
+        rtol: The relative tolerance of adaptive methods, met by every member.
+        atol: Their absolute tolerance. By default it follows each state's magnitude, so that units do not matter.
+        max_steps: The most adaptive steps between two observations.
+        fused: Whether `rk4` on a CPU uses a compiled kernel: True, False, or "auto" when that repays compiling.
+    """
+
+    method: str = "dopri5"
+    step: float | None = None
+    _: KW_ONLY
+    rtol: float = 1e-6
+    atol: float | None = None
+    max_steps: int = 10_000
+    fused: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        require_choice("integrator", self.method, ["rk4", "dopri5", "dopri8"])
+        if self.step is not None:
+            require_number("integrator.step", self.step, 0, above=True)
+        elif not self.adaptive:
+            raise InputError("rk4 takes fixed steps: set integrator.step, or use the adaptive dopri5.")
+        require_number("integrator.rtol", self.rtol, 0, 1, above=True)
+        if self.atol is not None:
+            require_number("integrator.atol", self.atol, 0, above=True)
+        require_integer("integrator.max_steps", self.max_steps, 1)
+        if not isinstance(self.fused, bool) and self.fused != "auto":
+            raise InputError(f"integrator.fused must be auto, true or false, not {self.fused!r}.")
+
+    @property
+    def adaptive(self) -> bool:
+        return self.method != "rk4"
+
+    def steps(self, spans: np.ndarray) -> np.ndarray:
+        """How many steps the grid has in each of these lengths of time."""
+        if self.step is None:
+            return np.where(spans > 0, DEFAULT_SUBDIVISION, 0)
+        return np.ceil(spans / self.step * (1 - 1e-9))
+
+    def grid(self, start: float, end: float) -> np.ndarray:
+        """Equal steps from `start` that land exactly on `end`."""
+        steps = float(self.steps(np.array(end - start)))
+        if steps > 1e6:
+            require_memory(1e3 * steps, f"{steps:.3g} steps up to time {end:g}", "Check the time unit and the step.")
+        times = start + np.arange(math.ceil(steps) + 1) * ((end - start) / steps)
+        times[-1] = end
+        return times
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A stretch of time over which each known input is `inputs + slopes · (t − start)`."""
+
+    start: float
+    end: float
+    inputs: tuple[float, ...] = ()
+    slopes: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Path:
+    """The states' mean and standard deviation (runs, steps, states) after each step of a forecast."""
+
+    times: np.ndarray
+    mean: Tensor
+    std: Tensor

@@ -1,0 +1,142 @@
+"""Ensemble forecasts by torchdiffeq."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from torchda.beliefs.ensemble import moments
+from torchda.errors import TorchdaError
+from torchda.forecast.integrator import Integrator, Interval
+from torchda.models.functions import MemberFunction
+
+STORED_VALUES = 2**23  # torchdiffeq returns every step asked for, so long grids are solved in pieces.
+RUNAWAY_GROWTH = 1e4
+
+
+class Field:
+    """The right-hand side over one interval, for states laid out as (states, runs · members)."""
+
+    def __init__(self, rhs: MemberFunction, parameters: Tensor, interval: Interval) -> None:
+        self.rhs, self.parameters, self.start = rhs, parameters, interval.start
+        self.inputs, self.slopes = parameters.new_tensor(interval.inputs), parameters.new_tensor(interval.slopes)
+
+    def __call__(self, t: Tensor, states: Tensor) -> Tensor:
+        inputs = self.inputs + self.slopes * (t - self.start) if len(self.inputs) else self.inputs
+        return self.rhs(t, states, self.parameters, inputs)
+
+
+class GuardedField:
+    """Keeps one member from ruining an adaptive solve, in which all members share each step.
+
+    The error norm is the worst member's, so that a large ensemble hides nobody's error. A member that drives the
+    step towards zero is frozen, and comes out as NaN.
+    """
+
+    def __init__(self, field: Field, states: Tensor, span: float, max_steps: int) -> None:
+        self.field, self.span, self.max_steps = field, span, max_steps
+        self.frozen = ~states.isfinite().all(0)
+        self.any_frozen = bool(self.frozen.any())
+        self.errors = torch.zeros_like(states[0])
+        self.start = states.masked_fill(self.frozen, 0.0)
+        self.magnitude = self.start.abs().amax(1, keepdim=True)
+        self.attempts = self.accepted = 0
+
+    def __call__(self, t: Tensor, states: Tensor) -> Tensor:
+        rates = self.field(t, states)
+        return rates.masked_fill(self.frozen, 0.0) if self.any_frozen else rates
+
+    def norm(self, scaled: Tensor) -> Tensor:
+        errors = scaled.abs().amax(0).nan_to_num(1e6, 1e6)
+        self.errors = errors.masked_fill(self.frozen, 0.0) if self.any_frozen else errors
+        return self.errors.amax()
+
+    def callback_accept_step(self, t: Tensor, states: Tensor, step: Tensor) -> None:
+        self.accepted += 1
+
+    def callback_step(self, t: Tensor, states: Tensor, step: Tensor) -> None:
+        self.attempts += 1
+        if self.attempts > self.max_steps or step < 1e-5 * self.span:
+            runaway = ((states.abs() > RUNAWAY_GROWTH * self.magnitude) & (self.magnitude > 0)).any(0)
+            stuck = self.attempts > self.max_steps or step < 1e-13 * max(self.span, abs(float(t)))
+            culprits = (self.errors >= 0.1 * self.errors.amax()) & ~self.frozen & (runaway | stuck)
+            if culprits.any():
+                raise _Stall(float(t), states, culprits, self.attempts > self.max_steps)
+
+
+class _Stall(Exception):
+    def __init__(self, time: float, states: Tensor, culprits: Tensor, exhausted: bool) -> None:
+        self.time, self.states, self.culprits, self.exhausted = time, states, culprits, exhausted
+
+
+class ReferenceSolver:
+    """Runs on any device, and gradients flow through it."""
+
+    def __init__(self, rhs: MemberFunction, integrator: Integrator) -> None:
+        self.rhs, self.integrator = rhs, integrator
+        self.accepted_steps = 0  # Of the last adaptive solve.
+
+    def __call__(
+        self, values: Tensor, weights: Tensor | None, times: np.ndarray, interval: Interval
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Moves (runs, members, variables) along `times`; also gives the states' mean and spread after each step."""
+        runs, members, _ = values.shape
+        states, parameters = values.flatten(0, 1).T.contiguous().tensor_split([self.rhs.model.state_size])
+        field = Field(self.rhs, parameters, interval)
+        stride, statistics = max(1, STORED_VALUES // states.numel()), []
+        for first in range(0, len(times) - 1, stride):
+            grid = torch.from_numpy(times[first : first + stride + 1]).to(values.device)
+            solved = (
+                self._adaptive(field, states, grid)
+                if self.integrator.adaptive
+                else odeint(field, states, grid, method="rk4")
+            )
+            states = solved[-1]
+            path = solved[1:].detach().reshape(-1, runs, members).permute(1, 2, 0)
+            if weights is not None:
+                path = torch.where(weights.unsqueeze(-1) > 0, path, 0.0)
+            statistics.append(torch.stack(moments(path, weights)).unflatten(-1, (len(grid) - 1, -1)))
+        mean, std = torch.cat(statistics, 2)
+        return torch.cat([states, parameters]).T.reshape(values.shape).contiguous(), mean, std
+
+    def _adaptive(self, field: Field, states: Tensor, grid: Tensor) -> Tensor:
+        settings, start, end = self.integrator, float(grid[0]), float(grid[-1])
+        guarded = GuardedField(field, states, end - start, settings.max_steps)
+        rtol = max(settings.rtol, 10 * torch.finfo(states.dtype).eps)
+        change = guarded(grid[0].to(states), guarded.start).detach().nan_to_num(0, 0, 0) * (end - start)
+        guarded.magnitude = torch.where(guarded.magnitude > 0, guarded.magnitude, change.abs().amax(1, keepdim=True))
+        atol = settings.atol or 1e-3 * rtol * _typical(guarded.start.detach(), change)
+
+        def solve(initial: Tensor, times: Tensor) -> Tensor:
+            # A stop at the end keeps the solver from evaluating the model beyond it.
+            options = {"norm": guarded.norm, "step_t": times[-1:], "first_step": (end - start) / 10}
+            return odeint(guarded, initial, times, rtol=rtol, atol=atol, method=settings.method, options=options)
+
+        initial, times, exhaustions, search = guarded.start, grid, 0, False
+        while True:
+            try:
+                solved = solve(initial, times)
+                if not search:
+                    self.accepted_steps = guarded.accepted
+                    return solved.masked_fill(guarded.frozen, math.nan) if guarded.any_frozen else solved
+                initial, times, search, guarded.attempts = guarded.start, grid, False, 0
+            except _Stall as stall:
+                exhaustions += stall.exhausted
+                if exhaustions > 1 or (stall.exhausted and stall.culprits.double().mean() > 0.5):
+                    raise TorchdaError(
+                        f"{settings.method} needed over {settings.max_steps} steps from time {start:g} to {end:g}. The "
+                        "model may be stiff, or the time unit wrong. Narrow the priors, or raise integrator.max_steps."
+                    ) from None
+                # Go on from here to find the other culprits, then solve the whole grid once without them.
+                guarded.frozen, guarded.any_frozen, guarded.attempts = guarded.frozen | stall.culprits, True, 0
+                initial, times, search = stall.states, grid.new_tensor([stall.time, end]), True
+
+
+def _typical(states: Tensor, change: Tensor) -> Tensor:
+    """Each state's usual magnitude (states, 1). One that starts at rest at zero borrows the smallest of the others."""
+    scale = states.abs().mean(1, keepdim=True)
+    scale = torch.where(scale > 0, scale, change.abs().mean(1, keepdim=True))
+    smallest = torch.where(scale > 0, scale, math.inf).amin().nan_to_num(posinf=1.0)
+    return torch.where(scale > 0, scale, smallest)

@@ -1,0 +1,1 @@
+"""Approximations of the conditional expectation E[q | y]."""

@@ -1,0 +1,73 @@
+"""The Kalman gain and its square roots, from whitened predictions.
+
+`anomalies` are centred members (..., members, variables) and `predicted` their centred, whitened predictions
+(..., members, columns). Each routine works in the smaller of the spaces of members and of columns.
+"""
+
+from torch import Tensor
+
+from torchda.maps.algebra import eigen, identity_like, solve
+
+
+def gain(anomalies: Tensor, predicted: Tensor) -> Tensor:
+    """The transposed Kalman gain (..., columns, variables)."""
+    members, columns = predicted.shape[-2:]
+    if columns <= members:
+        return solve(_shifted(predicted.mT @ predicted, members - 1), predicted.mT @ anomalies)
+    return predicted.mT @ solve(_shifted(predicted @ predicted.mT, members - 1), anomalies)
+
+
+def increments(anomalies: Tensor, predicted: Tensor, innovations: Tensor) -> Tensor:
+    """The gain applied to whitened innovations (..., count, columns), without a large gain being formed."""
+    members, columns = predicted.shape[-2:]
+    if columns <= members:
+        return innovations @ gain(anomalies, predicted)
+    return solve(_shifted(predicted @ predicted.mT, members - 1), predicted @ innovations.mT).mT @ anomalies
+
+
+def _shifted(gram: Tensor, shift: float) -> Tensor:
+    return gram.add(identity_like(gram), alpha=shift)
+
+
+class Spectrum:
+    """The eigenvalues of `predicted · predictedᵀ`, and the innovation (..., 1, columns) along its eigenvectors.
+
+    `directions` (..., members, rank) are the eigenvectors, each scaled by the root of its eigenvalue, so that
+    directions without information vanish and nothing is divided by a small number.
+    """
+
+    def __init__(self, predicted: Tensor, innovation: Tensor) -> None:
+        self.members, columns = predicted.shape[-2:]
+        if columns <= self.members:
+            self.values, vectors = eigen(predicted.mT @ predicted)
+            self.directions, self.innovation = predicted @ vectors, innovation @ vectors
+        else:
+            self.values, vectors = eigen(predicted @ predicted.mT)
+            roots = self.values.sqrt().unsqueeze(-2)
+            self.directions = vectors * roots
+            self.innovation = (innovation @ predicted.mT @ vectors / roots).masked_fill(roots == 0, 0.0)
+
+    def analysis(self, anomalies: Tensor, precision: Tensor | None = None) -> Tensor:
+        """The members after the symmetric square-root update, minus the forecast mean.
+
+        `precision` (..., 1, 1) is the prior's precision in ensemble space; less than members − 1 inflates it.
+        """
+        prior = self.members - 1.0 if precision is None else precision
+        posterior = self.values.unsqueeze(-2) + prior
+        along = self.directions.mT @ anomalies
+        shrink = 1 / (posterior + (posterior * prior).sqrt())
+        spread = anomalies - (self.directions * shrink) @ along
+        if precision is not None:
+            spread = spread * ((self.members - 1) / precision).sqrt()
+        return spread + (self.innovation / posterior) @ along
+
+    @property
+    def weights(self) -> Tensor:
+        """The combination of anomalies (..., 1, members) by which `analysis` moves the mean."""
+        return (self.innovation / (self.values.unsqueeze(-2) + self.members - 1)) @ self.directions.mT
+
+    def undone(self, anomalies: Tensor) -> Tensor:
+        """Centred members as they were before `analysis` shrank them."""
+        prior = self.members - 1.0
+        grow = 1 / (prior + (prior * (self.values.unsqueeze(-2) + prior)).sqrt())
+        return anomalies + (self.directions * grow) @ (self.directions.mT @ anomalies)

@@ -1,0 +1,1 @@
+"""The neural map. Only `fitting` imports Lightning, and only when a network is trained."""

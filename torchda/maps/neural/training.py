@@ -1,0 +1,84 @@
+"""The settings of a network and of its training."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchda.errors import InputError, require_choice, require_flag, require_integer, require_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """How the network is built and fitted at each update. The defaults are the `fast` recipe.
+
+    Args:
+        layers: The widths of the hidden layers.
+        activation: `relu`, `silu` or `tanh`.
+        optimizer: `adam`, `adamw` or `sgd`.
+        learning_rate: The peak of the schedule.
+        schedule: `one_cycle`, `cosine` or `constant`.
+        steps: The number of optimiser steps.
+        epochs: If given, takes the place of `steps`: the number of passes over the training members.
+        warm_start: Start from the last update's weights.
+        patience: If given, a run keeps its best weights, and stops after this many held-out checks without a gain.
+        held_out: The share of members that score the network against the linear map. Zero turns the fallback off.
+        residual: Fit what the linear map leaves over, on standardised values; otherwise fit the raw values.
+    """
+
+    layers: Sequence[int] = (64, 64, 32, 16)
+    activation: str = "relu"
+    optimizer: str = "adam"
+    learning_rate: float = 1e-2
+    weight_decay: float = 0.0
+    schedule: str = "one_cycle"
+    steps: int = 200
+    epochs: int | None = None
+    batch_size: int = 256
+    warm_start: bool = False
+    patience: int | None = None
+    held_out: float = 0.15
+    residual: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.layers, str) or not isinstance(self.layers, Sequence) or not self.layers:
+            raise InputError(f"training.layers must be a list of widths such as [64,64], not {self.layers!r}.")
+        object.__setattr__(self, "layers", tuple(self.layers))
+        for width in self.layers:
+            require_integer("Each of training.layers", width, 1)
+        require_choice("training.activation", self.activation, ["relu", "silu", "tanh"])
+        require_choice("training.optimizer", self.optimizer, ["adam", "adamw", "sgd"])
+        require_choice("training.schedule", self.schedule, ["one_cycle", "cosine", "constant"])
+        require_number("training.learning_rate", self.learning_rate, 0, above=True)
+        require_number("training.weight_decay", self.weight_decay, 0)
+        require_number("training.held_out", self.held_out, 0, 0.5)
+        for name in ("steps", "batch_size", *(n for n in ("epochs", "patience") if getattr(self, n) is not None)):
+            require_integer(f"training.{name}", getattr(self, name), 1)
+        for name in ("warm_start", "residual"):
+            require_flag(f"training.{name}", getattr(self, name))
+        if self.patience is not None and not self.held_out:
+            raise InputError("training.patience needs held-out members. Raise training.held_out above zero.")
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Training":
+        """The recipe printed by van Dijk, Hakvoort and Rosić."""
+        printed: dict[str, Any] = {
+            "layers": (64, 64, 32, 16),
+            "activation": "relu",
+            "optimizer": "adam",
+            "weight_decay": 0.0,
+        }
+        printed |= {"learning_rate": 1e-4, "schedule": "constant", "epochs": 100, "batch_size": 32}
+        return cls(**printed | {"warm_start": True, "residual": False} | changes)
+
+    def step_count(self, members: int) -> int:
+        return self.steps if self.epochs is None else self.epochs * math.ceil(members / self.batch_size)
+
+    def rate(self, progress: float) -> float:
+        """The learning rate when this share of the steps is done."""
+        warm_up = 0.2 if self.schedule == "one_cycle" else 0.0
+        if self.schedule == "constant":
+            return self.learning_rate
+        if progress < warm_up:
+            return self.learning_rate * (0.04 + 0.96 * progress / warm_up)
+        return self.learning_rate * (1 + math.cos(math.pi * (progress - warm_up) / (1 - warm_up))) / 2

@@ -1,0 +1,1 @@
+"""Models, priors and the built-in systems."""

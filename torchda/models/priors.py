@@ -1,0 +1,99 @@
+"""Priors are `torch.distributions`; this adds a truncated normal and seeded sampling."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, constraints
+from torch.distributions.utils import broadcast_all
+from torch.special import ndtri
+
+from torchda.errors import InputError
+from torchda.randomness import uniform
+
+
+class TruncatedNormal(Distribution):
+    """A normal law of the given `loc` and `scale`, cut off below `low` (zero by default) and above `high`."""
+
+    arg_constraints = {"loc": constraints.real, "scale": constraints.positive}
+    has_rsample = True
+
+    def __init__(
+        self, loc: float | Tensor, scale: float | Tensor, low: float | Tensor = 0.0, high: float | Tensor = math.inf
+    ) -> None:
+        numbers = (torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in (loc, scale, low, high))
+        self.loc, self.scale, self.low, self.high = broadcast_all(*numbers)
+        if not bool(((self.scale > 0) & (self.low < self.high)).all()):
+            raise InputError("TruncatedNormal needs scale > 0 and low < high.")
+        super().__init__(self.loc.shape)
+        self._ends = ((self.low - self.loc) / self.scale, (self.high - self.loc) / self.scale)
+        # The normal CDF is accurate only in its lower tail, so an interval above the mean is mirrored.
+        self._sign = 1 - 2 * (self._ends[0] > 0).double()
+        self._below = _normal_cdf(self._sign * self._ends[0])
+        self._mass = self._sign * (_normal_cdf(self._sign * self._ends[1]) - self._below)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(self.low, self.high)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc + self.scale * (_normal_pdf(self._ends[0]) - _normal_pdf(self._ends[1])) / self._mass
+
+    @property
+    def variance(self) -> Tensor:
+        low, high = ((end * _normal_pdf(end)).nan_to_num() for end in self._ends)
+        return self.scale**2 * (1 + (low - high) / self._mass) - (self.mean - self.loc) ** 2
+
+    def cdf(self, value: Tensor) -> Tensor:
+        below = _normal_cdf(self._sign * (value - self.loc) / self.scale)
+        return (self._sign * (below - self._below) / self._mass).clamp(0, 1)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        standard = self._sign * ndtri(self._below + self._sign * value * self._mass)
+        return (self.loc + self.scale * standard).clamp(self.low, self.high)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        density = (
+            -0.5 * ((value - self.loc) / self.scale) ** 2 - (math.sqrt(2 * math.pi) * self.scale * self._mass).log()
+        )
+        return torch.where((value >= self.low) & (value <= self.high), density, -math.inf)
+
+    def rsample(self, sample_shape: torch.Size | list[int] | tuple[int, ...] = ()) -> Tensor:
+        return self.icdf(torch.rand(self._extended_shape(sample_shape), dtype=torch.float64))
+
+
+def _normal_pdf(value: Tensor) -> Tensor:
+    return torch.exp(-0.5 * value**2) / math.sqrt(2 * math.pi)
+
+
+def _normal_cdf(value: Tensor) -> Tensor:
+    return 0.5 * torch.special.erfc(-value / math.sqrt(2))
+
+
+def draw(prior: Distribution, count: int, rng: Generator) -> Tensor:
+    """`count` draws as float64 on the CPU: (count, *shape)."""
+    like = torch.empty(0, dtype=torch.float64, device="cpu")
+    if not prior.event_shape:
+        try:
+            return prior.icdf(uniform((count, *prior.batch_shape), like, rng)).to(like)
+        except (NotImplementedError, RuntimeError):
+            pass  # No inverse CDF, or the law lives on another device.
+    # `Distribution.sample` takes no generator, so it borrows the global one, which is put back afterwards.
+    seed = int(torch.randint(2**62, (), generator=rng, device="cpu"))
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+        torch.manual_seed(seed)
+        return prior.sample(torch.Size([count])).to(like)
+
+
+def support_of(prior: Distribution) -> tuple[float | Tensor, float | Tensor]:
+    """The lower and upper end of what the prior can give."""
+    try:
+        support = prior.support
+    except NotImplementedError:
+        return -math.inf, math.inf
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint  # type: ignore[union-attr]
+    if getattr(support, "is_discrete", False):
+        raise InputError(f"{type(prior).__name__} is discrete; the filters need a continuous prior.")
+    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)

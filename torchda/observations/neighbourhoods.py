@@ -1,0 +1,56 @@
+"""Which measurements lie near each variable, for localised filters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.limits import require_memory
+from torchda.observations.sensors import SensorSet
+
+HALF_WIDTH_PER_RADIUS = (
+    1.7385885412543753  # Where the Gaspari-Cohn function equals exp(−1/2), in units of its half-width.
+)
+
+
+def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
+    """The taper of Gaspari and Cohn (1999), exp(−1/2) at `radius`."""
+    r = (distance / (HALF_WIDTH_PER_RADIUS * radius)).clamp_max(2)
+    near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    far = (2 - r) ** 4 * (r**2 + 2 * r - 1 / 2) / (12 * r.clamp_min(1))
+    return torch.where(r <= 1, near, far)
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """For each variable that has a position, the columns within reach, padded to one length with a taper of zero."""
+
+    located: Tensor  # (sites,): the variables that have a position
+    unlocated: Tensor  # the other variables
+    columns: Tensor  # (sites, neighbours)
+    taper: Tensor  # (sites, neighbours)
+
+    @classmethod
+    def of(cls, sensors: SensorSet, radius: float, like: Tensor) -> "Neighbourhoods":
+        from scipy.spatial import KDTree
+
+        if any(law.correlation is not None for _, law in sensors.laws):
+            raise InputError("A localised filter needs independent noise at each sensor. Use etkf or nn_transport.")
+        period, positions, measured = sensors.model.period, sensors.model.positions, sensors.positions
+        located, placed = ~positions[:, 0].isnan(), ~measured[:, 0].isnan()
+        # Twice, because a tiny negative coordinate first wraps to the period itself.
+        sites, points = ((p % period % period if period else p).numpy() for p in (positions[located], measured[placed]))
+        tree, reach = KDTree(points, boxsize=period), 2 * HALF_WIDTH_PER_RADIUS * radius
+        count = max(1, int(tree.query_ball_point(sites, reach, return_length=True).max(initial=0)))
+        require_memory(
+            64.0 * len(sites) * count, f"{count} neighbours of {len(sites)} variables", "Lower filter.radius."
+        )
+        distance, found = tree.query(sites, np.arange(1, count + 1), distance_upper_bound=reach)
+        columns = torch.from_numpy(np.append(np.flatnonzero(placed.numpy()), 0)[found])
+        # A sensor without a position speaks to every site in full.
+        everywhere = (~placed).nonzero().T.expand(len(sites), -1)
+        taper = torch.cat([gaspari_cohn(torch.from_numpy(distance), radius), torch.ones_like(everywhere)], 1)
+        indices = located.nonzero()[:, 0], (~located).nonzero()[:, 0], torch.cat([columns, everywhere], 1)
+        return cls(*(index.to(like.device) for index in indices), taper.to(like))  # type: ignore[call-arg]

@@ -1,0 +1,156 @@
+"""A record of measurements, and how one is read from a table."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.models.model import Model
+from torchda.observations.clock import unit_named
+from torchda.observations.inputs import Input, as_inputs
+from torchda.noise import Poisson
+from torchda.observations.sensors import Sensor, in_order
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a twin experiment's measurements were taken from."""
+
+    times: np.ndarray  # (steps,): every integration step, the start included
+    values: Tensor  # (runs, steps, variables)
+    model: Model
+    compile_seconds: float = 0.0
+
+    def for_model(self, model: Model) -> "Truth":
+        """In the variables of the filter's model, which may estimate what the simulation took as known."""
+        if model.names == self.model.names:
+            return self
+        columns = []
+        for name, variable in model.variables.items():
+            own = self.model.variables.get(name)
+            known = self.model.constants.get(name, self.values.new_full((variable.size,), math.nan)).flatten()
+            columns.append(self.values[..., own.place] if own else known.expand(*self.values.shape[:2], -1))
+            if columns[-1].shape[-1] != variable.size or (not own and variable.place.start < model.state_size):
+                raise InputError(f"'{name}' does not match the model that simulated these observations.")
+        return Truth(self.times, torch.cat(columns, -1), model, self.compile_seconds)
+
+    def first_run(self) -> "Truth":
+        return Truth(self.times, self.values[:1], self.model)
+
+    def at(self, times: np.ndarray) -> Tensor:
+        """(runs, times, variables); linear between steps, which only a forecast on another grid needs."""
+        position = np.interp(times, self.times, np.arange(len(self.times)))
+        nearest = np.round(position)
+        if np.abs(position - nearest).max(initial=0) < 1e-6:
+            return self.values[:, torch.from_numpy(nearest).long()]
+        before, after = (self.values[:, torch.from_numpy(edge(position)).long()] for edge in (np.floor, np.ceil))
+        return torch.lerp(before, after, torch.from_numpy(position % 1)[:, None])
+
+
+@dataclass(frozen=True, repr=False)
+class Observations:
+    """Rows of measurements in order of time; made by `read_observations` or `simulate`."""
+
+    sensors: Mapping[str, Sensor]
+    times: np.ndarray  # (rows,): numbers, or dates in UTC
+    columns: Sequence[str]
+    values: Tensor  # (runs or 1, rows, columns), NaN where nothing was measured
+    std: Tensor | None = None  # (rows, columns), where some sensor takes its noise from a column
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    input_values: np.ndarray | None = None  # (rows, inputs)
+    time_unit: str = "days"
+    timezone: Any = None
+    report: Any = None  # What was read from the table.
+    truth: Truth | None = None
+
+    def __repr__(self) -> str:
+        if self.report is None:
+            return f"Simulated {len(self.times)} rows of {len(self.columns)} values for {len(self.values)} run(s)."
+        unit = f"\nThe model's time is in {self.time_unit}." if self.times.dtype.kind == "M" else ""
+        return f"{self.report}{unit}"
+
+
+def arrange(
+    sensors: Mapping[str, Sensor],
+    columns: Mapping[str, Sequence[str]],
+    cells: Mapping[str, np.ndarray],
+    locate: Callable[[int, str], str],
+) -> tuple[Tensor, Tensor | None]:
+    """The values and standard deviations (rows, columns) of each sensor's `columns`, checked against its noise law."""
+
+    def refuse(bad: np.ndarray, column: str, cause: str) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            raise InputError(f"{locate(row, column)}: {cause} (found {cells[column][row]:g}).")
+
+    values, deviations = [], []
+    for name, sensor in sensors.items():
+        for index, column in enumerate(columns[name]):
+            measured, std = cells[column], np.zeros_like(cells[column])
+            refuse(np.isinf(measured), column, "a measurement must be finite, or left empty")
+            if sensor.law.logarithmic:
+                refuse(measured <= 0, column, "log-normal noise needs positive values; leave the cell empty instead")
+            if isinstance(sensor.law, Poisson):
+                refuse(measured < 0, column, "Poisson noise needs counts, which cannot be negative")
+            if sensor.std_column is not None:
+                source = sensor.std_column if sensor.std_column in cells else f"{sensor.std_column}[{index}]"
+                if source not in cells:
+                    raise InputError(f"Sensor '{name}' takes its noise from '{sensor.std_column}', which is not given.")
+                usable = np.isfinite(cells[source]) & (cells[source] >= 0)
+                refuse(~np.isnan(measured) & ~usable, source, f"'{column}' needs a standard deviation of zero or more")
+                std = np.where(usable, cells[source], 0.0)
+            values.append(measured)
+            deviations.append(std)
+    per_value = any(sensor.std_column is not None for sensor in sensors.values())
+    return torch.from_numpy(np.stack(values, -1)), torch.from_numpy(np.stack(deviations, -1)) if per_value else None
+
+
+def read_observations(
+    source: Any,
+    sensors: Mapping[str, Sensor],
+    time: str | None = None,
+    *,
+    time_unit: str = "days",
+    inputs: Mapping[str, Input | str] | None = None,
+    **options: Any,
+) -> Observations:
+    """Reads measurements from a text, xlsx or NetCDF file, or from a pandas or xarray object.
+
+    Args:
+        source: The file's path, or the object.
+        sensors: What each column measures. Other columns are ignored.
+        time: The column of times or dates. It may be left out if its name is a usual one.
+        time_unit: For dates, the unit of the model's time.
+        inputs: The columns that drive the model.
+        options: Settle what the table leaves ambiguous; docs/tables.md lists them.
+    """
+    from torchda.observations.tables import read_table
+
+    sensors, known = in_order(sensors), as_inputs(inputs)
+    wanted = [column for name, sensor in sensors.items() for column in sensor.columns or [name]]
+    wanted += [sensor.std_column for sensor in sensors.values() if sensor.std_column is not None]
+    table = read_table(source, list(dict.fromkeys([*wanted, *known])), time=time, **options)
+    columns = {
+        name: sensor.columns or [key for key in table.values if key == name or key.rpartition("[")[0] == name]
+        for name, sensor in sensors.items()
+    }
+    if vectors := [column for column in known if column not in table.values]:
+        raise InputError(f"Input '{vectors[0]}' spans several columns. Name each one as an input of its own.")
+    values, std = arrange(sensors, columns, table.values, table.locate)
+    return Observations(
+        sensors,
+        table.times,
+        [column for names in columns.values() for column in names],
+        values[None],
+        std,
+        known,
+        np.stack([table.values[column] for column in known], -1) if known else None,
+        unit_named(time_unit),
+        table.timezone,
+        table.report,
+    )

@@ -1,0 +1,132 @@
+"""What the columns of a table measure."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.models.functions import MemberFunction
+from torchda.models.model import Model, as_numbers
+from torchda.noise import Gaussian, NoiseLaw
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """One measured quantity, scalar or vector.
+
+    Args:
+        measures: A variable (`"I"`, `"x[3]"`, `"x[::2]"`), a list of them, or a function `(t, x, p)`.
+        noise: A Gaussian standard deviation, a law from `torchda.noise`, or the name of the column that holds
+            each value's standard deviation.
+        columns: The columns of a vector's components, if they are not `name[0]`, `name[1]`, ...
+        position: Where a function measures, for localised filters.
+    """
+
+    measures: str | Sequence[str] | Callable[[Any, Any, Any], Any]
+    noise: Any
+    _: KW_ONLY
+    columns: Sequence[str] | None = None
+    position: Any = None
+    law: NoiseLaw = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.measures, Sequence) and all(isinstance(name, str) for name in self.measures)
+        if not (callable(self.measures) or (listed and self.measures)):
+            raise InputError(f"A sensor measures a name, a list of names or a function, not {self.measures!r}.")
+        law = 0.0 if isinstance(self.noise, str) else self.noise
+        object.__setattr__(self, "law", law if isinstance(law, NoiseLaw) else Gaussian(law))
+
+    @property
+    def std_column(self) -> str | None:
+        return self.noise if isinstance(self.noise, str) else None
+
+
+def in_order(sensors: Mapping[str, Sensor]) -> dict[str, Sensor]:
+    """The sensors sorted by name, so that the order in which they were listed changes no random draw."""
+    if not isinstance(sensors, Mapping) or not sensors:
+        raise InputError("sensors must be a dictionary from column names to Sensor objects, with at least one entry.")
+    for name, sensor in sensors.items():
+        if not isinstance(name, str) or not isinstance(sensor, Sensor):
+            raise InputError(f"sensors maps a column's name to a Sensor, not {name!r} to {sensor!r}.")
+    return dict(sorted(sensors.items()))
+
+
+class SensorSet:
+    """Sensors bound to a model, side by side in one vector of columns."""
+
+    def __init__(self, model: Model, sensors: Mapping[str, Sensor], time: float, inputs: Sequence[str] = ()) -> None:
+        self.model, self.sensors = model, in_order(sensors)
+        self.columns: list[str] = []
+        self.places: dict[str, slice] = {}
+        self.variables: list[int] = []  # The variable that each column measures, or -1 for a function.
+        self._functions: dict[str, MemberFunction] = {}
+        for name, sensor in self.sensors.items():
+            self._add(name, sensor, time, inputs)
+        if len(set(self.columns)) < len(self.columns):
+            raise InputError("Two sensors read the same column. Give each column one sensor.")
+        self.laws = [(self.places[name], sensor.law) for name, sensor in self.sensors.items()]
+        self.logarithmic = [place for place, law in self.laws if law.logarithmic]
+        self._index = torch.tensor(self.variables, device="cpu").clamp_min(0)
+        self._identity = self.variables == list(range(model.size))
+
+    def measure(self, values: Tensor, time: float, inputs: Sequence[float] = ()) -> Tensor:
+        """What the sensors would read without noise: (..., variables) to (..., columns)."""
+        if self._identity:
+            return values
+        readings = values.index_select(-1, self._index.to(values.device))
+        for name, function in self._functions.items():
+            states, parameters = values.flatten(0, -2).T.tensor_split([self.model.state_size])
+            reading = function(values.new_tensor(time), states, parameters, values.new_tensor(inputs))
+            readings[..., self.places[name]] = reading.T.reshape(*values.shape[:-1], -1)
+        return readings
+
+    def to_noise_scale(self, readings: Tensor) -> Tensor:
+        """Takes the logarithm of the columns whose noise acts on it."""
+        if self.logarithmic:
+            readings = readings.clone()
+        for place in self.logarithmic:
+            readings[..., place] = readings[..., place].clamp_min(0).log()
+        return readings
+
+    @cached_property
+    def positions(self) -> Tensor:
+        """(columns, dimensions), with NaN for a column that has no place in space."""
+        table = self.model.positions[self._index]
+        for name, sensor in self.sensors.items():
+            rows = table[self.places[name]]
+            if sensor.position is not None:
+                position = as_numbers(f"The position of sensor '{name}'", sensor.position)
+                if position.numel() != rows.numel():
+                    raise InputError(f"The position of sensor '{name}' needs the shape {tuple(rows.shape)}.")
+                rows.copy_(position.reshape(rows.shape))
+            elif name in self._functions and not self.model.positions.isnan().all():
+                raise InputError(f"A localised filter needs to know where sensor '{name}' is. Give it a position.")
+            elif name in self._functions:
+                rows.fill_(math.nan)
+        return table
+
+    def _add(self, name: str, sensor: Sensor, time: float, inputs: Sequence[str]) -> None:
+        measures = sensor.measures
+        if callable(measures):
+
+            def function(t: Any, x: Any, p: Any) -> Sequence[Any]:
+                reading = measures(t, x, p)
+                return reading if isinstance(reading, list | tuple) else [reading]
+
+            self._functions[name] = MemberFunction(self.model, function, f"Sensor '{name}'", time, inputs)
+            variables = [-1] * self._functions[name].size
+        else:
+            names = [measures] if isinstance(measures, str) else measures
+            variables = [index for measured in names for index in self.model.locate(measured)]
+        size = len(variables)
+        columns = sensor.columns or ([name] if size == 1 else [f"{name}[{index}]" for index in range(size)])
+        if len(columns) != size or sensor.law.size not in (None, size):
+            raise InputError(f"Sensor '{name}' measures {size} value(s), which its columns or its noise do not match.")
+        self.places[name] = slice(len(self.columns), len(self.columns) + size)
+        self.columns += columns
+        self.variables += variables

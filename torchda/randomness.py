@@ -1,0 +1,40 @@
+"""Explicit random streams, so that no result depends on torch's global generator."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+
+class Stream(IntEnum):
+    """Independent uses of one seed. The numbers decide what a seed gives, so they never change."""
+
+    TRUTH = 0
+    MEASUREMENTS = 1
+    PRIOR = 2
+    FILTER = 3
+    PROBE = 4
+
+
+def generator(seed: int, stream: Stream, run: int = 0, device: torch.device | str = "cpu") -> Generator:
+    state = np.random.SeedSequence([seed, int(stream), run]).generate_state(1, np.uint64)
+    return Generator(device).manual_seed(int(state[0]))
+
+
+def fork(rng: Generator) -> Generator:
+    """A generator that continues like `rng` and leaves it untouched."""
+    return Generator(rng.device).set_state(rng.get_state())
+
+
+def normal(shape: Sequence[int], like: Tensor, rng: Generator) -> Tensor:
+    """Standard normal draws with the dtype and device of `like`."""
+    # torch vectorises only single-precision draws, which are several times faster and ample for noise.
+    return torch.randn(tuple(shape), generator=rng, device=like.device, dtype=torch.float32).to(like.dtype)
+
+
+def uniform(shape: Sequence[int], like: Tensor, rng: Generator) -> Tensor:
+    """Draws strictly between 0 and 1, with the dtype and device of `like`."""
+    draws = torch.rand(tuple(shape), generator=rng, device=like.device, dtype=like.dtype)
+    return draws.clamp_min(torch.finfo(like.dtype).eps)

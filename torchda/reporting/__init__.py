@@ -1,0 +1,1 @@
+"""Results, files, plots and TensorBoard."""

@@ -1,0 +1,155 @@
+"""Turns what a loop recorded into the result's dataset and summary."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from torchda.assimilation.loop import Loop
+from torchda.assimilation.scores import over_runs
+
+RESULT_FORMAT = 1
+SAMPLE_VALUES = 2**22
+LISTED_REJECTIONS = 1000
+SUMMED_NOTES = ("log_evidence", "replaced_members")
+
+
+def build(loop: Loop) -> tuple[xr.Dataset, dict[str, Any]]:
+    kept, cycle = loop.recorder.joined(), loop.cycle
+    recorded = cycle.rows if loop.rehearsed == loop.passes - 1 else 0
+    # For each run, the first row that holds no estimate.
+    ends = np.full(cycle.setup.runs, len(loop.schedule) if cycle.health.all_lost else recorded)
+    for failure in cycle.health.failures:
+        ends[failure["run"]] = min(failure["row"], recorded)
+    dataset = _dataset(loop, kept, ends, len(loop.schedule) if cycle.health.all_lost else recorded)
+    return dataset, _summary(loop, kept, dataset)
+
+
+def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int) -> xr.Dataset:
+    schedule, recorder, cycle = loop.schedule, loop.recorder, loop.cycle
+    model, runs, lost = cycle.setup.model, cycle.setup.runs, cycle.health.lost
+    rows = np.flatnonzero(recorder.keeps[:reached])
+    closing, measured = rows[schedule.closes[rows]], rows[rows < schedule.measured_rows]
+
+    def laid_out(track: str, name: str, at: np.ndarray, width: tuple[int, ...], fill: float = math.nan) -> np.ndarray:
+        """A track's entries in the places of the rows `at`; a forecast goes to the row that closes its time."""
+        table = np.full((runs, len(at), *width), fill)
+        if f"{track}.{name}" in kept and len(at):
+            own = kept[f"{track}.rows"][0].numpy()
+            own, wanted = (schedule.slots[own], schedule.slots[at]) if track == "forecast" else (own, at)
+            found = np.isin(own, wanted)
+            table[:, np.searchsorted(wanted, own[found])] = kept[f"{track}.{name}"].numpy()[:, found]
+        table[at >= ends[:, None]] = math.nan
+        return table
+
+    def final(tensor: Tensor) -> np.ndarray:
+        array = tensor.detach().cpu().double().numpy().copy()
+        array[lost] = math.nan
+        return array
+
+    over_time, over_rows = ("run", "time", "variable"), ("run", "row", "sensor")
+    quantities = {"forecast": ["mean", "std"], "analysis": ["mean", "std", "lower", "upper"]}
+    if cycle.filter.smoothing_lag or cycle.filter.rehearsals:
+        quantities["smoothed"] = ["mean", "std"]
+    data: dict[str, Any] = {
+        f"{track}_{name}": (over_time, laid_out(track, name, closing, (model.size,)))
+        for track, names in quantities.items()
+        for name in names
+    }
+    columns = cycle.context.sensors.columns
+    data["measured"] = (over_rows, schedule.observations.values[:, measured].expand(runs, -1, -1).numpy().copy())
+    data["innovation"] = (over_rows, laid_out("measurement", "innovation", measured, (len(columns),)))
+    if cycle.setup.gate is not None:
+        data["rejected"] = (over_rows, laid_out("measurement", "rejected", measured, (len(columns),)) == 1)
+    for name in _notes(kept):
+        fill = 0.0 if name in SUMMED_NOTES else math.nan
+        data[name] = (("run", "row"), laid_out(f"note_{name}", "value", measured, (), fill))
+    for name, moment in zip(("mean", "std"), recorder.prior, strict=True):
+        data[f"prior_{name}"] = (("run", "variable"), moment.cpu().double().numpy())
+    samples = cycle.belief.samples(min(4096, max(2, SAMPLE_VALUES // (runs * model.size))))
+    data["posterior_samples"] = (("run", "sample", "variable"), final(samples))
+    data |= {name: ("run", final(score)) for name, score in recorder.scores.per_run().items()}
+    if "ranks" in recorder.scores.totals:
+        data["rank_histogram"] = (("run", "rank"), final(recorder.scores.totals["ranks"]))
+    data["failed"] = ("run", np.isin(np.arange(runs), lost))
+    steps = kept["trajectory.times"][0].numpy() if "trajectory.times" in kept else np.empty(0)
+    steps = steps[steps <= (schedule.times[ends[0] - 1] if ends[0] else -math.inf)]
+    for name in ("mean", "std") if len(steps) else ():
+        data[f"trajectory_{name}"] = (("step", "state"), kept[f"trajectory.{name}"][0, : len(steps)].numpy())
+    if (truth := recorder.truth) is not None:
+        data["truth"] = (over_time, truth.at(schedule.times[closing]).numpy())
+        data["truth"][1][:, closing >= schedule.measured_rows] = math.nan
+        if len(steps):
+            path = truth.first_run().at(steps)[0, :, : model.state_size].numpy()
+            data["trajectory_truth"] = (("step", "state"), np.where(steps[:, None] <= truth.times[-1], path, math.nan))
+    moments = schedule.clock.moments
+    coordinates = {
+        "run": np.arange(runs),
+        "time": moments(schedule.times[closing]),
+        "model_time": ("time", schedule.times[closing]),
+        "variable": model.names,
+        "is_state": ("variable", np.arange(model.size) < model.state_size),
+        "state": model.names[: model.state_size],
+        "sensor": columns,
+        "measures": ("sensor", [model.names[i] if i >= 0 else "" for i in cycle.context.sensors.variables]),
+        "row_time": ("row", moments(schedule.times[measured])),
+        "step_time": ("step", moments(steps)),
+        "start": moments(np.array([schedule.start]))[0],
+    }
+    return xr.Dataset(data, coordinates, {"format": RESULT_FORMAT})
+
+
+def _notes(kept: dict[str, Tensor]) -> list[str]:
+    return sorted(
+        key[len("note_") : -len(".value")] for key in kept if key.startswith("note_") and key.endswith(".value")
+    )
+
+
+def _summary(loop: Loop, kept: dict[str, Tensor], dataset: xr.Dataset) -> dict[str, Any]:
+    cycle, schedule = loop.cycle, loop.schedule
+    model, health, propagate = cycle.setup.model, cycle.health, cycle.context.propagate
+    sound = torch.from_numpy(~dataset["failed"].to_numpy())
+    mean, std = (moment.cpu()[sound, model.state_size :].double().mean(0).tolist() for moment in cycle.belief.moments)
+    notes = {name: kept[f"note_{name}.value"][sound].double() for name in _notes(kept)}
+    summary = {
+        "format": RESULT_FORMAT,
+        "filter": type(cycle.filter).__name__,
+        "runs": cycle.setup.runs,
+        "failed_runs": len(health.failures),
+        "complete": loop.done == loop.total or health.all_lost,
+        "seed": cycle.setup.seed,
+        "burn_in": schedule.burn_in,
+        "record_every": loop.recorder.every,
+        "scores": {name: over_runs(score[sound]) for name, score in loop.recorder.scores.per_run().items()},
+        "parameters": {
+            name: {"mean": m, "std": s} if sound.any() else {"mean": None, "std": None}
+            for name, m, s in zip(model.names[model.state_size :], mean, std, strict=True)
+        },
+        "diagnostics": {
+            name: over_runs(v.sum(1) if name in SUMMED_NOTES else v.nanmean(1)) for name, v in notes.items()
+        },
+        "failures": [{key: failure[key] for key in ("run", "time", "cause")} for failure in health.failures],
+        "warnings": [{"message": message, **details} for message, details in health.concerns.items()],
+        "forecast": {"path": "fused" if propagate.kernel else "torchdiffeq", "reason": propagate.reason},
+    }
+    if cycle.setup.gate is not None:
+        found = kept.get("rejections", torch.empty((3, 0), dtype=torch.long, device="cpu"))
+        found = found[:, sound[found[0]]]
+        values = schedule.observations.values.expand(cycle.setup.runs, -1, -1)
+        listed = [
+            {
+                "run": run,
+                "time": schedule.clock.label(schedule.times[row]),
+                "column": cycle.context.sensors.columns[column],
+            }
+            | {"value": float(values[run, row, column])}
+            for run, row, column in sorted(found.T.tolist())[:LISTED_REJECTIONS]
+        ]
+        summary["rejected"] = {"count": found.shape[1], "values": listed}
+    if schedule.observations.report is not None:
+        summary["observations"] = asdict(schedule.observations.report)
+    return summary | {"seconds": {"total": loop.seconds, "compile": loop.compile_seconds, **cycle.seconds}}

@@ -1,0 +1,93 @@
+"""The result of a run, and its files."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchda.errors import StorageError
+from torchda.limits import require_memory
+from torchda.reporting.dataset import RESULT_FORMAT
+from torchda.reporting.text import spreadsheet_safe
+from torchda.storage import PathLike, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CSV_VARIABLES, CSV_LINES = 100, 1_000_000
+
+
+class Result:
+    """What `assimilate` returns. docs/results.md describes its contents."""
+
+    def __init__(self, dataset: xr.Dataset, summary: dict[str, Any]) -> None:
+        self._dataset, self._summary = dataset, json.dumps(summary, indent=2, allow_nan=False)
+
+    def summary(self) -> dict[str, Any]:
+        """Scores, final parameter estimates, failures and timings: the contents of summary.json."""
+        return json.loads(self._summary)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The estimates over (run, time, variable), with the measurements and diagnostics."""
+        return self._dataset.copy()
+
+    def plot(self) -> dict[str, "Figure"]:
+        """Makes the figures with pyplot, and returns them by name."""
+        from matplotlib import pyplot
+
+        from torchda.reporting.plots import figures
+
+        return dict(figures(self._dataset, pyplot.figure))
+
+    def save(self, folder: PathLike) -> None:
+        """Writes results.nc, summary.json, plots/ and, for a small model, estimates.csv. Each appears whole or not at all."""
+        from matplotlib.figure import Figure
+
+        from torchda.reporting.plots import figures
+
+        folder, sizes = Path(folder), self._dataset.sizes
+        # HDF5 does not survive a failed write, so the file is built in memory.
+        content = self._dataset.assign_attrs(summary=self._summary).to_netcdf(engine="h5netcdf")
+        with replacing(folder / "results.nc") as path:
+            path.write_bytes(content)
+        if sizes["variable"] <= CSV_VARIABLES and sizes["run"] * sizes["time"] * sizes["variable"] <= CSV_LINES:
+            with replacing(folder / "estimates.csv") as path:
+                self._estimates().to_csv(path, index=False)
+        for name, figure in figures(self._dataset, Figure):
+            with replacing(folder / "plots" / f"{name}.png") as path:
+                figure.savefig(path, format="png", dpi=110)
+        with replacing(folder / "summary.json") as path:
+            path.write_text(self._summary + "\n", encoding="utf-8")
+
+    def _estimates(self) -> pd.DataFrame:
+        axes = ("run", "time", "variable")
+        table = self._dataset[[name for name, array in self._dataset.data_vars.items() if array.dims == axes]]
+        names = np.array([spreadsheet_safe(name) for name in table["variable"].to_numpy()])
+        return table.reset_coords(drop=True).assign_coords(variable=names).to_dataframe(axes).reset_index()
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        lines = [f"Result of {summary['filter']}: {summary['runs']} run(s), {summary['failed_runs']} failed"]
+        lines += [f"  {n}: {v['mean']:.4g}" for n, v in summary["scores"].items() if v["mean"] is not None]
+        estimates = [(name, value) for name, value in summary["parameters"].items() if value["mean"] is not None]
+        return "\n".join(lines + [f"  {name} = {v['mean']:.4g} ± {v['std']:.2g}" for name, v in estimates[:20]])
+
+
+def load_result(path: PathLike) -> Result:
+    """Opens a saved result, given its folder or its results.nc."""
+    path = Path(path) / "results.nc" if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise StorageError(f"There is no result at {path}.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf") as stored:
+            version = stored.attrs["format"]
+            if version == RESULT_FORMAT:
+                require_memory(stored.nbytes, f"The result {path}", "Open a part of it with xarray.open_dataset.")
+                dataset = stored.load()
+                return Result(dataset, json.loads(dataset.attrs.pop("summary")))
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise StorageError(f"Cannot read {path} as a torchda result: {error}") from error
+    raise StorageError(f"{path} has format {version}, and this torchda reads format {RESULT_FORMAT}. Upgrade it.")
