@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.models.model import Model
+from torchda.noise import Poisson
 from torchda.observations.clock import unit_named
 from torchda.observations.inputs import Input, as_inputs
-from torchda.noise import Poisson
 from torchda.observations.sensors import Sensor, in_order
 
 

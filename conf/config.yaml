@@ -1,0 +1,77 @@
+defaults:
+  - _self_
+  - integrator: dopri5
+  - training: fast
+  - filter: nn_enkf
+  - model: lorenz63
+  - experiment: null
+  - override hydra/job_logging: none
+
+seed: 0
+runs: 1
+device: auto
+dtype: float64
+start: null               # when the prior holds; null is the first row's time, or 0 in a twin experiment
+burn_in: 0
+gate: null                # reject values further than this many standard deviations from their prediction
+forecast_to: null
+record_every: null
+checkpoint_seconds: 10
+resume: null              # a run's folder
+
+model:
+  source: ???             # file.py:name or module:name, of a right-hand side or a whole Model
+  states: {}
+  parameters: {}
+  bounds: {}
+  process_noise: {}
+  log_scale: null
+  positions: {}
+  period: null
+  members: 1024           # the default of filter.members
+  step: null              # the default of integrator.step
+
+observations:
+  sensors: {}
+  file: null              # null simulates a twin experiment
+  # Twin experiments
+  count: 10
+  interval: 1.0
+  truth: null             # true values by name; the others are drawn from the prior
+  # Tables
+  time: null
+  time_unit: days
+  inputs: {}
+  encoding: null
+  separator: null
+  decimal: null
+  date_order: null
+  time_format: null
+  timezone: null
+  sheet: null
+  missing: null
+  name_column: null
+  value_column: null
+
+hydra:
+  job:
+    name: torchda
+    chdir: false
+  run:
+    dir: logs/${now:%Y-%m-%d_%H-%M-%S}_${hydra:runtime.choices.filter}_${unique:}
+  sweep:
+    dir: logs/${now:%Y-%m-%d_%H-%M-%S}_sweep_${unique:}
+  callbacks:
+    keep_earlier_run:
+      _target_: torchda.cli.folders.KeepEarlierRun
+  help:
+    template: |
+      torchda estimates the states and parameters of a dynamical system from noisy measurements.
+
+        torchda filter=nn_enkf model=lorenz63 runs=10     a twin experiment
+        torchda experiment=school_flu                     real measurements
+        torchda experiment=my_problem.yaml                your own model and table
+        torchda resume=logs/FOLDER                        go on after an interruption
+
+      ${catalogue:}
+      Any key can be set as key=value. Add --cfg job to a command to see its keys.

@@ -1,0 +1,5 @@
+# The deterministic ensemble Kalman filter.
+_target_: torchda.filters.DEnKF
+members: ${model.members}
+inflation: 1.0
+rotate: false

@@ -1,0 +1,6 @@
+# Calibrates parameters on the whole record, in several passes.
+_target_: torchda.filters.ESMDA
+members: ${model.members}
+inflation: 1.0
+rotate: false
+max_iterations: 8

@@ -1,0 +1,5 @@
+# The ensemble transform Kalman filter: a deterministic square root.
+_target_: torchda.filters.ETKF
+members: ${model.members}
+inflation: 1.0
+rotate: false

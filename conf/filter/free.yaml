@@ -1,0 +1,3 @@
+# No updates: the baseline.
+_target_: torchda.filters.FreeRun
+members: ${model.members}

@@ -1,0 +1,8 @@
+# The iterative ensemble Kalman smoother.
+_target_: torchda.filters.IEnKS
+members: ${model.members}
+inflation: 1.0
+rotate: false
+lag: 1
+max_iterations: 10
+tolerance: 1.0e-3

@@ -1,0 +1,14 @@
+# A short one-cycle fit to what the linear map leaves over.
+layers: [64, 64, 32, 16]
+activation: relu
+optimizer: adam
+learning_rate: 1.0e-2
+weight_decay: 0.0
+schedule: one_cycle
+steps: 200
+epochs: null
+batch_size: 256
+warm_start: false
+patience: null
+held_out: 0.15
+residual: true

@@ -1,0 +1,160 @@
+"""Makes the library's objects from plain config data."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchda as da
+from torchda.errors import InputError, require_choice, require_integer, require_number
+from torchda.filters.base import Filter
+from torchda.limits import require_memory
+from torchda.models.model import as_numbers
+from torchda.observations.clock import Clock
+
+PRIORS = {name: law for name, law in vars(torch.distributions).items() if name[0].isupper() and isinstance(law, type)}
+PRIORS["TruncatedNormal"] = da.TruncatedNormal
+NOISE_LAWS = {name: getattr(da.noise, name) for name in da.noise.__all__}
+
+
+def call(label: str, factory: Callable[..., Any], settings: Any) -> Any:
+    """`factory(**settings)`, with a message that says where in the config a failure comes from."""
+    if not isinstance(settings, dict):
+        raise InputError(f"{label} must be a section of keys and values, not {settings!r}.")
+    parameters = inspect.signature(factory).parameters
+    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for key in settings:
+            require_choice(f"key in {label}:", key, [name for name in parameters if name != "validate_args"])
+    try:
+        return factory(**settings)
+    except (TypeError, ValueError) as error:
+        text = " ".join(str(error).split())
+        raise InputError(text if label.split(".")[0] + "." in text else f"{label}: {text}") from error
+
+
+class Builder:
+    """`home` is the folder that relative paths count from."""
+
+    def __init__(self, config: dict[str, Any], home: Path) -> None:
+        self.config, self.home = config, home
+        self._modules: dict[str, Any] = {}
+
+    def filter(self) -> Filter[Any]:
+        settings = dict(self.config["filter"])
+        kind = self._lookup(":".join(settings.pop("_target_").rsplit(".", 1)))
+        if "training" in settings:
+            settings["training"] = call("training", da.Training, settings["training"])
+        return call("filter", kind, settings)
+
+    def integrator(self) -> da.Integrator:
+        return call("integrator", da.Integrator, self.config["integrator"])
+
+    def model(self) -> da.Model:
+        settings = dict(self.config["model"])
+        if "size" in settings:
+            require_integer("model.size", settings["size"], 4)
+            require_memory(1e3 * settings["size"], f"A model of size {settings['size']}", "Lower model.size.")
+        source = self._lookup(settings.pop("source"))
+        settings = {key: value for key, value in settings.items() if key not in ("members", "step", "size")}
+        if isinstance(source, da.Model):
+            if given := [key for key, value in settings.items() if value]:
+                raise InputError(f"model.source is a whole Model, so set {given[0]} there and not in the config.")
+            return source
+        for part in ("states", "parameters"):
+            if isinstance(settings[part], dict):
+                settings[part] = {n: self._prior(f"model.{part}.{n}", value) for n, value in settings[part].items()}
+        return call("model", da.Model, {"rhs": source, **settings})
+
+    def observations(self, model: da.Model) -> da.Observations:
+        config, settings = self.config, dict(self.config["observations"])
+        sensors = {
+            str(n): self._sensor(f"observations.sensors.{n}", s) for n, s in (settings.pop("sensors") or {}).items()
+        }
+        file, count, interval, truth = (settings.pop(key) for key in ("file", "count", "interval", "truth"))
+        if file is not None:
+            inputs = (settings.pop("inputs") or {}).items()
+            settings["inputs"] = {
+                n: call(f"observations.inputs.{n}", da.Input, s) if isinstance(s, dict) else s for n, s in inputs
+            }
+            options = {key: value for key, value in settings.items() if value is not None}
+            path = Path(str(file)).expanduser()
+            return da.read_observations(path if self.home == Path.cwd() else self.home / path, sensors, **options)
+        require_integer("observations.count", count, 1)
+        require_number("observations.interval", interval, 0, above=True)
+        require_memory(1e3 * count, f"{count} observations", "Lower observations.count.")
+        if Clock.starting(config["start"] or 0).origin is not None or settings["inputs"]:
+            raise InputError("Without observations.file the run is a twin experiment, which has no dates or inputs.")
+        start, step = config["start"] or 0.0, config["model"]["step"]
+        # The truth has its own integrator, so that `integrator=` changes the filter and never the data.
+        return da.simulate(
+            model,
+            sensors,
+            start + interval * np.arange(1, count + 1),
+            start=start,
+            truth={name: value for name, value in (truth or {}).items() if name not in model.constants},
+            runs=config["runs"],
+            seed=config["seed"],
+            integrator=da.Integrator("dopri5" if step is None else "rk4", step),
+        )
+
+    def _prior(self, label: str, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        law, settings = self._law(label, given, PRIORS)
+        size = settings.pop("size", None)
+        numbers = {key: as_numbers(f"{label}.{key}", value, finite=False) for key, value in settings.items()}
+        if size is not None:
+            require_integer(f"{label}.size", size, 1)
+            numbers = {key: value if value.ndim else value.expand(size) for key, value in numbers.items()}
+        return call(label, law, numbers)
+
+    def _sensor(self, label: str, given: Any) -> da.Sensor:
+        settings = dict(given) if isinstance(given, dict) else {"measures": given}
+        if isinstance(measures := settings.get("measures"), str) and ":" in measures.split("[")[0]:
+            settings["measures"] = self._lookup(measures)
+        if isinstance(settings.get("noise"), dict):
+            settings["noise"] = call(f"{label}.noise", *self._law(f"{label}.noise", settings["noise"], NOISE_LAWS))
+        return call(label, da.Sensor, settings)
+
+    def _law(self, label: str, given: dict[str, Any], known: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        settings = dict(given)
+        name = str(settings.pop("law", "(none given)"))
+        if ":" in name:
+            return self._lookup(name), settings
+        require_choice(f"law in {label}:", name, known)
+        return known[name], settings
+
+    def _lookup(self, reference: Any) -> Any:
+        """`file.py:name` or `package.module:name`. A file may also be named from the folder of the model's file."""
+        where, _, name = str(reference).rpartition(":")
+        if not where:
+            raise InputError(f"'{reference}' must name a file and something in it, as in pump.py:tank.")
+        if where.endswith(".py"):
+            beside_model = (self.home / str(self.config["model"]["source"]).rpartition(":")[0]).parent / where
+            where = str(
+                beside_model if not (self.home / where).is_file() and beside_model.is_file() else self.home / where
+            )
+        if where not in self._modules:
+            try:
+                self._modules[where] = (
+                    _run_file(Path(where)) if where.endswith(".py") else importlib.import_module(where)
+                )
+            except Exception as error:
+                raise InputError(f"Cannot load {where}: {type(error).__name__}: {error}") from error
+        require_choice(f"name in {where}:", name, [n for n in vars(self._modules[where]) if not n.startswith("__")])
+        return getattr(self._modules[where], name)
+
+
+def _run_file(path: Path) -> Any:
+    spec = importlib.util.spec_from_file_location(f"torchda_user_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))  # Its neighbours can be imported, as for a script.
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,121 @@
+"""TensorBoard's view of a run. Of several runs it shows the mean over those that are not lost."""
+
+import math
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch import Tensor
+from torch.utils.tensorboard import summary as summaries
+
+from torchda.assimilation.cycle import Step
+from torchda.assimilation.loop import Loop
+from torchda.errors import StorageError
+from torchda.reporting.text import tags
+from torchda.storage import PathLike
+
+SCALAR_ROWS, HISTOGRAM_ROWS, TRAINING_ROWS, PARAMETERS = 500, 100, 200, 12
+
+
+class Board:
+    """Time series go to the TensorBoard run `filter`. Each update's losses share a chart, `training/update_N`, and
+    go to the runs `training_loss`, `held_out_loss` and `linear_map_loss`, so that each curve has its own colour.
+
+    Events are written in the calling thread; SummaryWriter's own thread could not report a full disk.
+    """
+
+    def __init__(self, folder: PathLike, loop: Loop) -> None:
+        self.folder, self.loop, self.writers = Path(folder), loop, dict[str, RecordWriter]()
+        model = loop.cycle.setup.model
+        self.names, self.updates = tags(model.names[model.state_size :][:PARAMETERS]), len(loop.schedule)
+        self.first_row = loop.cycle.rows if loop.rehearsed == loop.passes - 1 else 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for writer in self.writers.values():
+            with suppress(OSError):
+                writer.close()
+
+    def __call__(self, loop: Loop, step: Step | None) -> None:
+        row, states = loop.cycle.rows, loop.cycle.setup.model.state_size
+        if step is None or loop.cycle.health.all_lost:
+            return
+
+        def due(limit: int) -> bool:
+            return (row - 1) % math.ceil(self.updates / limit) == 0
+
+        sound = sorted(set(range(loop.cycle.setup.runs)) - set(loop.cycle.health.lost))
+        if due(SCALAR_ROWS):
+            self._scalars("filter", row, {tag: values[sound] for tag, values in self._series(step, row - 1).items()})
+        if due(HISTOGRAM_ROWS) and self.names:
+            for name, values in zip(self.names, step.analysis.samples(4096)[sound[0], :, states:].T, strict=False):
+                if values.std() > 1e-12 * values.abs().max():
+                    self._write("filter", row, summaries.histogram(f"posterior/{name}", values.double(), 40))
+        if due(TRAINING_ROWS):
+            tag = f"training/update_{row:0{len(str(self.updates))}d}"
+            for run, (steps, losses) in step.curves.items():
+                for count, loss in zip(steps, losses[sound].T, strict=True):
+                    self._scalars(run, count, {tag: loss})
+
+    def _series(self, step: Step, row: int) -> dict[str, Tensor]:
+        states, truth, schedule = self.loop.cycle.setup.model.state_size, self.loop.recorder.truth, self.loop.schedule
+        series = {f"diagnostics/{name}": note for name, note in step.notes.items()}
+        for stage, belief in (("forecast", step.forecast), ("analysis", step.analysis)):
+            mean, std = belief.moments
+            series[f"spread/{stage}"] = std[:, :states].square().mean(-1).sqrt()
+            if truth is not None and row < schedule.measured_rows:
+                errors = mean[:, :states].cpu() - truth.at(np.array([step.time]))[:, 0, :states]
+                series[f"error/rmse_{stage}"] = errors.square().mean(-1).sqrt()
+        if step.innovation is not None:
+            series["error/innovation_chi2"] = step.innovation.square().nanmean(-1)
+        for index, name in enumerate(self.names, states):
+            series |= {f"parameters/{name}/mean": mean[:, index], f"parameters/{name}/std": std[:, index]}
+        return series
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        """Writes the settings beside the final scores."""
+        setup = self.loop.cycle.setup
+        settings = {"filter": summary["filter"], **asdict(setup.filter), "runs": setup.runs, "seed": setup.seed}  # type: ignore[call-overload]
+        settings |= {f"training.{key}": value for key, value in settings.pop("training", {}).items()}
+        settings |= {"model": getattr(setup.model.rhs, "__name__", "own"), "integrator": setup.integrator.method}
+        plain = {key: value if isinstance(value, int | float | str) else str(value) for key, value in settings.items()}
+        scores = {
+            f"final/{name}": score["mean"] for name, score in summary["scores"].items() if score["mean"] is not None
+        }
+        for part in summaries.hparams(plain, scores):
+            self._write("filter", self.loop.cycle.rows, part)
+        self._scalars(
+            "filter", self.loop.cycle.rows, {tag: torch.tensor(value, device="cpu") for tag, value in scores.items()}
+        )
+
+    def _scalars(self, run: str, step: int, series: dict[str, Tensor]) -> None:
+        values = [Summary.Value(tag=tag, simple_value=float(value.double().nanmean())) for tag, value in series.items()]
+        self._write(run, step, Summary(value=values))
+
+    def _write(self, run: str, step: int, summary: Summary) -> None:
+        events = [Event(wall_time=time.time(), step=step, summary=summary)]
+        try:
+            if run not in self.writers:
+                (self.folder / run).mkdir(parents=True, exist_ok=True)
+                name = f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
+                self.writers[run] = RecordWriter((self.folder / run / name).open("wb"))
+                # After a resume, this hides the rows that were logged but not yet in the checkpoint.
+                restart = [Event(step=self.first_row + 1, session_log=SessionLog(status=SessionLog.START))]
+                events = [Event(file_version="brain.Event:2"), *(restart if run == "filter" else []), *events]
+            for event in events:
+                self.writers[run].write(event.SerializeToString())
+            self.writers[run].flush()
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write to {self.folder}: {error.strerror}. Earlier files are untouched."
+            ) from error

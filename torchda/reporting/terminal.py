@@ -1,0 +1,61 @@
+"""The progress bar and the closing table."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Table
+
+from torchda.assimilation.loop import Loop, Observer
+from torchda.reporting.text import printable
+
+LISTED = 12
+
+
+def say(text: str) -> None:
+    print("\n".join(printable(line) for line in text.splitlines()), flush=True)
+
+
+@contextmanager
+def progress_bar(loop: Loop) -> Iterator[Observer]:
+    columns = (
+        type(loop.cycle.filter).__name__,
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+    )
+    with Progress(*columns, console=Console(stderr=True, soft_wrap=True), refresh_per_second=4) as progress:
+        task = progress.add_task("", total=loop.total, completed=loop.done)
+        yield lambda loop, step: progress.update(task, completed=loop.done)
+
+
+def print_summary(summary: dict[str, Any]) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    sections = [
+        ("score", "stderr", "standard error", summary["scores"] | summary["diagnostics"]),
+        ("parameter", "std", "posterior std", summary["parameters"]),
+    ]
+    for title, spread, heading, entries in sections:
+        table = Table(title, "mean", heading, box=box.SIMPLE_HEAD, show_edge=False)
+        for name, entry in list(entries.items())[: LISTED if title == "parameter" else None]:
+            table.add_row(printable(name), _number(entry["mean"], 4), _number(entry[spread], 2))
+        if entries:
+            console.print("", table)
+    if len(summary["parameters"]) > LISTED:
+        say(f" ... and {len(summary['parameters']) - LISTED} more in summary.json")
+    say(f"\n{summary['runs']} run(s), {summary['failed_runs']} failed, in {summary['seconds']['total']:.1f} s.")
+    if summary["failed_runs"]:
+        say("Scores and estimates leave the failed runs out; summary.json gives each one's time and cause.")
+    if rejected := summary.get("rejected"):
+        first = "; ".join(f"{v['column']} = {v['value']:g} at {v['time']}" for v in rejected["values"][:3])
+        say(f"The gate rejected {rejected['count']} value(s)" + (f", first {first}." if first else "."))
+    if summary["record_every"] > 1:
+        say(f"One time in {summary['record_every']} was recorded (record_every); the scores cover all.")
+
+
+def _number(value: float | None, digits: int) -> str:
+    return "" if value is None else f"{value:.{digits}g}"
