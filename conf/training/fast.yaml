@@ -9,6 +9,7 @@ steps: 200
 epochs: null
 batch_size: 256
 warm_start: false
+keep_best: true
 patience: null
 held_out: 0.15
 residual: true

@@ -10,4 +10,5 @@ schedule: constant
 epochs: 100
 batch_size: 32
 warm_start: true
+keep_best: false
 residual: false

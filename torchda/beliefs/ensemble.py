@@ -31,6 +31,10 @@ def take(values: Tensor, members: Tensor) -> Tensor:
     return values.gather(1, index.expand(*members.shape, *values.shape[2:]))
 
 
+def effective_size(weights: Tensor) -> Tensor:
+    return weights.sum(-1).square() / weights.square().sum(-1)
+
+
 def systematic(weights: Tensor, count: int, offset: Tensor | float) -> Tensor:
     """The indices (runs, count) that evenly spaced points, shifted by `offset` in (0, 1), pick from the weights."""
     points = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count

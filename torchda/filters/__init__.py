@@ -10,7 +10,10 @@ from torchda.filters.ensemble.free import FreeRun
 from torchda.filters.ensemble.ienks import IEnKS
 from torchda.filters.ensemble.letkf import LETKF
 from torchda.filters.ensemble.nn_enkf import NeuralEnKF
+from torchda.filters.ensemble.nn_local import LocalNeuralTransport
+from torchda.filters.ensemble.nn_transport import NeuralTransport
 from torchda.filters.ensemble.particle import ParticleFilter
+from torchda.filters.ensemble.poly_enkf import PolynomialEnKF
 
 __all__ = [
     "DEnKF",
@@ -22,6 +25,9 @@ __all__ = [
     "FreeRun",
     "IEnKS",
     "LETKF",
+    "LocalNeuralTransport",
     "NeuralEnKF",
+    "NeuralTransport",
     "ParticleFilter",
+    "PolynomialEnKF",
 ]

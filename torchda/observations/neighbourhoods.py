@@ -1,5 +1,6 @@
 """Which measurements lie near each variable, for localised filters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from torchda.errors import InputError
 from torchda.limits import require_memory
 from torchda.observations.sensors import SensorSet
 
+BATCH_VALUES = 2**20
 HALF_WIDTH_PER_RADIUS = (
     1.7385885412543753  # Where the Gaspari-Cohn function equals exp(−1/2), in units of its half-width.
 )
@@ -54,3 +56,28 @@ class Neighbourhoods:
         taper = torch.cat([gaspari_cohn(torch.from_numpy(distance), radius), torch.ones_like(everywhere)], 1)
         indices = located.nonzero()[:, 0], (~located).nonzero()[:, 0], torch.cat([columns, everywhere], 1)
         return cls(*(index.to(like.device) for index in indices), taper.to(like))  # type: ignore[call-arg]
+
+    @classmethod
+    def everywhere(cls, sensors: SensorSet, like: Tensor) -> "Neighbourhoods":
+        """For a model without positions: every variable is a site, and every column is near it."""
+        variables = torch.arange(sensors.model.size, device=like.device)
+        columns = torch.arange(len(sensors.columns), device=like.device).expand(len(variables), -1)
+        return cls(variables, variables[:0], columns, like.new_ones(columns.shape))
+
+    def batches(self, anomalies: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """Sites, their columns, the roots of their tapers (sites, neighbours, 1), and what is analysed there.
+
+        The last is (runs, sites, members, 1 + unlocated): the site's own variable, then those without a position.
+        """
+        runs, members, _ = anomalies.shape
+        shared = anomalies[..., self.unlocated].unsqueeze(1)
+        batch = max(1, BATCH_VALUES // (runs * members * (self.columns.shape[1] + shared.shape[-1])))
+        for first in range(0, len(self.located), batch):
+            sites, columns, taper = (table[first : first + batch] for table in (self.located, self.columns, self.taper))
+            own = anomalies.index_select(-1, sites).mT.unsqueeze(-1)
+            yield (
+                sites,
+                columns,
+                taper.sqrt().unsqueeze(-1),
+                torch.cat([own, shared.expand(-1, len(sites), -1, -1)], -1),
+            )

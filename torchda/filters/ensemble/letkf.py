@@ -12,8 +12,6 @@ from torchda.maps.algebra import Whitened
 from torchda.maps.linear import Spectrum
 from torchda.observations.neighbourhoods import Neighbourhoods
 
-BATCH_VALUES = 2**20
-
 
 def neighbourhoods(context: Context, radius: float) -> Neighbourhoods | None:
     """None for a model without positions, which has nothing to localise."""
@@ -26,16 +24,10 @@ def neighbourhoods(context: Context, radius: float) -> Neighbourhoods | None:
 
 def local_analysis(anomalies: Tensor, whitened: Whitened, near: Neighbourhoods) -> Tensor:
     """One ETKF analysis for each site, in batches. Variables without a position get the mean over the sites."""
-    runs, members, _ = anomalies.shape
     predicted, innovation = whitened.anomalies.mT.contiguous(), whitened.innovation.mT
-    shared = anomalies[..., near.unlocated].unsqueeze(1)
-    analysis, pooled = torch.empty_like(anomalies), torch.zeros_like(shared[:, 0])
-    batch = max(1, BATCH_VALUES // (runs * members * (near.columns.shape[1] + shared.shape[-1])))
-    for sites, columns, taper in zip(*(t.split(batch) for t in (near.located, near.columns, near.taper)), strict=True):
-        root = taper.sqrt().unsqueeze(-1)
-        spectrum = Spectrum((predicted[:, columns] * root).mT, (innovation[:, columns] * root).mT)
-        own = anomalies[..., sites].mT.unsqueeze(-1)  # (runs, sites, members, 1)
-        local = spectrum.analysis(torch.cat([own, shared.expand(-1, len(sites), -1, -1)], -1))
+    analysis, pooled = torch.empty_like(anomalies), torch.zeros_like(anomalies[..., near.unlocated])
+    for sites, columns, root, own in near.batches(anomalies):
+        local = Spectrum((predicted[:, columns] * root).mT, (innovation[:, columns] * root).mT).analysis(own)
         analysis[..., sites] = local[..., 0].mT
         pooled += local[..., 1:].sum(1)
     analysis[..., near.unlocated] = pooled / len(near.located)

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import torch
 from torch import Tensor
 
-from torchda.beliefs.ensemble import Ensemble, systematic, take
+from torchda.beliefs.ensemble import Ensemble, effective_size, systematic, take
 from torchda.errors import require_number
 from torchda.filters.base import Context, Prediction
 from torchda.filters.ensemble.base import EnsembleFilter, from_update_scale, to_update_scale
@@ -16,10 +16,6 @@ from torchda.randomness import normal, uniform
 COLLAPSED = 3.0  # An effective size below this is a collapse.
 EXACT_SENSOR_WIDTH = 0.05  # No particle hits an exact measurement, so it gets this share of the predicted spread.
 KERNEL_SIZE = 10.0  # The least effective size from which the jitter's covariance is estimated.
-
-
-def effective_size(weights: Tensor) -> Tensor:
-    return weights.sum(-1).square() / weights.square().sum(-1)
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,11 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
-from torchda.maps.neural.network import forward, pack, unpack
+from torchda.maps.neural.network import evaluate, forward, pack, unpack
 from torchda.maps.neural.task import Task
 from torchda.maps.neural.training import Training
 
 CHECKS = 20  # Lightning steps in one fit. Each takes many optimiser steps, then scores the held-out members.
-CACHED_ACTIVATIONS = 2**20
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Fit:
     steps: list[int]
     training_loss: Tensor  # (runs, checks)
     held_out_loss: Tensor | None  # (runs, checks)
-    score: Tensor | None  # (runs,): the held-out loss of `weights`
+    score: Tensor  # (runs,): the held-out loss of `weights`
 
 
 class ConditionalMapModule(LightningModule):
@@ -38,16 +37,12 @@ class ConditionalMapModule(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.task, self.settings = task, settings
-        self.total_steps = settings.step_count(task.training_members)
-        # On a CPU, groups of runs whose activations fit in the cache train faster than all runs at once.
-        group = max(1, CACHED_ACTIVATIONS // (settings.batch_size * sum(settings.layers)))
-        self.group = group if weights.device.type == "cpu" else len(weights)
-        self.groups = nn.ModuleList(
-            nn.ParameterList(layer.clone() for layer in unpack(part, task.inputs, task.outputs, settings))
-            for part in weights.split(self.group)
+        self.total_steps = settings.step_count(len(task.samples.trained))
+        self.layers = nn.ParameterList(
+            part.clone() for part in unpack(weights, task.inputs, task.head.outputs, settings)
         )
         self.kept, self.kept_loss = weights, torch.full_like(weights[:, 0], math.inf)
-        self.stale = torch.zeros_like(self.kept_loss)
+        self.best_loss, self.stale = self.kept_loss, torch.zeros_like(self.kept_loss)
         self.steps: list[int] = []
         self.training_losses: list[Tensor] = []
         self.held_out_losses: list[Tensor] = []
@@ -55,7 +50,7 @@ class ConditionalMapModule(LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         kind = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "sgd": torch.optim.SGD}[self.settings.optimizer]
-        options = {"momentum": 0.9} if self.settings.optimizer == "sgd" else {"betas": (0.9, 0.99)}
+        options = {"momentum": 0.9} if self.settings.optimizer == "sgd" else {}
         return [kind(self.parameters(), weight_decay=self.settings.weight_decay, fused=True, **options)]
 
     def on_train_start(self) -> None:
@@ -66,36 +61,31 @@ class ConditionalMapModule(LightningModule):
     def training_step(self, first: int, index: int) -> None:
         optimizer, settings = self.trainer.optimizers[0], self.settings
         count = min(math.ceil(self.total_steps / CHECKS), self.total_steps - first)
-        total = torch.zeros_like(self.kept_loss)
-        groups = [list(layers) for layers in self.groups]  # type: ignore[call-overload]
-        for step, batch in enumerate(self.task.batches(count, settings.batch_size), first):
-            for layers, done, *part in zip(groups, *(t.split(self.group) for t in (total, *batch)), strict=True):
-                loss = self.task.loss(forward(layers, settings.activation, part[0]), *part[1:])
-                for layer, gradient in zip(layers, torch.autograd.grad(loss.sum(), layers), strict=True):
-                    layer.grad = gradient
-                done += loss.detach()
+        layers, total = list(self.layers), torch.zeros_like(self.kept_loss)
+        for step, (inputs, targets) in enumerate(self.task.batches(count, settings.batch_size), first):
+            loss = self.task.loss(forward(layers, settings.activation, inputs), targets)
+            for layer, gradient in zip(layers, torch.autograd.grad(loss.sum(), layers), strict=True):
+                layer.grad = gradient
             optimizer.param_groups[0]["lr"] = settings.rate(step / self.total_steps)
             optimizer.step()
+            total += loss.detach()
         self.steps.append(first + count)
         self.training_losses.append(total / count)
-        self._check(groups)
+        self._check(pack(layers))
 
-    @torch.no_grad()
-    def _check(self, groups: list[list[Tensor]]) -> None:
-        weights, patience = torch.cat([pack(layers) for layers in groups]), self.settings.patience
+    def _check(self, weights: Tensor) -> None:
         if self.task.held_out is None:
             self.kept = weights
             return
-        parts = zip(groups, *(tensor.split(self.group) for tensor in self.task.held_out), strict=True)
-        loss = torch.cat([self.task.loss(forward(own, self.settings.activation, x), *rest) for own, x, *rest in parts])
+        inputs, targets = self.task.held_out
+        loss = self.task.loss(evaluate(weights, inputs, self.task.head.outputs, self.settings), targets)
         self.held_out_losses.append(loss)
-        if patience is None:
-            self.kept, self.kept_loss = weights, loss
-            return
-        better = (loss < self.kept_loss) & (self.stale < patience)
-        self.kept, self.kept_loss = weights.where(better[:, None], self.kept), loss.where(better, self.kept_loss)
-        self.stale = torch.where(better, 0, self.stale + 1)
-        self.trainer.should_stop = bool((self.stale >= patience).all())
+        improved, going = loss < self.best_loss, self.stale < (self.settings.patience or math.inf)
+        taken = going & improved if self.settings.keep_best else going
+        self.kept, self.kept_loss = weights.where(taken[:, None], self.kept), loss.where(taken, self.kept_loss)
+        self.best_loss, self.stale = loss.where(improved, self.best_loss), (self.stale + 1) * ~(improved & going)
+        if self.settings.patience is not None:
+            self.trainer.should_stop = bool((self.stale >= self.settings.patience).all())
 
 
 @contextmanager
@@ -132,5 +122,4 @@ def fit(task: Task, weights: Tensor, settings: Training) -> Fit:
         )
         trainer.fit(module, range(0, module.total_steps, math.ceil(module.total_steps / CHECKS)))
     held_out = torch.stack(module.held_out_losses, 1) if module.held_out_losses else None
-    score = None if held_out is None else module.kept_loss
-    return Fit(module.kept, module.steps, torch.stack(module.training_losses, 1), held_out, score)
+    return Fit(module.kept, module.steps, torch.stack(module.training_losses, 1), held_out, module.kept_loss)

@@ -9,6 +9,7 @@ from torch import Generator, Tensor, nn
 
 from torchda.maps.neural.training import Training
 
+EVALUATED_VALUES = 2**23
 ACTIVATIONS = {"relu": torch.relu_, "silu": nn.functional.silu, "tanh": torch.tanh_}
 
 
@@ -39,3 +40,10 @@ def unpack(weights: Tensor, inputs: int, outputs: int, training: Training) -> li
 
 def pack(layers: Sequence[Tensor]) -> Tensor:
     return torch.cat([layer.detach().flatten(1) for layer in layers], 1)
+
+
+def evaluate(weights: Tensor, inputs: Tensor, outputs: int, training: Training) -> Tensor:
+    """`forward` for packed weights, in pieces that bound the memory."""
+    layers = unpack(weights, inputs.shape[-1], outputs, training)
+    piece = max(1, EVALUATED_VALUES // (len(weights) * max(training.layers)))
+    return torch.cat([forward(layers, training.activation, part) for part in inputs.split(piece, 1)], 1)

@@ -4,72 +4,51 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from torchda.maps.algebra import Whitened, inverse_of, spread_of
-from torchda.maps.linear import gain
-from torchda.maps.neural.training import Training
+from torchda.maps.neural.heads import MeanHead
+from torchda.maps.regression import Regression
+from torchda.maps.samples import HELD_OUT_PAIRS, Samples
 
-HELD_OUT_SAMPLES = 512
 SIMULATED_VALUES = 2**21
 
 
 class Task:
-    """Predict the members (runs, members, variables) from their simulated measurements, with fresh noise each time."""
+    """Predict what `regression` leaves of the members from their simulated measurements, and beat `linear` at it.
 
-    def __init__(
-        self, values: Tensor, predicted: Tensor, whitened: Whitened, training: Training, rng: Generator
-    ) -> None:
-        self.predicted, self.whitened, self.rng, self.residual = predicted, whitened, rng, training.residual
-        self.mean = values.mean(1, keepdim=True)
-        self.anomalies = values - self.mean
-        self.gain = gain(self.anomalies, whitened.anomalies)
-        self.centre = whitened.mean + whitened.noise.bias
-        spread = spread_of(whitened.mean, whitened.centred)
-        self.input_scale = inverse_of((spread.square() + whitened.noise.variance).sqrt()) * (spread > 0)
-        members = values.shape[1]
-        everyone = torch.arange(members, device=values.device)
-        self.output_scale = spread_of(self.mean, self.anomalies - self.linear(self.simulate(everyone)))
-        self.inputs, self.outputs = predicted.shape[-1], values.shape[-1]
-        order = torch.randperm(members, generator=rng, device=values.device)
-        held = math.ceil(training.held_out * members)
-        self.members, self.training_members = order[held:], members - held
-        self.queue = self.members[:0]
-        self.held_out = self.linear_loss = None
-        if held:
-            chosen = order[:held].repeat(math.ceil(HELD_OUT_SAMPLES / held))
-            measured = self.simulate(chosen)
-            self.held_out = self.examples(chosen, measured)
-            linear = 0 * self.held_out[1] if self.residual else (self.mean + self.linear(measured)).float()
-            self.linear_loss = self.loss(linear, *self.held_out[1:])
+    Inputs and targets are (runs, samples, ...) in single precision. Where the network is shared by sites, each
+    member and site is a sample of its own.
+    """
 
-    def simulate(self, members: Tensor) -> Tensor:
-        return self.whitened.measurement.simulate(self.predicted.index_select(1, members), self.rng)
+    def __init__(self, samples: Samples, regression: Regression, linear: Regression, head: MeanHead) -> None:
+        self.samples, self.regression, self.linear, self.head = samples, regression, linear, head
+        self.sites = samples.values.shape[-1] // head.size
+        self.real = self._flat(regression.features(samples.whitened.measurement.values))
+        self.inputs, self.active = self.real.shape[-1], regression.scale.active.float()
+        self.held_out: tuple[Tensor, Tensor] | None = None
+        self.linear_loss: Tensor | None = None
+        if (pairs := samples.held_out(math.ceil(HELD_OUT_PAIRS / self.sites))) is not None:
+            self.held_out = self.examples(*pairs)
+            mean = self.examples(linear.predict(pairs[1]), pairs[1])[1]
+            self.linear_loss = self.loss(torch.nn.functional.pad(mean, (0, head.outputs - head.size)), self.held_out[1])
 
-    def linear(self, measured: Tensor) -> Tensor:
-        return self.whitened(measured - self.centre) @ self.gain
+    def examples(self, values: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+        features, targets = self.regression.examples(values, measured)
+        return self._flat(features), targets.float().reshape(len(targets), -1, self.head.size)
 
-    def features(self, measured: Tensor) -> Tensor:
-        return ((measured - self.centre) * self.input_scale if self.residual else measured).float()
-
-    def examples(self, members: Tensor, measured: Tensor) -> tuple[Tensor, ...]:
-        anomalies = self.anomalies.index_select(1, members)
-        targets = (
-            (anomalies - self.linear(measured)) * inverse_of(self.output_scale)
-            if self.residual
-            else self.mean + anomalies
-        )
-        return self.features(measured), targets.float()
-
-    def batches(self, count: int, size: int) -> Iterator[tuple[Tensor, ...]]:
-        together = max(1, SIMULATED_VALUES // (len(self.mean) * size * (self.inputs + self.outputs)))
+    def batches(self, count: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """`count` batches of about `size` samples. Many are simulated at once, because each call has its overhead."""
+        members = math.ceil(size / self.sites)
+        together = max(1, SIMULATED_VALUES // (len(self.real) * members * self.sites * (self.inputs + self.head.size)))
         for first in range(0, count, together):
-            needed = min(together, count - first) * size
-            while len(self.queue) < needed:
-                shuffle = torch.randperm(self.training_members, generator=self.rng, device=self.queue.device)
-                self.queue = torch.cat([self.queue, self.members[shuffle]])
-            members, self.queue = self.queue[:needed], self.queue[needed:]
-            yield from zip(*(t.split(size, 1) for t in self.examples(members, self.simulate(members))), strict=True)
+            inputs, targets = self.examples(*self.samples.training(min(together, count - first) * members))
+            yield from zip(inputs.split(members * self.sites, 1), targets.split(members * self.sites, 1), strict=True)
 
-    def loss(self, outputs: Tensor, *targets: Tensor) -> Tensor:
-        return (outputs - targets[0]).square().mean((1, 2))
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """(runs,). Constant variables are left out, because their likelihood could be raised without end."""
+        losses = self.head.losses(outputs, targets).reshape(len(targets), -1, self.active.shape[-1])
+        return (losses * self.active).mean((1, 2))
+
+    @staticmethod
+    def _flat(features: Tensor) -> Tensor:
+        return features.float().flatten(1, -2)

@@ -21,9 +21,10 @@ class Training:
         steps: The number of optimiser steps.
         epochs: If given, takes the place of `steps`: the number of passes over the training members.
         warm_start: Start from the last update's weights.
-        patience: If given, a run keeps its best weights, and stops after this many held-out checks without a gain.
+        keep_best: Use the weights that scored best on the held-out members, and not the last.
+        patience: If given, a run stops after this many of its 20 held-out checks without a gain.
         held_out: The share of members that score the network against the linear map. Zero turns the fallback off.
-        residual: Fit what the linear map leaves over, on standardised values; otherwise fit the raw values.
+        residual: `NeuralEnKF` fits what the linear map leaves over, standardised; otherwise the raw values.
     """
 
     layers: Sequence[int] = (64, 64, 32, 16)
@@ -36,6 +37,7 @@ class Training:
     epochs: int | None = None
     batch_size: int = 256
     warm_start: bool = False
+    keep_best: bool = True
     patience: int | None = None
     held_out: float = 0.15
     residual: bool = True
@@ -54,7 +56,7 @@ class Training:
         require_number("training.held_out", self.held_out, 0, 0.5)
         for name in ("steps", "batch_size", *(n for n in ("epochs", "patience") if getattr(self, n) is not None)):
             require_integer(f"training.{name}", getattr(self, name), 1)
-        for name in ("warm_start", "residual"):
+        for name in ("warm_start", "keep_best", "residual"):
             require_flag(f"training.{name}", getattr(self, name))
         if self.patience is not None and not self.held_out:
             raise InputError("training.patience needs held-out members. Raise training.held_out above zero.")
@@ -69,7 +71,7 @@ class Training:
             "weight_decay": 0.0,
         }
         printed |= {"learning_rate": 1e-4, "schedule": "constant", "epochs": 100, "batch_size": 32}
-        return cls(**printed | {"warm_start": True, "residual": False} | changes)
+        return cls(**printed | {"warm_start": True, "keep_best": False, "residual": False} | changes)
 
     def step_count(self, members: int) -> int:
         return self.steps if self.epochs is None else self.epochs * math.ceil(members / self.batch_size)

@@ -1,0 +1,7 @@
+# A network gives the conditional mean and covariance near the measurement.
+_target_: torchda.filters.NeuralTransport
+members: ${model.members}
+inflation: 1.0
+rotate: false
+focus: 0.2
+training: ${training}

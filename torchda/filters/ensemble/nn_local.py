@@ -1,0 +1,51 @@
+"""The localised neural filter."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from torch import Tensor
+
+from torchda.errors import require_integer, require_number
+from torchda.filters.base import Context
+from torchda.filters.ensemble.letkf import neighbourhoods
+from torchda.filters.ensemble.neural import NeuralFilter
+from torchda.maps.algebra import Whitened
+from torchda.maps.local import LocalLinear, LocalQuadratic
+from torchda.maps.neural.heads import DiagonalHead
+from torchda.maps.neural.task import Task
+from torchda.maps.samples import Samples
+from torchda.observations.neighbourhoods import Neighbourhoods
+
+
+@dataclass(frozen=True)
+class LocalNeuralTransport(NeuralFilter):
+    """One network, shared by all sites, gives each variable's conditional mean and spread from nearby measurements.
+
+    It starts from a local linear and a local quadratic regression, and learns what they leave over.
+
+    Args:
+        radius: Localises the linear map, as in `LETKF`.
+        neighbours: How many of the nearest measurements feed the quadratic and the network.
+    """
+
+    members: int = 400
+    _: KW_ONLY
+    radius: float = 6.0
+    neighbours: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.radius", self.radius, 0, above=True)
+        require_integer("filter.neighbours", self.neighbours, 1)
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        neighbourhoods(context, self.radius)
+
+    def scratch(self, context: Context) -> float:
+        return 24.0 * context.model.size * (self.members * (self.neighbours + 2) + sum(self.training.layers))
+
+    def task(self, values: Tensor, whitened: Whitened, context: Context) -> Task:
+        samples = Samples(values, whitened, self.training.held_out, context.rng)
+        near = neighbourhoods(context, self.radius) or Neighbourhoods.everywhere(context.sensors, values)
+        linear = LocalLinear(samples, near)
+        return Task(samples, LocalQuadratic(samples, linear, self.neighbours), linear, DiagonalHead(1))

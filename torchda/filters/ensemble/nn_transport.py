@@ -1,0 +1,58 @@
+"""The neural filter that fits the conditional mean and covariance."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from torch import Tensor
+
+from torchda.errors import require_number
+from torchda.filters.base import Context
+from torchda.filters.ensemble.neural import NeuralFilter
+from torchda.maps.algebra import Whitened
+from torchda.maps.neural.heads import CholeskyHead, DiagonalHead
+from torchda.maps.neural.task import Task
+from torchda.maps.regression import SampleRegression, Scale, focus_pays
+from torchda.maps.samples import CANDIDATES, FocusedSamples
+from torchda.randomness import normal
+
+FULL_COVARIANCE_UP_TO = 12
+LEAST_KEPT, KEPT_PER_DIMENSION = 96, 8
+JITTER = 0.1
+
+
+@dataclass(frozen=True)
+class NeuralTransport(NeuralFilter):
+    """Maps residuals from the simulated measurement's covariance to the real one's:  μ(z) + L(z) L(y)⁻¹ (q − μ(y)).
+
+    Args:
+        focus: The update learns from, and moves, members whose simulated measurements lie near the real one. This is
+            the least share of the ensemble that stays in effect; 1 turns the focus off.
+    """
+
+    _: KW_ONLY
+    focus: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.focus", self.focus, 0, 1, above=True)
+
+    def scratch(self, context: Context) -> float:
+        columns = len(context.sensors.columns)
+        return 48.0 * (context.model.size + columns) * max(CANDIDATES, 4 * self.members, columns)
+
+    def task(self, values: Tensor, whitened: Whitened, context: Context) -> Task:
+        size = context.model.size
+        keep = max(self.focus * self.members, LEAST_KEPT, KEPT_PER_DIMENSION * (size + len(context.sensors.columns)))
+        samples = FocusedSamples(values, whitened, self.training.held_out, context.rng, keep)
+        full = size <= FULL_COVARIANCE_UP_TO and 4 * size <= self.members
+        samples.unfocus(~focus_pays(samples, full) | (keep >= self.members))
+        context.notes["effective_size"] = samples.effective_size
+        linear = SampleRegression(samples, jointly=full)
+        return Task(samples, linear, linear, CholeskyHead(size, values.device) if full else DiagonalHead(size))
+
+    def refreshed(self, residuals: Tensor, task: Task, context: Context) -> Tensor:
+        """Parts the copies that the focus made of a member, and restores the moments that drawing them disturbed."""
+        assert isinstance(task.samples, FocusedSamples)
+        share = JITTER * (1 - task.samples.effective_size / self.members).clamp_min(0).to(residuals)[:, None, None]
+        mixed = (1 - share).sqrt() * residuals + share.sqrt() * normal(residuals.shape, residuals, context.rng)
+        mean = mixed.mean(1, keepdim=True)
+        return Scale(mean, mixed - mean, jointly=isinstance(task.head, CholeskyHead)).remove(mixed - mean)

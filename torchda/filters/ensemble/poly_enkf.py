@@ -1,0 +1,70 @@
+"""The conditional-expectation filter with a polynomial map."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+
+from torchda.beliefs.ensemble import Ensemble
+from torchda.errors import InputError, require_integer
+from torchda.filters.base import Context, Prediction
+from torchda.filters.ensemble.base import ShiftingFilter, to_update_scale
+from torchda.limits import require_memory
+from torchda.maps.algebra import Whitened
+from torchda.maps.polynomial import hermite_terms, ridge, term_count
+from torchda.maps.regression import KalmanRegression
+from torchda.maps.samples import Samples
+from torchda.observations.measurement import Measurement
+
+MOST_TERMS = 2000
+HELD_OUT = 0.25
+PAIRS = 2048
+PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+
+
+@dataclass(frozen=True)
+class PolynomialEnKF(ShiftingFilter):
+    """q + φ(z) − φ(y), where φ is the linear map plus a polynomial of total degree `degree`, by ridge regression.
+
+    Held-out members choose each run's penalty at each update, or the linear map alone.
+    """
+
+    members: int = 1024
+    _: KW_ONLY
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("filter.degree", self.degree, 1)
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        terms = term_count(len(context.sensors.columns), self.degree)
+        if terms > MOST_TERMS:
+            raise InputError(
+                f"Degree {self.degree} in {len(context.sensors.columns)} measured values has {terms:,} terms, and the "
+                f"limit is {MOST_TERMS:,}. Lower filter.degree, or use nn_local, which fits local quadratics."
+            )
+        need = 32.0 * context.runs * terms * (terms + max(PAIRS, 2 * self.members))
+        require_memory(need, f"A polynomial of {terms} terms", "Lower filter.degree or runs.", context.device)
+
+    def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
+        whitened = Whitened.of(prediction.belief.values, measurement, prediction.noise)
+        samples = Samples(to_update_scale(belief.values, context), whitened, HELD_OUT, context.rng)
+        linear = KalmanRegression(samples)
+
+        def design(values: torch.Tensor, measured: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+            features, targets = linear.examples(values, measured)
+            return hermite_terms(features.mT.contiguous(), self.degree), targets.mT
+
+        copies, held = max(2, math.ceil(PAIRS / self.members)), samples.held_out()
+        assert held is not None
+        training, (terms, targets) = design(*samples.training(copies * len(samples.trained))), design(*held)
+        errors = [targets - ridge(*training, penalty) @ terms for penalty in PENALTIES] + [targets]
+        best = torch.stack([error.square().mean((1, 2)) for error in errors]).argmin(0)[:, None, None]
+        worse = best == len(PENALTIES)
+        context.notes["fallback"] = worse.flatten()
+        coefficients = ridge(*design(*samples.everyone(copies)), targets.new_tensor([*PENALTIES, 1.0])[best]) * ~worse
+        terms, targets = design(*samples.everyone())
+        moved = targets + coefficients @ (design(linear.mean, measurement.values)[0] - terms)
+        return belief.moved(self.finished(linear.members(moved.mT, measurement.values), belief, measurement, context))

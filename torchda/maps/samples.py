@@ -1,0 +1,102 @@
+"""Pairs of a member and a measurement simulated from it, which is all that a fitted map learns from."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from torchda.beliefs.ensemble import effective_size, systematic, take
+from torchda.maps.algebra import Whitened
+from torchda.randomness import uniform
+
+Pairs = tuple[Tensor, Tensor]  # Members (runs, samples, variables) and measurements (runs, samples, columns).
+
+HELD_OUT_PAIRS = 512
+CANDIDATES, POOL = 8192, 4096
+NARROWEST_KERNEL = 2.0  # In noise standard deviations. A narrower one adds more sampling noise than it removes bias.
+
+
+class Samples:
+    """Every member is equally likely, and gets fresh noise each time. A share of them is held out of training."""
+
+    def __init__(self, values: Tensor, whitened: Whitened, held_out: float, rng: Generator) -> None:
+        self.values, self.whitened, self.rng = values, whitened, rng
+        self.predicted, self.members = whitened.centred + whitened.mean, values.shape[1]
+        order = torch.randperm(self.members, generator=rng, device=values.device)
+        self.held, self.trained = order.tensor_split([math.ceil(held_out * self.members)])
+        self._queue = order[:0]
+
+    def training(self, count: int) -> Pairs:
+        """The next pairs; the training members come round in epochs."""
+        while len(self._queue) < count:
+            shuffle = torch.randperm(len(self.trained), generator=self.rng, device=self._queue.device)
+            self._queue = torch.cat([self._queue, self.trained[shuffle]])
+        chosen, self._queue = self._queue.tensor_split([count])
+        return self._simulated(chosen)
+
+    def held_out(self, count: int = HELD_OUT_PAIRS) -> Pairs | None:
+        return self._simulated(self.held.repeat(math.ceil(count / len(self.held)))) if len(self.held) else None
+
+    def everyone(self, copies: int = 1) -> Pairs:
+        """With one copy, the pairs that the update moves."""
+        return self._simulated(torch.arange(self.members, device=self.values.device).repeat_interleave(copies))
+
+    def _simulated(self, members: Tensor) -> Pairs:
+        measured = self.whitened.measurement.simulate(self.predicted.index_select(1, members), self.rng)
+        return self.values.index_select(1, members), measured
+
+
+class FocusedSamples(Samples):
+    """Favours pairs whose simulated measurement lies near the real one.
+
+    The weight depends on the measurement alone, so the law of the members given a measurement is unchanged, for any
+    noise; the map just has to be right over a smaller region. The Gaussian kernel is as narrow as leaves `keep`
+    effective members.
+    """
+
+    def __init__(self, values: Tensor, whitened: Whitened, held_out: float, rng: Generator, keep: float) -> None:
+        super().__init__(values, whitened, held_out, rng)
+        self.copies = max(2, CANDIDATES // self.members)
+        self.measured = whitened.measurement.simulate(self.predicted.repeat_interleave(self.copies, 1), rng)
+        distance = whitened(self.measured - whitened.measurement.values).square().sum(-1)
+        distance = (distance - distance.amin(1, keepdim=True)).float().unflatten(1, (self.members, self.copies))
+
+        def kernel(log_precision: Tensor) -> Tensor:
+            return (distance * log_precision.exp()).clamp_max_(60).neg_().exp_()
+
+        wide, narrow = (
+            torch.full_like(distance[:, :1, :1], end) for end in (-36.0, -math.log(2 * NARROWEST_KERNEL**2))
+        )
+        for _ in range(10):
+            middle = (wide + narrow) / 2
+            enough = (effective_size(kernel(middle).sum(-1)) >= keep)[:, None, None]
+            wide, narrow = middle.where(enough, wide), narrow.where(enough, middle)
+        self.weights = kernel(wide).double()
+
+    @property
+    def effective_size(self) -> Tensor:
+        return effective_size(self.weights.sum(-1))
+
+    def unfocus(self, runs: Tensor) -> None:
+        """Gives the pairs of these runs (a mask) equal weights. It must come before any training."""
+        self.weights = self.weights.masked_fill(runs[:, None, None], 1.0)
+
+    @cached_property
+    def _pool(self) -> Pairs:
+        return self._drawn(self.weights.index_fill(1, self.held, 0.0), max(2 * POOL, 4 * self.members))
+
+    def training(self, count: int) -> Pairs:
+        chosen = torch.randint(self._pool[0].shape[1], (count,), generator=self.rng, device=self.values.device)
+        return self._pool[0].index_select(1, chosen), self._pool[1].index_select(1, chosen)
+
+    def held_out(self, count: int = HELD_OUT_PAIRS) -> Pairs | None:
+        return self._drawn(self.weights.index_fill(1, self.trained, 0.0), count) if len(self.held) else None
+
+    def everyone(self, copies: int = 1) -> Pairs:
+        return self._drawn(self.weights, copies * self.members)
+
+    def _drawn(self, weights: Tensor, count: int) -> Pairs:
+        weights = weights.flatten(1)
+        chosen = systematic(weights, count, uniform((len(weights), 1), weights, self.rng))
+        return take(self.values, chosen // self.copies), take(self.measured, chosen)
