@@ -74,7 +74,8 @@ def assimilate(
         model, observations.sensors, observations.inputs, filter, integrator or Integrator(), runs, seed, gate, *place
     )
     filter.prepare()
-    with ExitStack() as stack, torch.no_grad():
+    # Inference mode saves a third of the time of each small torch call.
+    with ExitStack() as stack, torch.inference_mode():
         loop = Loop(setup, Schedule(observations, start, forecast_to, burn_in), record_every, checkpoint)
         observers: list[Observer] = []
         board = None

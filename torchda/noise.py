@@ -161,7 +161,7 @@ class Sampled(NoiseLaw):
     ) -> None:
         if not callable(sample) or not (log_density is None or callable(log_density)):
             raise InputError("Sampled noise takes a function (predicted, generator) and, optionally, a log-density.")
-        self._sample, self._log_density = sample, log_density or (lambda measured, predicted: None)
+        self._sample, self._log_density = sample, log_density
 
     def sample(self, predicted: Tensor, rng: Generator) -> Tensor:
         measured = self._sample(predicted.clone(), rng)
@@ -170,4 +170,4 @@ class Sampled(NoiseLaw):
         return measured.to(predicted)
 
     def log_density(self, measured: Tensor, predicted: Tensor) -> Tensor | None:
-        return self._log_density(measured, predicted)
+        return None if self._log_density is None else self._log_density(measured, predicted)

@@ -55,7 +55,7 @@ def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
             header = json.loads(archive["header"].tobytes())
             if header["format"] != CHECKPOINT_FORMAT:
                 raise StorageError(
-                    f"{path} has format {header['format']}, and this torchda reads format {CHECKPOINT_FORMAT}. Upgrade it."
+                    f"{path} has format {header['format']}, and this torchda reads {CHECKPOINT_FORMAT}. Upgrade it."
                 )
             return header, {name: torch.from_numpy(archive[name]) for name in archive.files if name != "header"}
     except StorageError:

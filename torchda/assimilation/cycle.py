@@ -108,14 +108,14 @@ class Cycle:
             ):
                 forecast, prediction = self.filter.predict(forecast, measurement, context)
             mean, spread = (moment.unsqueeze(1) for moment in prediction.belief.moments)
-            error = measurement.values - mean - prediction.noise.bias
-            innovation = _standardised(error, spread.square() + prediction.noise.variance, measurement)
+            error = prediction.noise.unbiased(measurement.values) - mean
+            innovation = _standardised(error, torch.addcmul(prediction.noise.variance, spread, spread), measurement)
             if self.setup.gate is not None:
                 rejected = innovation.abs() > self.setup.gate
                 measurement = measurement.without(rejected.unsqueeze(1))
                 forecast, prediction = self.filter.predict(forecast, measurement, context)
             if watch:
-                context.concerns[LOST_TRUTH] = health.watch(innovation, rejected)
+                context.concerns[LOST_TRUTH] = health.watch(innovation, rejected, measurement.complete)
             if not health.all_lost:
                 analysis = self.filter.update(forecast, prediction, measurement, context)
                 analysis = health.checked(analysis, self.rows, when, BAD_UPDATE)
@@ -197,8 +197,9 @@ class Cycle:
 
 def _standardised(error: Tensor, variance: Tensor, measurement: Measurement) -> Tensor:
     # An exact sensor that the belief predicts exactly has no spread beyond rounding.
-    rounding = torch.finfo(error.dtype).eps ** 0.5 * measurement.values.abs() + torch.finfo(error.dtype).tiny ** 0.25
-    innovation = error / torch.where(variance > 0, variance.sqrt(), rounding)
+    limits = torch.finfo(error.dtype)
+    floored = torch.addcmul(variance, measurement.values, measurement.values, value=(16 * limits.eps) ** 2)
+    innovation = error * floored.clamp_min_(limits.tiny**0.5).rsqrt_()
     return (innovation if measurement.complete else innovation.masked_fill(~measurement.used, math.nan)).squeeze(1)
 
 

@@ -54,13 +54,14 @@ class Health:
         source = torch.where(sound, torch.arange(len(sound), device=sound.device), sound.int().argmax())
         return type(belief).from_tensors({name: tensor[source] for name, tensor in belief.tensors().items()})
 
-    def watch(self, innovation: Tensor, rejected: Tensor | None) -> Tensor:
+    def watch(self, innovation: Tensor, rejected: Tensor | None, complete: bool) -> Tensor:
         """From standardised innovations (runs, columns), which runs have probably lost the truth."""
         squares = innovation.square().clamp_max(100.0)
         if rejected is not None:
             # An outlier that the gate caught did no harm, so only several in a row raise the alarm.
             squares = torch.where(rejected, 24.0, squares)
-        self.alarm = torch.lerp(squares.nanmean(-1).nan_to_num(1.0), self.alarm, ALARM_MEMORY)
+        level = squares.mean(-1) if complete else squares.nanmean(-1)
+        self.alarm = torch.lerp(level.nan_to_num_(1.0), self.alarm, ALARM_MEMORY)
         return self.alarm > ALARM_LEVEL
 
     def note(self, concerns: dict[str, Tensor], when: Callable[[], str]) -> None:

@@ -45,7 +45,7 @@ class Estimate:
 class Assimilator:
     """A filter that takes measurements as they arrive. It keeps the current belief and no history.
 
-    The arguments are those of `assimilate` and `read_observations`. `start`, a number or a date, is when the prior holds.
+    The arguments are those of `assimilate` and `read_observations`. The prior holds at `start`, a number or a date.
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class Assimilator:
             return self._estimate(self._cycle, self._cycle.advance(self._row(time, {} if values is None else values)))
 
     def forecast(self, time: Any, inputs: Mapping[str, Any] | None = None) -> Estimate:
-        """The estimate at a later time, with the inputs' values then if they change. It has no effect on later steps."""
+        """The estimate at a later time, with the inputs' values then if they change. Later steps are unaffected."""
         for column in inputs or {}:
             require_choice("input", column, self._cycle.setup.inputs)
         ahead = copy.copy(self._cycle)
@@ -103,7 +103,7 @@ class Assimilator:
         write_checkpoint(path, {"cycle": header}, tensors)
 
     def load(self, path: PathLike) -> Self:
-        """Goes on from a saved state or a run's checkpoint. Model, sensors and settings must be those that it had."""
+        """Goes on from a saved state or a run's checkpoint, given the same model, sensors and settings."""
         header, tensors = read_checkpoint(path)
         restored = copy.copy(self._cycle)
         try:

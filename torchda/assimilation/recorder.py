@@ -29,7 +29,11 @@ class Recorder:
 
     def __init__(self, schedule: Schedule, cycle: Cycle, every: int | None) -> None:
         model, slots, truth = cycle.setup.model, len(schedule.slot_times), schedule.observations.truth
-        self.schedule, self.cycle, self.truth = schedule, cycle, None if truth is None else truth.for_model(model)
+        self.schedule, self.cycle, self.truth = (
+            schedule,
+            cycle,
+            None if truth is None else truth.for_model(model, cycle.setup.runs),
+        )
         self.states, self.prior = model.state_size, cycle.belief.moments
         size = 8 * cycle.setup.runs * (9 * slots * model.size + 3 * len(schedule) * len(cycle.context.sensors.columns))
         self.every = math.ceil(size / RECORD_BYTES) if every is None else every
@@ -42,19 +46,18 @@ class Recorder:
         self.scores, self.path_steps = Scores(), 0
         self.kept: dict[str, list[Tensor]] = defaultdict(list)
         self._pending: dict[str, list[tuple[int, dict[str, Tensor]]]] = defaultdict(list)
+        self._beliefs: list[dict[str, Tensor]] = []
         self._paths: list[Path] = []
         self._waiting = 0
-        if self.truth is not None:
-            self._truth_steps = np.searchsorted(self.truth.times, schedule.times).clip(max=len(self.truth.times) - 1)
 
     def add(self, row: int, step: Step) -> None:
         schedule, filter = self.schedule, self.cycle.filter
         if schedule.opens[row]:
             self._hold("forecast", row, step.forecast.moments)
         if schedule.closes[row]:
-            truth = None if self.truth is None else self.truth.values[:, self._truth_steps[row]].to(self.prior[0])
-            marginals = {name: t for name, t in vars(step.analysis.marginals(truth)).items() if t is not None}
-            self._hold("analysis", row, step.analysis.moments, **marginals)
+            self._hold("analysis", row, step.analysis.moments)
+            self._beliefs.append(step.analysis.bare())
+            self._waiting += sum(tensor.numel() for tensor in self._beliefs[-1].values())
         if filter.smoothing_lag or filter.rehearsals:
             # A row's smoothed estimate is final when it leaves the window, or when the record ends.
             last = min(filter.smoothing_lag, row)
@@ -63,7 +66,7 @@ class Recorder:
                     self._hold("smoothed", row - back, filter.smoothed(step.analysis, back, self.cycle.context).moments)
         if step.innovation is not None:
             gated = {} if step.rejected is None else {"rejected": step.rejected}
-            self._hold("measurement", row, innovation=step.innovation, **gated)
+            self._hold("measurement", row, None, innovation=step.innovation, **gated)
         for name, note in step.notes.items():
             self._hold(f"note_{name}", row, value=note)
         if step.path is not None:
@@ -82,6 +85,8 @@ class Recorder:
         for track, entries in self._pending.items():
             rows = np.array([row for row, _ in entries])
             batch = {name: torch.stack([held[name] for _, held in entries], 1).detach().cpu() for name in entries[0][1]}
+            if track == "analysis":
+                batch |= self._marginals(rows)
             self._score(track, rows, batch)
             if "rejected" in batch:
                 run, entry, column = batch["rejected"].nonzero().T
@@ -93,7 +98,16 @@ class Recorder:
         if self._paths:
             self._flush_paths()
         self._pending.clear()
-        self._paths, self._waiting = [], 0
+        self._beliefs, self._paths, self._waiting = [], [], 0
+
+    def _marginals(self, rows: np.ndarray) -> dict[str, Tensor]:
+        """Of all waiting analyses at once, by treating their times as further runs."""
+        tensors = self._beliefs[0]
+        if len(rows) > 1:
+            tensors = {name: torch.stack([held[name] for held in self._beliefs], 1).flatten(0, 1) for name in tensors}
+        truth = None if self.truth is None else self.truth.at(self.schedule.times[rows]).flatten(0, 1).to(self.prior[0])
+        marginals = vars(type(self.cycle.belief).from_tensors(tensors).marginals(truth))
+        return {name: t.unflatten(0, (-1, len(rows))).cpu() for name, t in marginals.items() if t is not None}
 
     def _score(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:
         times = self.schedule.times[rows]
@@ -114,8 +128,8 @@ class Recorder:
             truth = self.truth.at(times[counts.numpy()])[..., : self.states]
             self.scores.add_errors(track, states["mean"], truth)
             if track == "analysis":
-                marginals = (states[name] for name in ("lower", "upper", "crps", "rank"))
-                self.scores.add_calibration(*marginals, truth, self.cycle.belief.rank_levels)  # type: ignore[call-arg]
+                lower, upper, crps, rank = (states[name] for name in ("lower", "upper", "crps", "rank"))
+                self.scores.add_calibration(lower, upper, crps, rank, truth, self.cycle.belief.rank_levels)
 
     def _flush_paths(self) -> None:
         times = np.concatenate([path.times for path in self._paths])

@@ -37,6 +37,10 @@ class Belief(ABC):
     def tensors(self) -> dict[str, Tensor]:
         """All that the belief holds. Every tensor has a leading runs axis."""
 
+    def bare(self) -> dict[str, Tensor]:
+        """Those of the tensors that the marginals depend on."""
+        return self.tensors()
+
     @classmethod
     @abstractmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self: ...

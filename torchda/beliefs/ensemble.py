@@ -17,8 +17,8 @@ def moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tens
     """Mean and standard deviation over the members of (runs, members, variables), with weights (runs, members)."""
     members = values.shape[1]
     if weights is None:
-        mean = values.mean(1, keepdim=True)
-        variance = (values - mean).square_().sum(1) / max(members - 1, 1)
+        mean = values.sum(1, keepdim=True).div_(members)
+        variance = (values - mean).square_().sum(1).div_(max(members - 1, 1))
     else:
         mean = weights.unsqueeze(1) @ values
         variance = (weights.unsqueeze(1) @ (values - mean).square_()).squeeze(1) * (members / max(members - 1, 1))
@@ -43,7 +43,7 @@ def systematic(weights: Tensor, count: int, offset: Tensor | float) -> Tensor:
 
 
 def rotated(anomalies: Tensor, rng: Generator) -> Tensor:
-    """Mixes centred members (runs, members, variables) by a uniformly random rotation that keeps mean and covariance."""
+    """Mixes centred members (runs, members, variables) by a uniform random rotation that keeps their covariance."""
     runs, members, variables = anomalies.shape
     # Coordinates in the subspace of centred ensembles, by the Householder reflection of (1, ..., 1).
     coordinates = anomalies[:, 1:] - anomalies[:, :1] / (1 + members**0.5)
@@ -95,8 +95,8 @@ class Ensemble(Belief):
             # The k-th of n members stands at probability k / (n + 1), which makes coverage unbiased.
             position = min(max(0.05 * (members + 1) - 1, 0.0), (members - 1) / 2)
             index, share = int(position), position % 1
-            lower = torch.lerp(ordered[..., index], ordered[..., index + 1], share)
-            upper = torch.lerp(ordered[..., -1 - index], ordered[..., -2 - index], share)
+            lower = ordered[..., index] + share * (ordered[..., index + 1] - ordered[..., index])
+            upper = ordered[..., -1 - index] + share * (ordered[..., -2 - index] - ordered[..., -1 - index])
             weights = ordered.new_full((members,), 1 / members)
             total = weights.cumsum(-1)
         else:
@@ -114,6 +114,9 @@ class Ensemble(Belief):
         if self.weights is None:
             return self.values[:, :limit]
         return take(self.values, systematic(self.weights, min(limit, self.values.shape[1]), 0.5))
+
+    def bare(self) -> dict[str, Tensor]:
+        return Ensemble(self.values, self.weights).tensors()
 
     def tensors(self) -> dict[str, Tensor]:
         return {"values": self.values, **({} if self.weights is None else {"weights": self.weights}), **self.memory}

@@ -18,7 +18,7 @@ def blown_up(values: Tensor, before: Tensor | None = None) -> Tensor | None:
     if before is None:
         return None if magnitude.amax() <= ceiling else ~(magnitude <= ceiling).all(-1)
     earlier = before.abs().amax(1, keepdim=True)
-    if (magnitude.amax(1, keepdim=True) <= (SUSPECT_GROWTH * earlier).clamp_max(ceiling)).all():
+    if (magnitude.amax(1, keepdim=True) <= (SUSPECT_GROWTH * earlier).clamp_max_(ceiling)).all():
         return None
     ordered = magnitude.nan_to_num(0.0, 0.0).sort(1).values
     bulk = torch.maximum(ordered[:, int(0.9 * (values.shape[1] - 1))].unsqueeze(1), earlier)

@@ -54,14 +54,19 @@ def saved_run(arguments: list[str]) -> tuple[DictConfig, Path, Path]:
         raise InputError(f"Cannot resume {folder}: it is not a run's folder, which holds .hydra/config.yaml.")
     config, record = OmegaConf.load(folder / ".hydra" / "config.yaml"), OmegaConf.load(folder / ".hydra" / "hydra.yaml")
     assert isinstance(config, DictConfig)
+    # The original command may be typed again beside resume=; a user's own YAML file is on record as "own".
+    harmless = [
+        "resume",
+        "hydra.run.dir",
+        *(["experiment"] if record.hydra.runtime.choices.experiment == "own" else []),
+    ]
     for argument in arguments:
         key = argument.partition("=")[0]
         if key in ("observations.file", "checkpoint_seconds"):
             value = argument.partition("=")[2]
             config.merge_with_dotlist([f"{key}={Path(value).absolute()}" if key == "observations.file" else argument])
-        elif key not in ("resume", "hydra.run.dir") and argument not in record.hydra.overrides.task:
-            if not (key == "experiment" and record.hydra.runtime.choices.experiment == "own"):
-                raise InputError(f"A resumed run keeps its settings, so '{argument}' cannot be given with resume=.")
+        elif key not in harmless and argument not in record.hydra.overrides.task:
+            raise InputError(f"A resumed run keeps its settings, so '{argument}' cannot be given with resume=.")
     for leftover in folder.glob("**/.*.partial"):
         leftover.unlink()
     return config, folder, Path(record.hydra.runtime.cwd)

@@ -10,6 +10,7 @@ from torchda.errors import InputError, require_choice, require_integer, require_
 from torchda.limits import require_memory
 
 DEFAULT_SUBDIVISION = 10
+SLACK = 1 - 1e-9  # An interval that is a rounding error longer than a whole number of steps gets no extra one.
 
 
 @dataclass(frozen=True)
@@ -54,14 +55,14 @@ class Integrator:
         """How many steps the grid has in each of these lengths of time."""
         if self.step is None:
             return np.where(spans > 0, DEFAULT_SUBDIVISION, 0)
-        return np.ceil(spans / self.step * (1 - 1e-9))
+        return np.ceil(spans / self.step * SLACK)
 
     def grid(self, start: float, end: float) -> np.ndarray:
         """Equal steps from `start` that land exactly on `end`."""
-        steps = float(self.steps(np.array(end - start)))
+        steps = DEFAULT_SUBDIVISION if self.step is None else math.ceil((end - start) / self.step * SLACK)
         if steps > 1e6:
             require_memory(1e3 * steps, f"{steps:.3g} steps up to time {end:g}", "Check the time unit and the step.")
-        times = start + np.arange(math.ceil(steps) + 1) * ((end - start) / steps)
+        times = start + np.arange(steps + 1) * ((end - start) / steps)
         times[-1] = end
         return times
 

@@ -1,7 +1,6 @@
 """Forecasts an ensemble over an interval, with process noise, by the solver that suits the job."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.errors import InputError
+from torchda.forecast.fused.kernel import Kernel, choose_kernel
 from torchda.forecast.integrator import Integrator, Interval, Path
 from torchda.forecast.reference import ReferenceSolver
 from torchda.models.functions import right_hand_side
@@ -33,9 +33,8 @@ class Propagator:
     ) -> None:
         self.model, self.integrator = model, integrator
         self.reference = ReferenceSolver(right_hand_side(model, start, inputs), integrator)
-        began = time.perf_counter()
-        self.kernel, self.reason = self._choose(inputs, device, steps, members)
-        self.compile_seconds = time.perf_counter() - began if self.kernel else 0.0
+        self.kernel, self.reason = self._choose(device, steps, members)
+        self.compile_seconds = self.kernel.seconds if self.kernel else 0.0
         if self.kernel is None and integrator.fused is True:
             raise InputError(f"integrator.fused=true cannot be met: {self.reason}. Use integrator.fused=auto.")
 
@@ -70,7 +69,7 @@ class Propagator:
         if self.integrator.adaptive:
             # A trial solve tells how fast the model moves, and so how finely the noise must be fed in.
             solver(shaken(values, times[1] - times[0]), weights, times[[0, -1]], interval)
-            split = math.ceil(self.reference.accepted_steps / steps)
+            split = math.ceil(2 * self.reference.accepted_steps / steps)
             times = np.linspace(times[0], times[-1], steps * split + 1)
         step, means, spreads = times[1] - times[0], [], []
         for index in range(steps * split):
@@ -83,15 +82,11 @@ class Propagator:
         std = (torch.cat(spreads[split - 1 :: split], 1).square() + pending).sqrt()
         return shaken(values, step / 2), torch.cat(means[split - 1 :: split], 1), std
 
-    def _choose(
-        self, inputs: Sequence[str], device: torch.device | None, steps: float, members: int
-    ) -> tuple[Solver | None, str]:
+    def _choose(self, device: torch.device | None, steps: float, members: int) -> tuple[Kernel | None, str]:
         if self.integrator.fused is False:
             return None, "integrator.fused is false"
         if self.integrator.adaptive:
             return None, f"{self.integrator.method} takes adaptive steps, and the kernel serves rk4"
         if device is not None and device.type != "cpu":
             return None, f"the kernel runs on a CPU, not on {device}"
-        from torchda.forecast.fused import choose_kernel
-
         return choose_kernel(self.reference.rhs, math.inf if self.integrator.fused is True else steps, members)

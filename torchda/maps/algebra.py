@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchda.beliefs.ensemble import Ensemble
 from torchda.observations.measurement import Measurement, Noise
 
 
@@ -38,15 +39,18 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, never negative, and eigenvectors of Gram matrices. One that is not finite gives NaN."""
-    finite = matrix.sum((-2, -1), keepdim=True).isfinite()
-    values, vectors = torch.linalg.eigh(torch.where(finite, matrix, 0.0))
-    return torch.where(finite[..., 0], values.clamp_min(0), torch.nan), vectors
+    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    return values.clamp_min(0).add_(matrix.diagonal(dim1=-2, dim2=-1), alpha=0), vectors  # 0 · NaN is NaN.
 
 
 def spread_of(mean: Tensor, anomalies: Tensor) -> Tensor:
     """The standard deviation (runs, 1, columns) of centred members; zero where it is only the rounding of `mean`."""
     spread = (anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)).sqrt()
-    return spread * (spread > 16 * torch.finfo(spread.dtype).eps * mean.abs())
+    return spread * _above_rounding(spread, mean)
+
+
+def _above_rounding(spread: Tensor, mean: Tensor) -> Tensor:
+    return spread > mean.abs().mul_(16 * torch.finfo(spread.dtype).eps)
 
 
 def inverse_of(spread: Tensor) -> Tensor:
@@ -70,13 +74,11 @@ class Whitened:
     centred: Tensor  # (runs, members, columns), the predictions minus their mean, in their own units
 
     @classmethod
-    def of(cls, predicted: Tensor, measurement: Measurement, noise: Noise) -> "Whitened":
-        mean = predicted.mean(1, keepdim=True)
-        centred = predicted - mean
-        spread = spread_of(mean, centred)
+    def of(cls, predicted: Ensemble, measurement: Measurement, noise: Noise) -> "Whitened":
+        mean, spread = (moment.unsqueeze(1) for moment in predicted.moments)
         floor = torch.finfo(spread.dtype).eps ** 0.38 * spread
-        scale = torch.where(spread > 0, torch.maximum(noise.variance.sqrt(), floor).reciprocal(), 0.0)
-        return cls(measurement, noise, mean, scale, centred)
+        scale = torch.where(_above_rounding(spread, mean), noise.variance.sqrt().maximum(floor).reciprocal_(), 0.0)
+        return cls(measurement, noise, mean, scale, predicted.values - mean)
 
     def __call__(self, differences: Tensor) -> Tensor:
         """Whitens differences of measurements (runs, count, columns)."""
@@ -88,4 +90,4 @@ class Whitened:
 
     @property
     def innovation(self) -> Tensor:
-        return self(self.measurement.values - self.noise.bias - self.mean)
+        return self(self.noise.unbiased(self.measurement.values) - self.mean)

@@ -16,7 +16,7 @@ def term_count(inputs: int, degree: int) -> int:
 
 
 def hermite_terms(standardised: Tensor, degree: int) -> Tensor:
-    """The orthonormal Hermite products of total degree up to `degree`: (..., inputs, samples) to (..., terms, samples)."""
+    """Orthonormal Hermite products up to a total degree: (..., inputs, samples) to (..., terms, samples)."""
     x = standardised.clamp(-REACH, REACH)
     powers = [torch.ones_like(x), x]
     for order in range(1, degree):

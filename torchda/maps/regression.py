@@ -1,4 +1,4 @@
-"""The first, closed-form part of a fitted map. What it leaves over, standardised, is left to a network or polynomial."""
+"""The first, closed-form part of a fitted map. What it leaves over goes to a network or a polynomial."""
 
 import math
 from abc import ABC, abstractmethod

@@ -190,7 +190,7 @@ class Model:
                 low.clamp_(min=self._spread("The lower bound", name, ends[0], finite=False))
             if ends[1] is not None:
                 high.clamp_(max=self._spread("The upper bound", name, ends[1], finite=False))
-            least, most = supports.get(name) or (variable.prior, variable.prior)
+            least, most = (variable.prior,) * 2 if isinstance(variable.prior, Tensor) else supports[name]
             if ((low >= high) | (high < least) | (low > most)).any():
                 raise InputError(f"The bounds {tuple(ends)} of '{name}' leave no room for its prior or its value.")
         return lower, upper

@@ -23,6 +23,9 @@ class Noise:
     variance: Tensor
     correlations: Sequence[tuple[slice, Tensor]]
 
+    def unbiased(self, measured: Tensor) -> Tensor:
+        return measured - self.bias if isinstance(self.bias, Tensor) else measured
+
     def decorrelate(self, standardised: Tensor, used: Tensor) -> tuple[Tensor, Tensor | float]:
         """Makes residuals (runs, members, columns) independent; also gives the correlations' log-determinant.
 
@@ -71,7 +74,8 @@ class Measurement:
 
     def simulate(self, predicted: Tensor, rng: Generator) -> Tensor:
         """Predictions (runs, members, columns) with fresh noise."""
-        noisy = torch.cat([law.sample(predicted[..., place], rng) for place, law in self.sensors.laws], -1)
+        parts = [law.sample(predicted[..., place], rng) for place, law in self.sensors.laws]
+        noisy = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
         if self.std is not None:
             noisy = torch.addcmul(noisy, normal(noisy.shape, noisy, rng), self.std)
         return self.masked(noisy)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,10 @@ class Truth:
     model: Model
     compile_seconds: float = 0.0
 
-    def for_model(self, model: Model) -> "Truth":
+    def for_model(self, model: Model, runs: int) -> "Truth":
         """In the variables of the filter's model, which may estimate what the simulation took as known."""
         if model.names == self.model.names:
-            return self
+            return replace(self, values=self.values.expand(runs, -1, -1))
         columns = []
         for name, variable in model.variables.items():
             own = self.model.variables.get(name)
@@ -37,14 +37,17 @@ class Truth:
             columns.append(self.values[..., own.place] if own else known.expand(*self.values.shape[:2], -1))
             if columns[-1].shape[-1] != variable.size or (not own and variable.place.start < model.state_size):
                 raise InputError(f"'{name}' does not match the model that simulated these observations.")
-        return Truth(self.times, torch.cat(columns, -1), model, self.compile_seconds)
+        return Truth(self.times, torch.cat(columns, -1).expand(runs, -1, -1), model, self.compile_seconds)
 
     def first_run(self) -> "Truth":
         return Truth(self.times, self.values[:1], self.model)
 
     def at(self, times: np.ndarray) -> Tensor:
         """(runs, times, variables); linear between steps, which only a forecast on another grid needs."""
-        position = np.interp(times, self.times, np.arange(len(self.times)))
+        upto = np.searchsorted(self.times, times).clip(1, max(1, len(self.times) - 1)) % len(self.times)
+        width = self.times[upto] - self.times[upto - 1]
+        behind = np.divide(self.times[upto] - times, width, out=np.zeros(len(times)), where=width > 0)
+        position = upto - behind.clip(0, 1)
         nearest = np.round(position)
         if np.abs(position - nearest).max(initial=0) < 1e-6:
             return self.values[:, torch.from_numpy(nearest).long()]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -56,6 +57,18 @@ def in_order(sensors: Mapping[str, Sensor]) -> dict[str, Sensor]:
     return dict(sorted(sensors.items()))
 
 
+def _merged(laws: list[tuple[slice, NoiseLaw]]) -> list[tuple[slice, NoiseLaw]]:
+    """Plain Gaussian sensors that stand side by side become one law, so that they cost one call."""
+    merged: list[tuple[slice, NoiseLaw]] = []
+    for plain, members in groupby(laws, lambda entry: type(entry[1]) is Gaussian):
+        group: list[Any] = list(members)
+        if plain:
+            levels = torch.cat([law.std.expand(place.stop - place.start) for place, law in group])
+            group = [(slice(group[0][0].start, group[-1][0].stop), Gaussian(levels))]
+        merged += group
+    return merged
+
+
 class SensorSet:
     """Sensors bound to a model, side by side in one vector of columns."""
 
@@ -69,7 +82,7 @@ class SensorSet:
             self._add(name, sensor, time, inputs)
         if len(set(self.columns)) < len(self.columns):
             raise InputError("Two sensors read the same column. Give each column one sensor.")
-        self.laws = [(self.places[name], sensor.law) for name, sensor in self.sensors.items()]
+        self.laws = _merged([(self.places[name], sensor.law) for name, sensor in self.sensors.items()])
         self.logarithmic = [place for place, law in self.laws if law.logarithmic]
         self._index = torch.tensor(self.variables, device="cpu").clamp_min(0)
         self._identity = self.variables == list(range(model.size))

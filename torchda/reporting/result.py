@@ -43,7 +43,7 @@ class Result:
         return dict(figures(self._dataset, pyplot.figure))
 
     def save(self, folder: PathLike) -> None:
-        """Writes results.nc, summary.json, plots/ and, for a small model, estimates.csv. Each appears whole or not at all."""
+        """Writes results.nc, summary.json, plots/ and, for a small model, estimates.csv, each atomically."""
         from matplotlib.figure import Figure
 
         from torchda.reporting.plots import figures

@@ -144,7 +144,7 @@ class LinearFilter(ShiftingFilter):
 
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
         values = to_update_scale(belief.values, context)
-        mean = values.mean(1, keepdim=True)
-        whitened = Whitened.of(prediction.belief.values, measurement, prediction.noise)
+        mean = belief.moments[0].unsqueeze(1) if values is belief.values else values.mean(1, keepdim=True)
+        whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
         analysis = mean + self.analyse(values - mean, whitened, context)
         return belief.moved(self.finished(analysis, belief, measurement, context))

@@ -47,7 +47,7 @@ class EnKS(LaggedSmoother):
         window = to_update_scale(torch.cat([belief.memory["member_past"], belief.values.unsqueeze(2)], 2), context)
         values = window.flatten(2)
         mean = values.mean(1, keepdim=True)
-        whitened = Whitened.of(prediction.belief.values, measurement, prediction.noise)
+        whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
         values = mean + Spectrum(whitened.anomalies, whitened.innovation).analysis(values - mean)
         mean = values.mean(1, keepdim=True)
         anomalies = rotated(values - mean, context.rng) if self.rotate else values - mean

@@ -45,7 +45,7 @@ class ESMDA(ShiftingFilter):
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
         if belief.memory["passes"][0] == self.max_iterations:
             return belief
-        whitened = Whitened.of(prediction.belief.values, measurement, prediction.noise)
+        whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
         misfits = torch.cat([belief.memory["member_misfits"], whitened.innovation - whitened.anomalies], -1)
         return belief.moved(belief.values, member_misfits=misfits)
 

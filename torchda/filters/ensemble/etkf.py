@@ -12,7 +12,7 @@ from torchda.maps.linear import Spectrum
 
 @dataclass(frozen=True)
 class ETKF(LinearFilter):
-    """Gives the members the Kalman mean and covariance by the symmetric square root (Hunt, Kostelich, Szunyogh, 2007)."""
+    """Gives the members the Kalman mean and covariance by the symmetric square root (Hunt et al., 2007)."""
 
     def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
         return Spectrum(whitened.anomalies, whitened.innovation).analysis(anomalies)

@@ -52,7 +52,7 @@ class IEnKS(LaggedSmoother):
         anchor = to_update_scale(belief.memory["member_past"][:, :, 0], context)
         mean = anchor.mean(1, keepdim=True)
         anomalies, estimate = anchor - mean, anchor
-        whitened = Whitened.of(prediction.belief.values, measurement, prediction.noise)
+        whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
         predicted, innovation = whitened.anomalies, whitened.innovation
         weights = torch.zeros_like(anchor[:, :, :1]).mT
         active = torch.ones_like(weights[..., :1], dtype=torch.bool)
@@ -60,8 +60,8 @@ class IEnKS(LaggedSmoother):
         for remaining in reversed(range(self.max_iterations)):
             spectrum = Spectrum(predicted, innovation + weights @ predicted)
             step = (spectrum.weights - weights).norm(dim=-1, keepdim=True) * (self.members - 1) ** 0.5
-            # A step that led the model or a sensor out of its domain is not taken.
-            active = active & step.isfinite()
+            # A step that led the model or a sensor out of its domain is the last. The first is the plain update.
+            active = active & (step.isfinite() | (iterations == 0))
             estimate = torch.where(active, mean + spectrum.analysis(anomalies), estimate)
             weights, iterations, active = spectrum.weights, iterations + active, active & (step > self.tolerance)
             if not remaining or not active.any():
@@ -69,7 +69,7 @@ class IEnKS(LaggedSmoother):
             readings = measurement.predict(self._replay(estimate, belief, context)[-1])
             centre = readings.mean(1, keepdim=True)
             predicted = spectrum.undone(whitened(readings - centre))
-            innovation = whitened(measurement.values - prediction.noise.bias - centre)
+            innovation = whitened(prediction.noise.unbiased(measurement.values) - centre)
         context.notes["iterations"] = iterations.flatten()
         *past, values = self._replay(self.conditioned(estimate, context), belief, context)
         return belief.moved(values, member_past=torch.stack(past, 2))

@@ -53,10 +53,12 @@ class NeuralFilter(ShiftingFilter):
         """A last step on the standardised residuals (runs, members, variables)."""
         return residuals
 
+    @torch.inference_mode(False)  # Training needs ordinary tensors.
+    @torch.no_grad()
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
         from torchda.maps.neural.fitting import fit
 
-        whitened = Whitened.of(prediction.belief.values, measurement, prediction.noise)
+        whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
         task = self.task(to_update_scale(belief.values, context), whitened, context)
         fresh = initial_weights(context.runs, task.inputs, task.head.outputs, self.training, context.rng)
         fitted = fit(task, belief.memory.get("network", fresh), self.training)

@@ -49,7 +49,7 @@ class PolynomialEnKF(ShiftingFilter):
         require_memory(need, f"A polynomial of {terms} terms", "Lower filter.degree or runs.", context.device)
 
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
-        whitened = Whitened.of(prediction.belief.values, measurement, prediction.noise)
+        whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
         samples = Samples(to_update_scale(belief.values, context), whitened, HELD_OUT, context.rng)
         linear = KalmanRegression(samples)
 

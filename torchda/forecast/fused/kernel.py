@@ -1,6 +1,8 @@
 """Runs a compiled kernel on an ensemble, and decides when to."""
 
+import importlib
 import math
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -20,7 +22,10 @@ THREADED_WORK = 2e7  # Operations below which starting threads costs more than i
 
 class Kernel:
     def __init__(self, code: Code, rows: int, states: int) -> None:
+        importlib.import_module("numba")
+        began = time.perf_counter()
         self.advance, self.tables = compile_kernel(code.source), code.arrays()
+        self.seconds = time.perf_counter() - began  # To compile, or to load from the cache.
         self.rows, self.states, self.work = rows, states, 4 * (code.work + 8 * states)
 
     def __call__(
@@ -54,8 +59,11 @@ class Kernel:
                 others = pool.map(do, edges[1:-1], edges[2:])
                 do(0, edges[1])
                 list(others)
-        mean, std = _merged(seen[..., None, None], *statistics, members)
-        return tuple(torch.from_numpy(array).to(values.dtype) for array in (moved, mean, std))  # type: ignore[return-value]
+        mean, std = _merged(seen[..., None, None], statistics[0], statistics[1], members)
+        results = torch.from_numpy(moved), torch.from_numpy(mean), torch.from_numpy(std)
+        return (
+            results if values.dtype == torch.float64 else (results[0].float(), results[1].float(), results[2].float())
+        )
 
 
 def _merged(seen: np.ndarray, means: np.ndarray, squares: np.ndarray, members: int) -> tuple[np.ndarray, np.ndarray]:

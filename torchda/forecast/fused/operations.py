@@ -42,10 +42,8 @@ REARRANGING = {
     *("transpose", "permute", "narrow", "index_select", "unbind", "split", "chunk"),
 }
 
-OPERATORS = {
-    *["add", "sub", "mul", "truediv", "pow", "mod", "matmul", "neg", "pos", "abs", "and", "or", "invert"],
-    *_COMPARISONS,
-}
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "mod", "matmul", "neg", "pos", "abs")
+OPERATORS = {*_ARITHMETIC, "and", "or", "invert", *_COMPARISONS}
 
 ALIASES = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},

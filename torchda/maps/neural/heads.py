@@ -50,7 +50,7 @@ class DiagonalHead(MeanHead):
 
 
 class CholeskyHead(DiagonalHead):
-    """The conditional mean and covariance LLᵀ. The network gives the entries of L⁻¹, so that training solves nothing."""
+    """The conditional mean and covariance LLᵀ. The network gives L⁻¹, so that training solves nothing."""
 
     def __init__(self, size: int, device: torch.device) -> None:
         self.size, self.outputs = size, size * (size + 3) // 2

@@ -71,7 +71,8 @@ class Training:
             "weight_decay": 0.0,
         }
         printed |= {"learning_rate": 1e-4, "schedule": "constant", "epochs": 100, "batch_size": 32}
-        return cls(**printed | {"warm_start": True, "keep_best": False, "residual": False} | changes)
+        printed |= {"warm_start": True, "keep_best": False, "residual": False}
+        return cls(**printed | changes)
 
     def step_count(self, members: int) -> int:
         return self.steps if self.epochs is None else self.epochs * math.ceil(members / self.batch_size)
