@@ -1,0 +1,115 @@
+import json
+import sys
+import warnings
+
+import pytest
+import xarray as xr
+from problems import ROOT, SHARED, command, needs_shared
+
+from torchda.cli import main
+from torchda.cli.config import choices
+
+
+@pytest.fixture
+def torchda(tmp_path, monkeypatch):
+    """Runs the command in this process, which saves the imports. Returns the error message, if any."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+
+    def call(*arguments):
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        monkeypatch.setattr(sys, "argv", ["torchda", *map(str, arguments)])
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code
+        return None
+
+    return call
+
+
+def summary_in(folder):
+    return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_the_main_job_is_quiet_and_repeats_itself(tmp_path):
+    for _ in range(2):
+        done = command("filter=nn_enkf", "model=lorenz63", cwd=tmp_path)
+        assert done.returncode == 0
+        assert len(done.stderr.splitlines()) == 1, "only the progress bar"
+        assert "mae_trajectory" in done.stdout
+    first, second = sorted((tmp_path / "logs").iterdir())
+    assert [path.name for path in tmp_path.iterdir()] == ["logs"]
+    for name in ("summary.json", "results.nc", "estimates.csv", "plots", "tensorboard", ".hydra"):
+        assert (first / name).exists()
+    xr.testing.assert_equal(xr.load_dataset(first / "results.nc"), xr.load_dataset(second / "results.nc"))
+    assert summary_in(first)["parameters"]["rho"]["mean"] == pytest.approx(28, abs=3)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ("filter=enkff", "Unknown filter 'enkff'. Did you mean 'enkf'"),
+        ("filter.memebers=3", "Did you mean 'members'"),
+        ("+filter.colour=3", "Unknown key in filter: 'colour'"),
+        ("filter.members=1", "filter.members must be a whole number of at least 2"),
+        ("observations.sensors.x.noise=-1", "observations.sensors.x: A noise standard deviation"),
+        ("observations.file=absent.csv", "absent.csv does not exist"),
+        ("experiment=school_flu +observations.sensors.ill={measures:I,noise:1}", "no column 'ill'"),
+        ("device=cuda:99", "CUDA GPU"),
+        ("model.parameters.rho.low=50", "model.parameters.rho"),
+        ("model.parameters.rho.law=Unifrom", "Did you mean 'Uniform'"),
+        ("training.layers=0", "training.layers"),
+        ("model=lorenz96 model.size=100000000000", "GB"),
+        ("runs=two", "runs must be"),
+        ("runs", "Cannot read 'runs'"),
+        ("experiment=absent.yaml", "no experiment file"),
+        ("resume=absent", "not a run's folder"),
+    ],
+)
+def test_mistakes_get_a_short_message_and_leave_no_folder(torchda, tmp_path, arguments, message):
+    error = torchda(*arguments.split())
+    assert message in error
+    assert len(error.splitlines()) == 1
+    assert not list(tmp_path.glob("logs/*"))
+
+
+def test_a_mistake_ends_the_process_without_a_traceback(tmp_path):
+    done = command("filter.members=1", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (1, "error: filter.members must be a whole number of at least 2, not 1.\n")
+
+
+@pytest.mark.parametrize("choice", [f"{group}={name}" for group in ("model", "experiment") for name in choices(group)])
+def test_every_model_and_experiment_beats_no_updates(torchda, tmp_path, choice, monkeypatch):
+    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+    for filter in ("free", "etkf"):
+        arguments = choice, f"filter={filter}", "filter.members=60", "observations.count=12", "burn_in=0"
+        assert torchda(*arguments, f"hydra.run.dir={filter}") is None
+    free, etkf = (summary_in(tmp_path / filter)["scores"]["spread_analysis"]["mean"] for filter in ("free", "etkf"))
+    assert etkf < free
+
+
+def test_the_integrator_changes_the_forecast_and_not_the_data(torchda, tmp_path):
+    for name in ("rk4", "dopri8"):
+        assert torchda("model=sir", "filter=etkf", f"integrator={name}", f"hydra.run.dir={name}") is None
+    fixed, adaptive = (xr.load_dataset(tmp_path / name / "results.nc") for name in ("rk4", "dopri8"))
+    xr.testing.assert_equal(fixed.measured, adaptive.measured)
+    xr.testing.assert_allclose(fixed.analysis_mean, adaptive.analysis_mean, rtol=1e-3)
+    assert not fixed.analysis_mean.equals(adaptive.analysis_mean)
+
+
+@needs_shared
+def test_a_swapped_in_table_gives_the_same_result_and_the_earlier_run_is_kept(torchda, tmp_path):
+    arguments = "experiment=school_flu", "filter=enkf", "hydra.run.dir=out"
+    assert torchda(*arguments) is None
+    assert torchda(*arguments, f"observations.file={SHARED / 'forms' / 'excel_semicolon_decimal_comma.csv'}") is None
+    earlier, later = summary_in(tmp_path / "out" / "earlier_1"), summary_in(tmp_path / "out")
+    assert earlier["parameters"] == later["parameters"]
+    assert (earlier["observations"]["ignored"], later["observations"]["ignored"]) == ([], ["convalescent"])
+
+
+def test_a_users_own_model_and_table(torchda, tmp_path):
+    assert torchda(f"experiment={ROOT / 'examples' / 'pump' / 'pump.yaml'}", "filter=enkf", "hydra.run.dir=out") is None
+    found = summary_in(tmp_path / "out")["parameters"]
+    for name, truth in {"gain": 0.6, "leak": 0.35}.items():
+        assert abs(found[name]["mean"] - truth) < 3 * found[name]["std"] < 0.3 * truth

@@ -1,0 +1,42 @@
+import json
+import signal
+import subprocess
+import time
+
+import pytest
+import xarray as xr
+from problems import COMMAND, command
+
+JOB = "experiment=sakov_lorenz96", "filter=enkf", "filter.inflation=1.06", "observations.count=500", "runs=2"
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert command(*JOB, "hydra.run.dir=.", cwd=folder).returncode == 0
+    return folder
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_run_resumes_to_the_same_numbers(unbroken, tmp_path, number):
+    # A checkpoint after every row makes it likely that SIGKILL comes in the middle of a write.
+    process = subprocess.Popen([*COMMAND, *JOB, "hydra.run.dir=out", "checkpoint_seconds=0"], cwd=tmp_path)
+    while not (tmp_path / "out" / "checkpoint.npz").exists():
+        assert process.poll() is None
+        time.sleep(0.01)
+    time.sleep(0.2)
+    process.send_signal(number)
+    assert process.wait() == (-number if number == signal.SIGKILL else 128 + number)
+    if number == signal.SIGTERM:
+        assert 0 < xr.load_dataset(tmp_path / "out" / "results.nc").sizes["time"] < 500
+    done = command(f"resume={tmp_path / 'out'}", "checkpoint_seconds=10", cwd=unbroken)
+    assert done.returncode == 0, done.stderr
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out" / "results.nc"), xr.load_dataset(unbroken / "results.nc"))
+    resumed, whole = (json.loads((folder / "summary.json").read_text()) for folder in (tmp_path / "out", unbroken))
+    assert resumed | {"seconds": None} == whole | {"seconds": None}
+
+
+def test_a_resumed_run_keeps_its_settings(unbroken):
+    done = command("resume=.", "filter=enkf", "filter.members=5", cwd=unbroken)
+    assert done.returncode == 1
+    assert "'filter.members=5' cannot be given" in done.stderr

@@ -1,0 +1,172 @@
+"""The compiled kernel against torchdiffeq."""
+
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from omegaconf import OmegaConf
+from problems import ROOT, normal
+
+import torchda as da
+from torchda.cli.build import Builder
+from torchda.cli.config import CONF, choices
+from torchda.forecast.fused import kernel
+from torchda.forecast.integrator import Interval
+from torchda.forecast.propagator import Propagator
+
+UNIT = Interval(0.0, 1.0)
+
+
+def both_ways(model, step=0.05, interval=UNIT, inputs=(), shape=(2, 11), weights=None):
+    values = model.sample(math.prod(shape), torch.Generator().manual_seed(0)).reshape(*shape, -1)
+    solvers = [Propagator(model, da.Integrator("rk4", step, fused=fused), 0.0, inputs) for fused in (True, False)]
+    (ours, path), (reference, expected) = (
+        s(values, interval, torch.Generator().manual_seed(1), weights) for s in solvers
+    )
+    for found, wanted in [(ours, reference), (path.mean, expected.mean), (path.std, expected.std)]:
+        torch.testing.assert_close(found, wanted, rtol=1e-12, atol=1e-10)
+    return ours, reference
+
+
+@pytest.mark.parametrize("name", choices("model"))
+def test_built_in_models_agree_to_the_last_digit(name):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        config = OmegaConf.to_container(compose("config", [f"model={name}"]), resolve=True)
+    assert torch.equal(*both_ways(Builder(config, ROOT).model(), config["model"]["step"]))
+
+
+UNARY = [
+    *(torch.sin, torch.cos, torch.tanh, torch.atan, torch.sigmoid, torch.erf, torch.abs, torch.relu, torch.asinh),
+    *(lambda v: -v, lambda v: v**2, lambda v: v**3 / 4, lambda v: (-(v**2)).exp(), lambda v: (1 + v * v).log()),
+    *(lambda v: (1 + v.square()).sqrt(), lambda v: (1.5 + v.cos()) ** 1.7, lambda v: 2 ** v.sin()),
+    *(lambda v: v.clamp(-0.5, 0.7), lambda v: 1 - v, lambda v: 3 / (2 + v.sin())),
+]
+BINARY = [
+    *(torch.add, torch.maximum, torch.min, lambda a, b: a - b, lambda a, b: a * b, lambda a, b: a / (2 + b * b)),
+    *(lambda a, b: torch.where((a > b) & ~(b > 1), a, b * 0.5), lambda a, b: (a < 0.123) * b),
+]
+LEAVES = [
+    *(lambda t, x, p: x.v, lambda t, x, p: x.s, lambda t, x, p: p.k, lambda t, x, p: t, lambda t, x, p: p.table * x.s),
+    *(lambda t, x, p: x.v.roll(2), lambda t, x, p: torch.roll(x.v * p.w, -1, dims=-1), lambda t, x, p: x.v[-2]),
+    *(lambda t, x, p: torch.cat([x.v[1:] - x.v[:-1], x.v[..., :1]]), lambda t, x, p: x.v[::2].mean()),
+    *(lambda t, x, p: p.matrix @ x.v, lambda t, x, p: x.v.flip(0), lambda t, x, p: p.drive),
+    lambda t, x, p: torch.sin(x.v[:, None] - x.v[None, :]).sum(1),
+]
+EXPRESSIONS = st.recursive(
+    st.sampled_from(LEAVES),
+    lambda inner: st.one_of(
+        st.builds(lambda f, a: lambda *args: f(a(*args)), st.sampled_from(UNARY), inner),
+        st.builds(lambda f, a, b: lambda *args: f(a(*args), b(*args)), st.sampled_from(BINARY), inner, inner),
+    ),
+    max_leaves=6,
+)
+
+
+def vector_model(rhs):
+    matrix = np.random.default_rng(0).normal(size=(5, 5)) / 5
+    parameters = {"k": normal(0.5, 0.2), "w": normal([1.0] * 5, 0.1), "table": [1, 2, 0, -1, 0.5], "matrix": matrix}
+    return da.Model(rhs, {"s": normal(0.0, 1.0), "v": normal([0.0] * 5, 1.0)}, parameters)
+
+
+def agree_on(terms):
+    def rhs(t, x, p):
+        values = [torch.tanh(term(t, x, p)) / len(terms) for term in terms]
+        return {"v": sum(values[1:]) - x.v, "s": (values[0] * x.v).sum()}
+
+    both_ways(vector_model(rhs), 0.1, Interval(0.0, 1.0, (0.3,), (-2.0,)), ["drive"])
+
+
+@settings(max_examples=5, phases=[Phase.generate])
+@given(st.lists(EXPRESSIONS, min_size=6, max_size=6))
+def test_random_right_hand_sides_agree(terms):
+    agree_on(terms)
+
+
+def test_every_operation_of_the_random_models_agrees():
+    v, k = LEAVES[0], LEAVES[2]
+    unary = [lambda *args, f=f: f(v(*args)) for f in UNARY]
+    agree_on([*LEAVES, *unary, *(lambda *args, f=f: f(v(*args), k(*args)) for f in BINARY)])
+
+
+def test_assignment_into_slices():
+    def rhs(t, x, p):
+        rate = torch.zeros_like(x.v)
+        rate[1:-1] = x.v[2:] - 2 * x.v[1:-1] + x.v[:-2]
+        rate[0] += p.k
+        return {"v": rate, "s": 0.0}
+
+    both_ways(vector_model(rhs))
+
+
+def decay(rate=1.0, **options):
+    return da.Model(lambda t, x, p: {"x": -rate * x.x}, {"x": normal(1.0, 0.1)}, **options)
+
+
+def test_threads_blocks_weights_and_noise(monkeypatch):
+    weights = torch.rand(3, 2500, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    weights[:, :300] = 0
+    arguments = {"shape": (3, 2500), "weights": weights / weights.sum(1, keepdim=True)}
+    alone, _ = both_ways(decay(process_noise={"x": 0.3}), **arguments)
+    monkeypatch.setattr(kernel, "THREADED_WORK", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    assert torch.equal(alone, both_ways(decay(process_noise={"x": 0.3}), **arguments)[0])
+
+
+def test_an_edited_model_meets_no_stale_kernel(tmp_path):
+    script, cache = tmp_path / "edited.py", tmp_path / "cache"
+
+    def value_after(rate):
+        script.write_text(
+            "import torchda as da\n"
+            f"model = da.Model(lambda t, x, p: {{'x': {rate}}}, {{'x': 1.0}})\n"
+            "step = da.Integrator('rk4', 0.01, fused=True)\n"
+            "print(float(da.simulate(model, {'x': da.Sensor('x', 0)}, [1.0], integrator=step).values))"
+        )
+        environment = os.environ | {"TORCHDA_CACHE": str(cache), "PYTHONPATH": str(ROOT)}
+        return float(subprocess.check_output([sys.executable, script], env=environment))
+
+    assert value_after("-1 * x.x") == pytest.approx(math.exp(-1))
+    compiled = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")}
+    assert value_after("-2 * x.x") == pytest.approx(math.exp(-2))
+    assert compiled and compiled == {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")}
+    for path in compiled:
+        path.write_bytes(b"damaged")
+    assert value_after("-3 * x.x") == pytest.approx(math.exp(-3))
+    assert value_after("-3 + x.x") == pytest.approx(3 - 2 * math.e)
+
+
+def through_a_view(t, x, p):
+    rate = torch.zeros_like(x.v)
+    rate[:2][0] = x.s
+    return {"v": rate, "s": 1.0}
+
+
+@pytest.mark.parametrize(
+    "model, reason",
+    [
+        (da.Model(lambda t, x, p: {"x": torch.lgamma(x.x)}, {"x": 2.0}), "uses 'lgamma'"),
+        (da.Model(lambda t, x, p: {"x": 1.0 if t < 1 else 0.0}, {"x": 2.0}), "branches on a value"),
+        (da.Model(lambda t, x, p: {"x": math.sin(t)}, {"x": 2.0}), "Python number"),
+        (vector_model(through_a_view), "differs from the function"),
+    ],
+)
+def test_what_cannot_be_traced_goes_to_torchdiffeq_with_the_reason(model, reason):
+    automatic = Propagator(model, da.Integrator("rk4", 0.1), 0.0)
+    assert automatic.kernel is None
+    assert reason in automatic.reason
+    with pytest.raises(da.InputError, match=reason):
+        Propagator(model, da.Integrator("rk4", 0.1, fused=True), 0.0)
+
+
+@pytest.mark.parametrize("end, path", [(1.0, "torchdiffeq"), (200.0, "fused")])
+def test_auto_compiles_only_for_long_runs(end, path):
+    twin = da.simulate(decay(), {"x": da.Sensor("x", 1.0)}, [end])
+    summary = da.assimilate(decay(), twin, da.filters.EnKF(), integrator=da.Integrator("rk4", 0.01)).summary()
+    assert summary["forecast"]["path"] == path

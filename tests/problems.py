@@ -1,0 +1,109 @@
+"""Problems with known answers, and the independent Kalman filter that gives them."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+from scipy.linalg import expm
+from torch.distributions import Normal
+
+import torchda as da
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
+FILTERS = sorted(path.stem for path in (ROOT / "conf" / "filter").glob("*.yaml"))
+QUICK = da.Training(layers=(16,), steps=20, batch_size=128)
+RK4 = da.Integrator("rk4", 0.1, fused=False)
+
+# A damped oscillator (a, b) that an unknown constant force k drives.
+DRIFT = np.array([[-0.1, 1.0, 0.0], [-1.0, -0.2, 1.0], [0.0, 0.0, 0.0]])
+PRIOR_MEAN, PRIOR_STD, NOISE = np.array([1.0, 0.0, 0.5]), np.array([1.0, 0.7, 0.8]), np.array([0.4, 0.6])
+NAN = np.nan
+# Irregular, with a row at the start, gaps, an empty row and two rows at one time.
+TIMES = np.array([0.0, 0.3, 1.0, 1.1, 1.9, 1.9, 2.5, 3.6])
+VALUES = np.array([[1.4, 0.2], [1.2, NAN], [NAN, NAN], [NAN, -0.4], [0.3, -0.5], [0.5, NAN], [0.4, 0.1], [0.7, 0.4]])
+
+
+def normal(loc, scale):
+    return Normal(torch.as_tensor(loc, dtype=torch.float64), torch.as_tensor(scale, dtype=torch.float64))
+
+
+def oscillator(units=(1.0, 1.0, 1.0), **options):
+    ua, ub, uk = units
+
+    def rhs(t, x, p):
+        a, b, k = x.a / ua, x.b / ub, p.k / uk
+        return {"a": ua * (-0.1 * a + b), "b": ub * (-a - 0.2 * b + k)}
+
+    a, b, k = (normal(m * u, s * u) for m, s, u in zip(PRIOR_MEAN, PRIOR_STD, units, strict=True))
+    return da.Model(rhs, {"a": a, "b": b}, {"k": k}, **options)
+
+
+def sensors(units=(1.0, 1.0), noise=NOISE):
+    return {name: da.Sensor(name, float(level * unit)) for name, level, unit in zip("ab", noise, units, strict=True)}
+
+
+def table(times=TIMES, values=VALUES, units=(1.0, 1.0), noise=NOISE):
+    frame = pd.DataFrame({"t": times, "a": values[:, 0] * units[0], "b": values[:, 1] * units[1]})
+    return da.read_observations(frame, sensors(units, noise))
+
+
+def kalman(times=TIMES, values=VALUES, noise=None, process=(0, 0, 0), mean=PRIOR_MEAN, covariance=None):
+    """Filtered means and standard deviations at each distinct time, and the log-likelihood.
+
+    `noise` is a covariance, or one for each row.
+    """
+    covariance = np.diag(PRIOR_STD**2) if covariance is None else covariance
+    noise = np.broadcast_to(np.diag(NOISE**2) if noise is None else noise, (len(times), 2, 2))
+    now, estimates, evidence = 0.0, {}, 0.0
+    for time, row, errors in zip(times, values, noise, strict=True):
+        block = expm(np.block([[-DRIFT, np.diag(np.square(process))], [np.zeros((3, 3)), DRIFT.T]]) * (time - now))
+        flow = block[3:, 3:].T
+        mean, covariance, now = flow @ mean, flow @ covariance @ flow.T + flow @ block[:3, 3:], time
+        if (used := ~np.isnan(row)).any():
+            pick = np.eye(3)[:2][used]
+            total, error = pick @ covariance @ pick.T + errors[np.ix_(used, used)], row[used] - pick @ mean
+            gain = np.linalg.solve(total, pick @ covariance).T
+            evidence -= 0.5 * (error @ np.linalg.solve(total, error) + np.linalg.slogdet(2 * np.pi * total)[1])
+            mean, covariance = mean + gain @ error, covariance - gain @ pick @ covariance
+        estimates[time] = mean, np.sqrt(np.diag(covariance).clip(0))
+    return *(np.array(part) for part in zip(*estimates.values(), strict=True)), evidence
+
+
+def smoothed(times=TIMES, values=VALUES, mean=PRIOR_MEAN, covariance=None):
+    """The exact posterior at each distinct time given all rows, by regression on the initial values."""
+    precision = np.linalg.inv(np.diag(PRIOR_STD**2) if covariance is None else covariance)
+    shift = precision @ mean
+    for time, row in zip(times, values, strict=True):
+        for column in np.flatnonzero(~np.isnan(row)):
+            design = expm(DRIFT * time)[column] / NOISE[column]
+            precision, shift = precision + np.outer(design, design), shift + design * row[column] / NOISE[column]
+    flows = [expm(DRIFT * time) for time in np.unique(times)]
+    means = [flow @ np.linalg.solve(precision, shift) for flow in flows]
+    return np.array(means), np.sqrt([np.diag(flow @ np.linalg.solve(precision, flow.T)) for flow in flows])
+
+
+def configured(name, members, **changes):
+    """The filter that `filter=name` gives, with a short training."""
+    settings = yaml.safe_load((ROOT / "conf" / "filter" / f"{name}.yaml").read_text())
+    kind = getattr(da.filters, settings.pop("_target_").rpartition(".")[2])
+    settings |= {key: value for key, value in {"members": members, "training": QUICK}.items() if key in settings}
+    return kind(**settings | changes)
+
+
+def run(filter, model=None, observations=None, **options):
+    options = {"integrator": RK4, **options}
+    return da.assimilate(model or oscillator(), observations or table(), filter, **options).to_xarray()
+
+
+COMMAND = [sys.executable, str(ROOT / "scripts" / "run.py")]
+
+
+def command(*arguments, cwd):
+    return subprocess.run([*COMMAND, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, check=False)

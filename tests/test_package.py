@@ -1,0 +1,64 @@
+"""The package as a user meets it: its imports, its wheel, its examples and the code in its docs."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+import torch
+from problems import ROOT, configured, run
+
+pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+
+
+def python(*arguments, cwd, path=ROOT):
+    environment = os.environ | {"PYTHONPATH": str(path)}
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_wheel_runs_from_any_folder_and_a_linear_run_needs_no_lightning(tmp_path):
+    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path / "dist", cwd=ROOT)
+    with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert "torchda = torchda.cli:main" in next(tmp_path.glob("site/*/entry_points.txt")).read_text()
+    script = "import sys, torchda.cli; torchda.cli.main(); print(torchda.__file__, 'lightning' in sys.modules)"
+    output = python("-c", script, "experiment=school_flu", "filter=enkf", cwd=tmp_path, path=tmp_path / "site")
+    assert "Read 14 rows" in output
+    assert output.endswith(f"{tmp_path / 'site' / 'torchda' / '__init__.py'} False\n")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_library_call_leaves_no_trace(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    before = torch.get_rng_state()
+    run(configured("nn_transport", 100))
+    assert capfd.readouterr() == ("", "")
+    assert not list(tmp_path.iterdir())
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_the_example_is_short_and_finds_the_true_values(tmp_path):
+    example = ROOT / "examples" / "cooling.py"
+    assert len(example.read_text().splitlines()) < 25
+    found = dict(re.findall(r"(\w+) = (\S+) ±", python(example, cwd=tmp_path)))
+    assert float(found["rate"]) == pytest.approx(0.05, abs=0.004)
+    assert float(found["room"]) == pytest.approx(21, abs=1.5)
+
+
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+    assert names["result"].summary()["failed_runs"] == 0
