@@ -3,5 +3,5 @@ _target_: torchda.filters.NeuralTransport
 members: ${model.members}
 inflation: 1.0
 rotate: false
-focus: 0.2
+focus: 0.15
 training: ${training}

@@ -1,8 +1,8 @@
 # A short one-cycle fit to what the linear map leaves over.
-layers: [64, 64, 32, 16]
+layers: [32, 32, 32]
 activation: relu
 optimizer: adam
-learning_rate: 1.0e-2
+learning_rate: 2.0e-2
 weight_decay: 0.0
 schedule: one_cycle
 steps: 200

@@ -11,7 +11,7 @@ from torchda.maps.linear import gain
 from torchda.maps.samples import POOL, FocusedSamples, Samples
 
 RIDGE = 1e-10
-SIGNIFICANCE = 1.5
+SIGNIFICANCE = 0.75
 
 
 class Regression(ABC):

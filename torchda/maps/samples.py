@@ -14,7 +14,7 @@ Pairs = tuple[Tensor, Tensor]  # Members (runs, samples, variables) and measurem
 
 HELD_OUT_PAIRS = 512
 CANDIDATES, POOL = 8192, 4096
-NARROWEST_KERNEL = 2.0  # In noise standard deviations. A narrower one adds more sampling noise than it removes bias.
+NARROWEST_KERNEL = 1.4  # In noise standard deviations. A narrower one adds more sampling noise than it removes bias.
 
 
 class Samples:

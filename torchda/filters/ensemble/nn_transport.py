@@ -15,8 +15,10 @@ from torchda.maps.samples import CANDIDATES, FocusedSamples
 from torchda.randomness import normal
 
 FULL_COVARIANCE_UP_TO = 12
-LEAST_KEPT, KEPT_PER_DIMENSION = 96, 8
+LEAST_KEPT, KEPT_PER_DIMENSION = 32, 4
 JITTER = 0.1
+BLURRED_BELOW = 96  # The effective size at which half of the training targets' variance is replaced by noise.
+EXTRAPOLATION, WIDEST = 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class NeuralTransport(NeuralFilter):
     """
 
     _: KW_ONLY
-    focus: float = 0.2
+    focus: float = 0.15
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,12 +49,20 @@ class NeuralTransport(NeuralFilter):
         samples.unfocus(~focus_pays(samples, full) | (keep >= self.members))
         context.notes["effective_size"] = samples.effective_size
         linear = SampleRegression(samples, jointly=full)
-        return Task(samples, linear, linear, CholeskyHead(size, values.device) if full else DiagonalHead(size))
+        head = CholeskyHead(size, values.device) if full else DiagonalHead(size)
+        return Task(samples, linear, linear, head, blur=BLURRED_BELOW / (BLURRED_BELOW + samples.effective_size))
 
     def refreshed(self, residuals: Tensor, task: Task, context: Context) -> Tensor:
-        """Parts the copies that the focus made of a member, and restores the moments that drawing them disturbed."""
+        """Parts the copies that the focus made of a member, and restores the moments that drawing them disturbed.
+
+        A fit to few members is unsure of a measurement at their edge, so the spread widens there. Without that, about
+        one Lorenz-63 run in a hundred settles on wrong parameters.
+        """
         assert isinstance(task.samples, FocusedSamples)
-        share = JITTER * (1 - task.samples.effective_size / self.members).clamp_min(0).to(residuals)[:, None, None]
+        effective = task.samples.effective_size.to(residuals)[:, None, None]
+        share = JITTER * (1 - effective / self.members).clamp_min(0)
         mixed = (1 - share).sqrt() * residuals + share.sqrt() * normal(residuals.shape, residuals, context.rng)
         mean = mixed.mean(1, keepdim=True)
-        return Scale(mean, mixed - mean, jointly=isinstance(task.head, CholeskyHead)).remove(mixed - mean)
+        standard = Scale(mean, mixed - mean, jointly=isinstance(task.head, CholeskyHead)).remove(mixed - mean)
+        distance = task.real.to(residuals).square().mean(-1, keepdim=True)
+        return standard * (1 + EXTRAPOLATION * distance.square() / effective).sqrt().clamp_max(WIDEST)

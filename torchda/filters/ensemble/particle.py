@@ -15,7 +15,7 @@ from torchda.randomness import normal, uniform
 
 COLLAPSED = 3.0  # An effective size below this is a collapse.
 EXACT_SENSOR_WIDTH = 0.05  # No particle hits an exact measurement, so it gets this share of the predicted spread.
-KERNEL_SIZE = 10.0  # The least effective size from which the jitter's covariance is estimated.
+KERNEL_SIZE = 40.0  # The least effective size from which the jitter's covariance is estimated.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class ParticleFilter(EnsembleFilter):
 
     members: int = 4096
     _: KW_ONLY
-    resample_below: float = 0.3
+    resample_below: float = 0.4
     bandwidth: float = 0.9
 
     def __post_init__(self) -> None:
@@ -72,7 +72,9 @@ class ParticleFilter(EnsembleFilter):
         values, weights = to_update_scale(belief.values[due], context), belief.weights[due]
         chosen = systematic(weights, members, offset[due])
         duplicate = chosen.diff(prepend=chosen[:, :1] - 1) == 0
-        width = self.bandwidth * (4 / (members * (variables + 2))) ** (1 / (variables + 4))
+        silverman = (4 / (members * (variables + 2))) ** (1 / (variables + 4))
+        # After a collapse the truth may lie outside the cloud, which then has to grow to find it again.
+        width = self.bandwidth * silverman * (1 + COLLAPSED / effective_size(weights)).unsqueeze(-1)
         jitter = (width * duplicate.to(values)).unsqueeze(-1) * draws[due] @ _covariance_root(values, weights)
         moved = from_update_scale(take(values, chosen) + jitter, context)
         return Ensemble(belief.values.index_copy(0, due, moved), belief.weights.index_fill(0, due, 1 / members))

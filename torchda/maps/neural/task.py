@@ -9,6 +9,7 @@ from torch import Tensor
 from torchda.maps.neural.heads import MeanHead
 from torchda.maps.regression import Regression
 from torchda.maps.samples import HELD_OUT_PAIRS, Samples
+from torchda.randomness import normal
 
 SIMULATED_VALUES = 2**21
 
@@ -17,10 +18,14 @@ class Task:
     """Predict what `regression` leaves of the members from their simulated measurements, and beat `linear` at it.
 
     Inputs and targets are (runs, samples, ...) in single precision. Where the network is shared by sites, each
-    member and site is a sample of its own.
+    member and site is a sample of its own. `blur` (runs,) is the share of the training targets' variance that is
+    replaced by standard normal noise, which keeps a network from learning a few members by heart.
     """
 
-    def __init__(self, samples: Samples, regression: Regression, linear: Regression, head: MeanHead) -> None:
+    def __init__(
+        self, samples: Samples, regression: Regression, linear: Regression, head: MeanHead, blur: Tensor | None = None
+    ) -> None:
+        self.blur = None if blur is None else blur.float()[:, None, None]
         self.samples, self.regression, self.linear, self.head = samples, regression, linear, head
         self.sites = samples.values.shape[-1] // head.size
         self.real = self._flat(regression.features(samples.whitened.measurement.values))
@@ -42,6 +47,9 @@ class Task:
         together = max(1, SIMULATED_VALUES // (len(self.real) * members * self.sites * (self.inputs + self.head.size)))
         for first in range(0, count, together):
             inputs, targets = self.examples(*self.samples.training(min(together, count - first) * members))
+            if self.blur is not None:
+                noise = normal(targets.shape, targets, self.samples.rng)
+                targets = torch.addcmul((1 - self.blur).sqrt() * targets, self.blur.sqrt(), noise)
             yield from zip(inputs.split(members * self.sites, 1), targets.split(members * self.sites, 1), strict=True)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:

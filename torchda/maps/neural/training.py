@@ -27,10 +27,10 @@ class Training:
         residual: `NeuralEnKF` fits what the linear map leaves over, standardised; otherwise the raw values.
     """
 
-    layers: Sequence[int] = (64, 64, 32, 16)
+    layers: Sequence[int] = (32, 32, 32)
     activation: str = "relu"
     optimizer: str = "adam"
-    learning_rate: float = 1e-2
+    learning_rate: float = 2e-2
     weight_decay: float = 0.0
     schedule: str = "one_cycle"
     steps: int = 200
