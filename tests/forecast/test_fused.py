@@ -95,6 +95,27 @@ def test_every_operation_of_the_random_models_agrees():
     agree_on([*LEAVES, *unary, *(lambda *args, f=f: f(v(*args), k(*args)) for f in BINARY)])
 
 
+SCALARS = st.recursive(
+    st.sampled_from([*LEAVES[1:4], LEAVES[7], LEAVES[9], LEAVES[12]]),
+    lambda inner: st.one_of(
+        st.builds(lambda f, a: lambda *args: f(a(*args)), st.sampled_from(UNARY), inner),
+        st.builds(lambda f, a, b: lambda *args: f(a(*args), b(*args)), st.sampled_from(BINARY), inner, inner),
+    ),
+    max_leaves=3,
+)
+
+
+@settings(max_examples=4, phases=[Phase.generate])
+@given(SCALARS, SCALARS)
+def test_random_small_models_agree_with_their_step_written_out(first, second):
+    def rhs(t, x, p):
+        return {"s": first(t, x, p).tanh() + t * p.drive, "v": second(t, x, p).tanh() - x.v.roll(1) * x.v.mean()}
+
+    model = da.Model(rhs, {"s": normal(0.0, 1.0), "v": normal([0.0] * 3, 0.1)}, {"k": normal(0.5, 0.2)})
+    both_ways(model, 0.1, Interval(0.0, 1.0, (0.3,), (-2.0,)), ["drive"], (2, 300))
+    assert Propagator(model, da.Integrator("rk4", 0.1, fused=True), 0.0, ["drive"]).kernel.block
+
+
 def test_assignment_into_slices():
     def rhs(t, x, p):
         rate = torch.zeros_like(x.v)

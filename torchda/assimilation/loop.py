@@ -1,5 +1,6 @@
 """The one time loop."""
 
+import gc
 import signal
 import threading
 import time
@@ -26,7 +27,7 @@ class Loop:
         self._began, self.schedule = time.perf_counter(), schedule
         self.checkpoint = None if checkpoint is None else Path(checkpoint)
         self.passes, self.rehearsed = 1 + setup.filter.rehearsals, 0
-        steps = setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum()
+        steps = setup.integrator.effort(np.diff(schedule.times, prepend=schedule.start))
         self.cycle = Cycle(setup, schedule.clock, schedule.start, steps * self.passes)
         _match_columns(schedule, self.cycle)
         self.recorder = Recorder(schedule, self.cycle, record_every)
@@ -56,7 +57,7 @@ class Loop:
 
     def run(self, observers: Sequence[Observer] = (), checkpoint_seconds: float = 10.0) -> None:
         cycle, due = self.cycle, 0.0
-        with self._deferring_signals():
+        with self._deferring_signals(), _sparing_old_objects():
             while self.done < self.total and not cycle.health.all_lost and self.stopped_by is None:
                 row, recorded = cycle.rows, self.rehearsed == self.passes - 1
                 step = cycle.advance(self.schedule.row(row), watch=recorded)
@@ -126,6 +127,19 @@ class Loop:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def _sparing_old_objects() -> Iterator[None]:
+    """Keeps the garbage collector from going through all of torch's objects, which takes as long as 200 small updates."""
+    if gc.get_freeze_count():
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _match_columns(schedule: Schedule, cycle: Cycle) -> None:

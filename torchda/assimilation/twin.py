@@ -58,7 +58,7 @@ def simulate(
             raise InputError(f"The truth of '{name}' has {numbers.numel()} values for {variable.size} component(s).")
         initial[..., variable.place] = numbers
     # The solver must not depend on the number of runs, so the kernel is chosen as if there were one.
-    propagate = Propagator(model, integrator, start, steps=steps)
+    propagate = Propagator(model, integrator, start, steps=integrator.effort(np.diff(knots)))
     values = initial.repeat(1, len(grid), 1)
     # Runs in one batch would share adaptive steps and one stream of process noise.
     for run in range(runs) if integrator.adaptive or model.noisy else [0]:

@@ -57,6 +57,10 @@ class Integrator:
             return np.where(spans > 0, DEFAULT_SUBDIVISION, 0)
         return np.ceil(spans / self.step * SLACK)
 
+    def effort(self, spans: np.ndarray) -> float:
+        """What forecasts over these lengths of time cost torchdiffeq, in steps. Each call costs about two more."""
+        return float(self.steps(spans).sum() + 2 * (spans > 0).sum())
+
     def grid(self, start: float, end: float) -> np.ndarray:
         """Equal steps from `start` that land exactly on `end`."""
         steps = DEFAULT_SUBDIVISION if self.step is None else math.ceil((end - start) / self.step * SLACK)

@@ -24,7 +24,7 @@ def folder() -> Path:
 
 @cache
 def compile_kernel(generated: str) -> Any:
-    """The compiled `advance` around this `evaluate`."""
+    """The compiled `advance` around this generated code."""
     source = Path(__file__).with_name("stepping.py").read_text(encoding="utf-8") + "\n\n" + generated
     name = "torchda_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     try:

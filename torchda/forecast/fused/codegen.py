@@ -20,11 +20,12 @@ class Code:
     tables: dict[str, list[np.ndarray]] = field(default_factory=lambda: {"rows": [], "numbers": []})
     operations: int = 0  # In the source.
     work: int = 0  # For one member.
+    rows: int = 0  # Of the workspace.
+    block: int | None = None  # The number of members in a block, if the source fixes it.
 
     @property
     def source(self) -> str:
-        head = ["@helper", "def evaluate(time, inputs, work, rates, rows, numbers, marks, width):"]
-        return "\n".join([*head, *("    " + line for line in self.lines), ""])
+        return "\n".join([*self.lines, ""])
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`rows` and `numbers`, each joined into one array, and `marks`: where their entries start, interleaved."""
@@ -48,11 +49,11 @@ class _StageWriter:
         target = self._lookup("rows", stage.rows)
         result = self._value(stage.node, np.arange(self.size))
         code.lines += [
-            f"for i in range(marks[0, {entry + 1}] - marks[0, {entry}]):",
-            *("    " + line for line in self.outer),
-            "    for member in range(width):",
-            *("        " + line for line in self.inner),
-            f"        {stage.target}[{target}, member] {'+=' if stage.adds else '='} {result}",
+            f"    for i in range(marks[0, {entry + 1}] - marks[0, {entry}]):",
+            *("        " + line for line in self.outer),
+            "        for member in range(width):",
+            *("            " + line for line in self.inner),
+            f"            {stage.target}[{target}, member] {'+=' if stage.adds else '='} {result}",
         ]
 
     def _lookup(self, table: str, values: np.ndarray) -> str:
@@ -90,7 +91,7 @@ class _StageWriter:
 
 
 def generate(program: Program) -> Code:
-    code = Code()
+    code = Code(["@helper", "def evaluate(time, inputs, work, rates, rows, numbers, marks, width):"], rows=program.rows)
     try:
         for stage in program.stages:
             _StageWriter(code, stage)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.forecast.fused.cache import compile_kernel
 from torchda.forecast.fused.codegen import Code, generate
 from torchda.forecast.fused.trace import Untraceable, trace
+from torchda.forecast.fused.unrolled import unrolled
 from torchda.forecast.integrator import Integrator, Interval
 from torchda.forecast.reference import ReferenceSolver
 from torchda.models.functions import MemberFunction
@@ -21,12 +22,14 @@ THREADED_WORK = 2e7  # Operations below which starting threads costs more than i
 
 
 class Kernel:
-    def __init__(self, code: Code, rows: int, states: int) -> None:
-        importlib.import_module("numba")
+    def __init__(self, code: Code, states: int) -> None:
+        # numba imports most of itself on first use, which is no part of compiling.
+        importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
         began = time.perf_counter()
         self.advance, self.tables = compile_kernel(code.source), code.arrays()
         self.seconds = time.perf_counter() - began  # To compile, or to load from the cache.
-        self.rows, self.states, self.work = rows, states, 4 * (code.work + 8 * states)
+        self.rows, self.states, self.work = code.rows, states, 4 * (code.work + 8 * states)
+        self.block = code.block
 
     def __call__(
         self, values: Tensor, weights: Tensor | None, times: np.ndarray, interval: Interval
@@ -39,12 +42,12 @@ class Kernel:
         parts = (
             max(1, min(16, members // 1024, members * self.states // 1024)) if self.states < 4096 else min(members, 2)
         )
-        block = min(members, 256, max(8, BLOCK_VALUES // self.rows))
+        block = self.block or min(members, 256, max(8, BLOCK_VALUES // self.rows))
         seen, statistics = np.zeros((runs, parts)), np.zeros((2, runs, parts, steps, self.states))
 
         def do(first: int, last: int) -> None:
             drive = np.array([interval.inputs, interval.slopes, interval.inputs], np.float64)
-            room = np.empty((self.rows, block)), np.empty((5, self.states, block))
+            room = _aligned(self.rows, block), _aligned(5, self.states, block)
             self.advance(
                 first, last, moved, shares, times, drive, interval.start, *self.tables, *room, seen, statistics
             )
@@ -66,6 +69,11 @@ class Kernel:
         )
 
 
+def _aligned(*shape: int) -> np.ndarray:
+    """torch starts its arrays on a cache line, which makes vector loads faster. NumPy does not."""
+    return torch.empty(shape, dtype=torch.float64, device="cpu").numpy()
+
+
 def _merged(seen: np.ndarray, means: np.ndarray, squares: np.ndarray, members: int) -> tuple[np.ndarray, np.ndarray]:
     """Mean and standard deviation of whole runs from those of their parts, on axis 1."""
     with np.errstate(all="ignore"):
@@ -81,18 +89,19 @@ def _merged(seen: np.ndarray, means: np.ndarray, squares: np.ndarray, members: i
 def choose_kernel(rhs: MemberFunction, steps: float, members: int) -> tuple[Kernel | None, str]:
     """A kernel, if the model can have one and `steps` of `members` members repay compiling it; and the reason.
 
-    The choice ignores what the cache holds, so that a command takes the same path every time.
+    The choice ignores what the cache holds, so that a command takes the same path every time. It counts on a model
+    being run twice, and compiled once.
     """
     try:
         program = trace(rhs)
         code = generate(program)
     except Untraceable as cause:
         return None, f"the right-hand side cannot be traced ({cause})"
-    uncompiled = steps * (2e-4 + 5e-6 * code.operations + 4e-9 * members * (code.work + 4 * rhs.model.state_size))
+    uncompiled = steps * (3e-4 + 5e-6 * code.operations + 4e-9 * members * (code.work + 4 * rhs.model.state_size))
     compiling = 2.0 + 0.01 * code.operations
-    if uncompiled < compiling:
-        return None, f"the forecasts take about {uncompiled:.1f} s, less than compiling would"
-    kernel = Kernel(code, program.rows, rhs.model.state_size)
+    if 2 * uncompiled < compiling:
+        return None, f"the forecasts take about {uncompiled:.1f} s, too little to repay compiling"
+    kernel = Kernel(unrolled(program, code, rhs.model.size, rhs.model.state_size), rhs.model.state_size)
     if not _agrees(kernel, rhs):
         return None, "the traced right-hand side differs from the function itself, perhaps by writing into a view"
     saving = "" if math.isinf(steps) else f", and torchdiffeq would take about {uncompiled:.0f} s"
