@@ -77,6 +77,14 @@ def _thinned(run: xr.Dataset, since: Any) -> xr.Dataset:
     return run
 
 
+def _keep_in_view(axes: Axes, values: np.ndarray) -> None:
+    """Cuts off a band that reaches far beyond these values, as a first forecast from wide priors does."""
+    values = values[np.isfinite(values)]
+    if len(values) and (margin := 0.4 * np.ptp(values)) > 1e-9 * np.abs(values).max():
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, values.min() - margin), min(high, values.max() + margin))
+
+
 def _states(run: xr.Dataset, shown: list[int], new: NewFigure, since: Any = None) -> Figure:
     figure, panels = _panels(new, len(shown), 1, (9.5, 1.9), sharex=True)
     run = _thinned(run, since)
@@ -111,6 +119,7 @@ def _states(run: xr.Dataset, shown: list[int], new: NewFigure, since: Any = None
             )
             if "rejected" in run and (gated := run["rejected"][:, column].to_numpy()).any():
                 axes.plot(rows[gated], values[gated], "x", color="red", ms=9, label="rejected")
+        _keep_in_view(axes, np.concatenate([lower, upper, *(drawn.get_ydata() for drawn in axes.lines)]))
         axes.set_ylabel(plot_label(at["variable"].item()))
     _time_axis(panels[-1], times)
     part = f", {len(shown)} of {run.sizes['state']}" if len(shown) < run.sizes["state"] else ""

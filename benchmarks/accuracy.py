@@ -1,0 +1,80 @@
+"""The accuracy of the nonlinear filters: python benchmarks/accuracy.py [SECTION ...] [--seed N]."""
+
+import argparse
+from collections.abc import Callable
+
+from common import header, row, score, summary_of
+
+Study = Callable[[str], dict]
+
+FLU = {"beta": (1.671, 0.027), "gamma": (0.445, 0.017)}  # The exact posterior, on a grid.
+LYNX = {"alpha": (0.547, 0.063), "beta": (0.0277, 0.0042), "gamma": (0.8, 0.089), "delta": (0.0241, 0.0035)}  # Stan.
+
+
+def twin(study: Study, shared: str, variants: list[str], scores: list[str]) -> None:
+    header(f"`{shared}`", *scores, "failed")
+    for variant in variants:
+        summary = study(f"{shared} {variant}")
+        row(f"`{variant}`", *(score(summary, name, 3) for name in scores), summary["failed_runs"])
+
+
+def lorenz63(study: Study) -> None:
+    names = ("enkf", "poly_enkf", "nn_enkf", "nn_transport")
+    variants = [f"filter={name} filter.members={members}" for members in (256, 1024) for name in names]
+    variants.append("filter=particle filter.members=50000")
+    twin(study, "model=lorenz63 runs=100", variants, ["mae_trajectory", "rmse_trajectory", "coverage_90"])
+
+
+def paper_recipe(study: Study) -> None:
+    variants = ["training=fast", "training=paper", "training=paper training.held_out=0"]
+    twin(study, "model=lorenz63 filter=nn_enkf runs=20", variants, ["mae_trajectory", "rmse_trajectory"])
+
+
+def real_data(study: Study) -> None:
+    for experiment, reference in (("school_flu", FLU), ("lynx_hare", LYNX)):
+        header(f"`experiment={experiment} runs=5`", *reference)
+        row("reference", *(f"{mean:g} ± {std:g}" for mean, std in reference.values()))
+        for name in ("enkf", "esmda", "poly_enkf", "nn_enkf", "nn_transport"):
+            found = study(f"experiment={experiment} runs=5 filter={name}")["parameters"]
+            row(name, *(f"{found[key]['mean']:#.4g} ± {found[key]['std']:#.2g}" for key in reference))
+
+
+def best_of(study: Study, shared: str, variants: list[str]) -> str:
+    """Tunes a baseline on the very data that it is then scored on, which favours the baseline."""
+    summaries = {variant: study(f"{shared} {variant}") for variant in variants}
+    errors = {v: s["scores"]["rmse_analysis"]["mean"] for v, s in summaries.items() if not s["failed_runs"]}
+    return min(errors, key=errors.__getitem__)
+
+
+def student_t(study: Study) -> None:
+    shared, inflations = "experiment=lorenz63_student_t runs=100", (0.9, 0.95, 1.0, 1.02, 1.05, 1.1, 1.2)
+    linear = [f"filter={n} filter.inflation={i}" for n in ("enkf", "etkf filter.rotate=true") for i in inflations]
+    variants = [best_of(study, shared, linear), "filter=nn_enkf", "filter=nn_transport"]
+    twin(study, shared, variants, ["rmse_analysis", "coverage_90"])
+
+
+def sparse_lorenz96(study: Study) -> None:
+    shared = "experiment=sparse_lorenz96 runs=10"
+    linear = [
+        f"filter=letkf filter.rotate=true filter.radius={radius} filter.inflation={inflation}"
+        for radius in (4, 8, 16)
+        for inflation in (1.0, 1.02, 1.05)
+    ]
+    variants = [best_of(study, shared, linear), "filter=nn_local", "filter=nn_local training.steps=1"]
+    twin(study, shared, variants, ["rmse_analysis", "coverage_90"])
+
+
+def main() -> None:
+    sections = {
+        section.__name__: section for section in (lorenz63, paper_recipe, real_data, student_t, sparse_lorenz96)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for name in arguments.sections or sections:
+        sections[name](lambda overrides: summary_of(f"{overrides} seed={arguments.seed}"))
+
+
+if __name__ == "__main__":
+    main()

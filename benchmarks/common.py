@@ -1,0 +1,79 @@
+"""What the benchmarks share: runs composed from the command line's own config, timing, and Markdown tables."""
+
+import multiprocessing
+import resource
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+import torchda as da
+from torchda.cli.build import Builder
+from torchda.cli.config import CONF, register_resolvers
+
+warnings.simplefilter("ignore", da.AssimilationWarning)  # Failed runs are counted in the tables.
+
+
+class Job:
+    """What `torchda <overrides>` runs, without the files."""
+
+    def __init__(self, overrides: str) -> None:
+        register_resolvers()
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            self.config: Any = OmegaConf.to_container(compose("config", overrides.split()), resolve=True)
+        build = Builder(self.config, Path.cwd())
+        self.model, self.filter, self.integrator = build.model(), build.filter(), build.integrator()
+        self.observations = build.observations(self.model)
+
+    def run(self) -> da.Result:
+        options = {key: self.config[key] for key in ("start", "seed", "runs", "burn_in", "record_every")}
+        return da.assimilate(self.model, self.observations, self.filter, integrator=self.integrator, **options)
+
+
+def seconds(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def alternating(actions: Iterable[Callable[[], object]], repeats: int) -> list[float]:
+    """The best time of each action. They take turns, so that a busy spell on the machine hits all alike."""
+    actions = list(actions)
+    rounds = [[seconds(action) for action in actions] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The function's result, and its process's peak memory in GB (on Linux)."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def summary_of(overrides: str) -> dict[str, Any]:
+    return Job(overrides).run().summary()
+
+
+def score(summary: dict[str, Any], name: str, digits: int = 2) -> str:
+    entry = summary["scores"][name]
+    if entry["mean"] is None:
+        return "lost"
+    return f"{entry['mean']:.{digits}f}" + ("" if entry["stderr"] is None else f" ± {entry['stderr']:.{digits}f}")
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))

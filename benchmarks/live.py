@@ -1,0 +1,33 @@
+"""The latency of one live step for each filter: Lorenz-63 with 100 members, forecast by 0.25 and updated."""
+
+from functools import partial
+
+import numpy as np
+from common import Job, header, row, seconds
+
+import torchda as da
+from torchda.cli.config import choices
+
+STEPS, WARM_UP = 55, 5
+
+
+def latencies(name: str) -> np.ndarray | None:
+    job = Job(f"experiment=sakov_lorenz63 filter={name} observations.count={STEPS}")
+    if job.filter.rehearsals:
+        return None
+    observations = job.observations
+    live = da.Assimilator(job.model, observations.sensors, job.filter, integrator=job.integrator)
+    rows = (dict(zip(observations.columns, values, strict=True)) for values in observations.values[0].tolist())
+    return np.array([seconds(partial(live.step, 0.25 * index, row)) for index, row in enumerate(rows, 1)])[WARM_UP:]
+
+
+def main() -> None:
+    found = {name: times for name in choices("filter") if (times := latencies(name)) is not None}
+    header("filter", "median, ms", "slowest, ms", "median over that of enkf")
+    for name, times in sorted(found.items(), key=lambda item: np.median(item[1])):
+        middle = np.median(times)
+        row(name, f"{1e3 * middle:.2f}", f"{1e3 * times.max():.1f}", f"{middle / np.median(found['enkf']):.1f}")
+
+
+if __name__ == "__main__":
+    main()
