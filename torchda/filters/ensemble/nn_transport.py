@@ -50,7 +50,7 @@ class NeuralTransport(NeuralFilter):
         context.notes["effective_size"] = samples.effective_size
         linear = SampleRegression(samples, jointly=full)
         head = CholeskyHead(size, values.device) if full else DiagonalHead(size)
-        return Task(samples, linear, linear, head, blur=BLURRED_BELOW / (BLURRED_BELOW + samples.effective_size))
+        return Task(samples, linear, linear, head, blur=1 / (1 + (samples.effective_size / BLURRED_BELOW).square()))
 
     def refreshed(self, residuals: Tensor, task: Task, context: Context) -> Tensor:
         """Parts the copies that the focus made of a member, and restores the moments that drawing them disturbed.

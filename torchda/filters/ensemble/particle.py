@@ -29,7 +29,7 @@ class ParticleFilter(EnsembleFilter):
 
     members: int = 4096
     _: KW_ONLY
-    resample_below: float = 0.4
+    resample_below: float = 0.3
     bandwidth: float = 0.9
 
     def __post_init__(self) -> None:
