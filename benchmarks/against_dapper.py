@@ -75,7 +75,13 @@ def main() -> None:
         row(
             *(experiment, name, ", ".join(f"{key} {value}" for key, value in settings.items()), f"{published:.2f}"),
             *(accuracy(np.array(reference["errors"]), published), accuracy(errors, published)),
-            *(f"{slow:.1f}", f"{single:.2f}", f"{slow / single:.1f}", f"{batch / 100:.3f}", f"{100 * slow / batch:.0f}"),
+            *(
+                f"{slow:.1f}",
+                f"{single:.2f}",
+                f"{slow / single:.1f}",
+                f"{batch / 100:.3f}",
+                f"{100 * slow / batch:.0f}",
+            ),
         )
 
 

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from torchda.cli.config import choices
 
-RUNS = 20
+RUNS = 10
 # Lorenz-63 has no positions, so letkf is etkf here, and the filtered estimate of enks is that of its filter.
 PROBLEMS = {
-    "Mildly nonlinear: known parameters, measured every 0.25": "experiment=sakov_lorenz63 observations.count=120",
+    "Mildly nonlinear: known parameters, measured every 0.25": "experiment=sakov_lorenz63 observations.count=40 burn_in=3",
     "Strongly nonlinear: unknown parameters, measured every 1.0": "model=lorenz63",
 }
 SIZES = {"particle": (256, 2048, 16384), "ienks": (16, 64, 256)}
@@ -19,6 +19,7 @@ SIZES |= dict.fromkeys(("poly_enkf", "nn_enkf", "nn_transport", "nn_local"), (64
 
 
 def main() -> None:
+    summary_of("model=lorenz63 filter=enkf integrator.fused=true")  # Imports numba, off the clock.
     figure = Figure((12, 5), layout="constrained")
     for axes, (title, problem) in zip(figure.subplots(1, 2), PROBLEMS.items(), strict=True):
         header(f"`{problem}`", "members", "rmse_analysis", "ms per run and measurement", "failed")
@@ -26,7 +27,7 @@ def main() -> None:
             points = []
             for members in SIZES.get(name, (16, 64, 1024)):
                 overrides = f"{problem} runs={RUNS} filter={name} filter.members={members} integrator.fused=true"
-                summary, count = summary_of(overrides), 120 if "sakov" in problem else 10
+                summary, count = summary_of(overrides), 40 if "sakov" in problem else 10
                 cost = 1e3 * (summary["seconds"]["total"] - summary["seconds"]["compile"]) / (RUNS * count)
                 row(name, members, score(summary, "rmse_analysis"), f"{cost:.2f}", summary["failed_runs"])
                 if not summary["failed_runs"]:
