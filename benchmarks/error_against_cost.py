@@ -11,8 +11,8 @@ from torchda.cli.config import choices
 RUNS = 10
 # Lorenz-63 has no positions, so letkf is etkf here, and the filtered estimate of enks is that of its filter.
 PROBLEMS = {
-    "Mildly nonlinear:\nknown parameters, measured every 0.25": "experiment=sakov_lorenz63 observations.count=40 burn_in=3",
-    "Strongly nonlinear:\nunknown parameters, measured every 1.0": "model=lorenz63",
+    "Known parameters, measured every 0.25": "experiment=sakov_lorenz63 observations.count=40 burn_in=3",
+    "Unknown parameters, measured every 1.0": "model=lorenz63",
 }
 SIZES = {"particle": (256, 2048, 16384), "ienks": (16, 64, 256)}
 SIZES |= dict.fromkeys(("poly_enkf", "nn_enkf", "nn_transport", "nn_local"), (64, 256, 1024))

@@ -131,7 +131,7 @@ class Loop:
 
 @contextmanager
 def _sparing_old_objects() -> Iterator[None]:
-    """Keeps the garbage collector from going through all of torch's objects, which takes as long as 200 small updates."""
+    """Keeps the garbage collector from scanning all of torch's objects, which costs 200 small updates."""
     if gc.get_freeze_count():
         yield
         return
