@@ -143,7 +143,10 @@ def test_patience_stops_when_there_is_nothing_to_learn(optimiser_steps):
     assert 0 < len(optimiser_steps) < 400
 
 
-def test_ctrl_c_during_training_stays_a_keyboard_interrupt(monkeypatch):
+def test_ctrl_c_during_training_stays_a_keyboard_interrupt(monkeypatch, request):
+    # A job that a shell started in the background ignores SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     before = signal.getsignal(signal.SIGINT)
     monkeypatch.setattr(torch.optim.Adam, "step", lambda self, *args, **options: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
