@@ -8,7 +8,7 @@ run: $(READY)
 	.venv/bin/python scripts/run.py $(ARGS)
 
 test: $(READY)
-	.venv/bin/python -m pytest
+	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: $(READY)
 	.venv/bin/ruff check .

@@ -6,14 +6,14 @@ import torch
 from common import Job, alternating, header, row
 
 import torchda as da
-from torchda.forecast.integrator import Interval
+from torchda.forecast.integrator import Interval, Plan
 from torchda.forecast.propagator import Propagator
 
 
 def forecasts(name: str, members: int) -> list[partial]:
     job, rng = Job(f"model={name}"), torch.Generator().manual_seed(0)
     values, step = job.model.sample(members, rng)[None], job.config["model"]["step"] or 0.01
-    solvers = [Propagator(job.model, da.Integrator("rk4", step, fused=fused), 0.0) for fused in (False, True)]
+    solvers = [Propagator(Plan(job.model, da.Integrator("rk4", step, fused=fused), 0.0)) for fused in (False, True)]
     return [partial(solver, values, Interval(0.0, 1.0), rng) for solver in solvers]
 
 

@@ -29,6 +29,8 @@ model:
   positions: {}
   period: null
   members: 1024           # the default of filter.members
+  degree: 3               # the default of filter.degree, for chaos expansions
+  index_set: total        # the default of filter.index_set
   step: null              # the default of integrator.step
 
 observations:

@@ -20,6 +20,7 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is
 FILTERS = sorted(path.stem for path in (ROOT / "conf" / "filter").glob("*.yaml"))
 QUICK = da.Training(layers=(16,), steps=20, batch_size=128)
 RK4 = da.Integrator("rk4", 0.1, fused=False)
+EXACT = da.Integrator("dopri8", 2.0, rtol=1e-13, fused=False)
 
 # A damped oscillator (a, b) that an unknown constant force k drives.
 DRIFT = np.array([[-0.1, 1.0, 0.0], [-1.0, -0.2, 1.0], [0.0, 0.0, 0.0]])
@@ -94,6 +95,8 @@ def configured(name, members, **changes):
     settings = yaml.safe_load((ROOT / "conf" / "filter" / f"{name}.yaml").read_text())
     kind = getattr(da.filters, settings.pop("_target_").rpartition(".")[2])
     settings |= {key: value for key, value in {"members": members, "training": QUICK}.items() if key in settings}
+    defaults = yaml.safe_load((ROOT / "conf" / "config.yaml").read_text())["model"]
+    settings |= {key: defaults[text[8:-1]] for key, text in settings.items() if str(text).startswith("${model.")}
     return kind(**settings | changes)
 
 

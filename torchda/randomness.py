@@ -16,6 +16,7 @@ class Stream(IntEnum):
     PRIOR = 2
     FILTER = 3
     PROBE = 4
+    PRIOR_MEAN = 5
 
 
 def generator(seed: int, stream: Stream, run: int = 0, device: torch.device | str = "cpu") -> Generator:

@@ -11,6 +11,7 @@ model:
   parameters: {forcing: 8.0}
   period: ${model.size}
   members: 40
+  degree: 1
   step: 0.05
 
 observations:

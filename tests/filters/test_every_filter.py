@@ -25,6 +25,7 @@ from problems import (
 )
 
 import torchda as da
+from torchda.assimilation.cycle import Cycle
 
 pytestmark = pytest.mark.parametrize("name", FILTERS)
 quietly = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
@@ -48,19 +49,18 @@ def test_units_twelve_orders_apart_change_nothing(name):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_resumes_to_the_same_numbers(name, number, tmp_path):
-    filter, plain, armed = configured(name, 100), oscillator(), [True]
+def test_an_interrupted_run_resumes_to_the_same_numbers(name, number, tmp_path, monkeypatch):
+    filter, model, armed, advance = configured(name, 100), oscillator(), [True], Cycle.advance
     if hasattr(filter, "training"):
         filter = replace(filter, training=replace(filter.training, warm_start=True))
 
-    def rhs(t, x, p):
-        if 1.2 < t < 1.8 and armed and armed.pop():
+    def interrupted(cycle, row, watch):
+        if row.time > 1.2 and armed and armed.pop():
             os.kill(os.getpid(), number)
-        return plain.rhs(t, x, p)
+        return advance(cycle, row, watch)
 
-    model = oscillator()
-    model.rhs = rhs
-    twin = da.simulate(plain, sensors(), TIMES, runs=2, integrator=RK4)
+    monkeypatch.setattr(Cycle, "advance", interrupted)
+    twin = da.simulate(model, sensors(), TIMES, runs=2, integrator=RK4)
     options = {"integrator": RK4, "checkpoint": tmp_path / "state.npz", "forecast_to": 4.5}
     with pytest.raises(da.Interrupted) as stop:
         da.assimilate(model, twin, filter, **options)
@@ -68,7 +68,7 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(name, number, tmp_path):
     assert not stop.value.result.summary()["complete"]
     stop.value.result.save(tmp_path / "partial") if name in ("enks", "esmda") else None
     resumed = da.assimilate(model, twin, filter, **options).to_xarray()
-    xr.testing.assert_identical(resumed, run(filter, plain, twin, forecast_to=4.5))
+    xr.testing.assert_identical(resumed, run(filter, model, twin, forecast_to=4.5))
 
 
 def test_live_steps_agree_exactly_with_the_whole_record(name, tmp_path):

@@ -18,7 +18,7 @@ import torchda as da
 from torchda.cli.build import Builder
 from torchda.cli.config import CONF, choices
 from torchda.forecast.fused import kernel
-from torchda.forecast.integrator import Interval
+from torchda.forecast.integrator import Interval, Plan
 from torchda.forecast.propagator import Propagator
 
 UNIT = Interval(0.0, 1.0)
@@ -26,7 +26,7 @@ UNIT = Interval(0.0, 1.0)
 
 def both_ways(model, step=0.05, interval=UNIT, inputs=(), shape=(2, 11), weights=None):
     values = model.sample(math.prod(shape), torch.Generator().manual_seed(0)).reshape(*shape, -1)
-    solvers = [Propagator(model, da.Integrator("rk4", step, fused=fused), 0.0, inputs) for fused in (True, False)]
+    solvers = [Propagator(Plan(model, da.Integrator("rk4", step, fused=fused), 0.0, inputs)) for fused in (True, False)]
     (ours, path), (reference, expected) = (
         s(values, interval, torch.Generator().manual_seed(1), weights) for s in solvers
     )
@@ -113,7 +113,7 @@ def test_random_small_models_agree_with_their_step_written_out(first, second):
 
     model = da.Model(rhs, {"s": normal(0.0, 1.0), "v": normal([0.0] * 3, 0.1)}, {"k": normal(0.5, 0.2)})
     both_ways(model, 0.1, Interval(0.0, 1.0, (0.3,), (-2.0,)), ["drive"], (2, 300))
-    assert Propagator(model, da.Integrator("rk4", 0.1, fused=True), 0.0, ["drive"]).kernel.block
+    assert Propagator(Plan(model, da.Integrator("rk4", 0.1, fused=True), 0.0, ["drive"])).kernel.block
 
 
 def test_assignment_into_slices():
@@ -179,11 +179,11 @@ def through_a_view(t, x, p):
     ],
 )
 def test_what_cannot_be_traced_goes_to_torchdiffeq_with_the_reason(model, reason):
-    automatic = Propagator(model, da.Integrator("rk4", 0.1), 0.0)
+    automatic = Propagator(Plan(model, da.Integrator("rk4", 0.1), 0.0))
     assert automatic.kernel is None
     assert reason in automatic.reason
     with pytest.raises(da.InputError, match=reason):
-        Propagator(model, da.Integrator("rk4", 0.1, fused=True), 0.0)
+        Propagator(Plan(model, da.Integrator("rk4", 0.1, fused=True), 0.0))
 
 
 @pytest.mark.parametrize("end, path", [(1.0, "torchdiffeq"), (200.0, "fused")])

@@ -7,12 +7,12 @@ from problems import DRIFT, normal, oscillator
 from scipy.linalg import expm
 
 import torchda as da
-from torchda.forecast.integrator import Interval
+from torchda.forecast.integrator import Interval, Plan
 from torchda.forecast.propagator import Propagator
 
 
 def forecast(model, integrator, values, end):
-    return Propagator(model, integrator, 0.0)(values, Interval(0.0, end), torch.Generator().manual_seed(0))
+    return Propagator(Plan(model, integrator, 0.0))(values, Interval(0.0, end), torch.Generator().manual_seed(0))
 
 
 @pytest.mark.parametrize("method", ["rk4", "dopri5", "dopri8"])

@@ -1,8 +1,9 @@
 import numpy as np
 import torch
 
-from torchda.maps.algebra import cholesky
-from torchda.maps.polynomial import hermite_terms, term_count
+from torchda.algebra import cholesky
+from torchda.maps.polynomial import hermite_terms
+from torchda.polynomials.indices import term_count
 
 
 def test_terms_are_orthonormal_under_gauss_hermite_quadrature():

@@ -16,16 +16,15 @@ from torchda.assimilation.setup import Setup
 from torchda.beliefs.belief import Belief
 from torchda.errors import InputError, StorageError
 from torchda.filters.base import Context
-from torchda.forecast.integrator import Interval, Path
-from torchda.forecast.propagator import Propagator
+from torchda.forecast.integrator import Interval, Path, Plan
 from torchda.observations.clock import Clock
 from torchda.observations.measurement import Measurement
 from torchda.observations.sensors import SensorSet
 from torchda.randomness import Stream, fork, generator
 from torchda.storage import prefixed, section
 
-BLEW_UP = "fewer than two members stayed finite. Narrow the priors, add bounds, or shorten integrator.step."
-BAD_SENSOR = "a sensor's function is not finite for the members. Add bounds that keep it defined."
+BLEW_UP = "the forecast blew up. Narrow the priors, add bounds, or shorten integrator.step."
+BAD_SENSOR = "a sensor's function is not finite for the estimate. Add bounds that keep it defined."
 BAD_UPDATE = "the update gave values that are not finite. Check the measurement and its noise level, or set a gate."
 
 
@@ -61,18 +60,17 @@ class Cycle:
         names = [given.name or column for column, given in setup.inputs.items()]
         if taken := [name for name in names if name in setup.model.variables or names.count(name) > 1]:
             raise InputError(f"The input '{taken[0]}' shares its name with a variable or another input. Rename it.")
-        device, members = setup.device, setup.runs * setup.filter.width
+        device = setup.device
         self.context = Context(
-            setup.model,
+            Plan(setup.model, setup.integrator, start, names, device, steps),
             SensorSet(setup.model, setup.sensors, start, names),
-            Propagator(setup.model, setup.integrator, start, names, device, steps, members),
-            generator(setup.seed, Stream.FILTER, device=device),
+            generator(setup.seed, Stream.FILTER, setup.first_run, device),
             setup.seed,
-            setup.runs,
-            device,
+            range(setup.first_run, setup.first_run + setup.runs),
             setup.dtype,
         )
         self.filter.check(self.context)
+        self.context.propagate = self.filter.forecaster(self.context)
         self.belief: Belief = self.filter.start(self.context)
         self.health = Health(torch.ones(setup.runs, dtype=setup.dtype, device=device))
         self.seconds = {"forecast": 0.0, "update": 0.0}
@@ -92,9 +90,9 @@ class Cycle:
 
     def advance(self, row: Row, watch: bool = True) -> Step:
         """Forecasts to the row's time and assimilates its values. If it raises, nothing has changed."""
-        context = replace(self.context, rng=fork(self.context.rng), notes={}, curves={}, concerns={})
-        health, when = self.health.copy(), partial(self.clock.label, row.time)
         interval, inputs = self._interval(row)
+        context = replace(self.context, rng=fork(self.context.rng), interval=interval, notes={}, curves={}, concerns={})
+        health, when = self.health.copy(), partial(self.clock.label, row.time)
         began = timer.perf_counter()
         forecast, path = self.filter.forecast(self.belief, interval, context)
         analysis = forecast = health.checked(forecast, self.rows, when, BLEW_UP)
@@ -171,7 +169,7 @@ class Cycle:
                 f"The checkpoint belongs to another run: {difference}. Use the same settings, or a new file."
             )
         device = self.setup.device
-        self.belief = self.filter.restore({name: t.to(device) for name, t in section("belief", tensors).items()})
+        self.belief = self.belief.holding({name: t.to(device) for name, t in section("belief", tensors).items()})
         self.context.rng.set_state(tensors["rng"])
         self.health = Health(tensors["alarm"].to(device), header["failures"], header["concerns"])
         self.time, self.rows, self.seconds = header["time"], header["rows"], header["seconds"]

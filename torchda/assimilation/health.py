@@ -52,7 +52,7 @@ class Health:
                 self.failures.append({"run": run, "time": when(), "row": row, "cause": cause})
                 warnings.warn(f"Run {run} was lost at time {when()}: {cause}", AssimilationWarning, stacklevel=5)
         source = torch.where(sound, torch.arange(len(sound), device=sound.device), sound.int().argmax())
-        return type(belief).from_tensors({name: tensor[source] for name, tensor in belief.tensors().items()})
+        return belief.holding({name: tensor[source] for name, tensor in belief.tensors().items()})
 
     def watch(self, innovation: Tensor, rejected: Tensor | None, complete: bool) -> Tensor:
         """From standardised innovations (runs, columns), which runs have probably lost the truth."""

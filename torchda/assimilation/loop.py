@@ -33,7 +33,7 @@ class Loop:
         self.recorder = Recorder(schedule, self.cycle, record_every)
         propagate, truth = self.cycle.context.propagate, schedule.observations.truth
         # The truth of a twin experiment may have compiled the kernel that the forecasts now get for free.
-        inherited = truth.compile_seconds if truth is not None and propagate.kernel else 0.0
+        inherited = truth.compile_seconds if truth is not None and propagate.fused else 0.0
         self.compile_seconds, self._credit = propagate.compile_seconds + inherited, inherited
         self.stopped_by: int | None = None
         if self.checkpoint is not None:

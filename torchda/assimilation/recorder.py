@@ -106,7 +106,7 @@ class Recorder:
         if len(rows) > 1:
             tensors = {name: torch.stack([held[name] for held in self._beliefs], 1).flatten(0, 1) for name in tensors}
         truth = None if self.truth is None else self.truth.at(self.schedule.times[rows]).flatten(0, 1).to(self.prior[0])
-        marginals = vars(type(self.cycle.belief).from_tensors(tensors).marginals(truth))
+        marginals = vars(self.cycle.belief.holding(tensors).marginals(truth))
         return {name: t.unflatten(0, (-1, len(rows))).cpu() for name, t in marginals.items() if t is not None}
 
     def _score(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:

@@ -26,6 +26,7 @@ class Setup:
     gate: float | None
     device: torch.device
     dtype: torch.dtype
+    first_run: int = 0  # The number of this batch's first run, where a study is done in several.
 
     def __post_init__(self) -> None:
         expected = [(self.model, Model, "da.Model(...)"), (self.filter, Filter, "da.filters.EnKF()")]

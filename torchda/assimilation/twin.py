@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError, require_choice, require_integer, require_number
-from torchda.forecast.integrator import Integrator, Interval
+from torchda.forecast.integrator import Integrator, Interval, Plan
 from torchda.forecast.propagator import Propagator
 from torchda.limits import require_memory
 from torchda.models.model import Model, as_numbers
@@ -51,6 +51,7 @@ def simulate(
     grid = np.concatenate([[start], *(integrator.grid(*ends)[1:] for ends in pairwise(knots))])
     rngs = [generator(seed, Stream.TRUTH, run) for run in range(runs)]
     initial = torch.stack([model.sample(1, rng) for rng in rngs])
+    initial = model.clip(initial + model.offsets(seed, range(runs)))
     for name, value in (truth or {}).items():
         require_choice("variable in truth:", name, model.variables)
         variable, numbers = model.variables[name], as_numbers(f"The truth of '{name}'", value)
@@ -58,14 +59,14 @@ def simulate(
             raise InputError(f"The truth of '{name}' has {numbers.numel()} values for {variable.size} component(s).")
         initial[..., variable.place] = numbers
     # The solver must not depend on the number of runs, so the kernel is chosen as if there were one.
-    propagate = Propagator(model, integrator, start, steps=integrator.effort(np.diff(knots)))
+    propagate = Propagator(Plan(model, integrator, start, steps=integrator.effort(np.diff(knots))))
     values = initial.repeat(1, len(grid), 1)
-    # Runs in one batch would share adaptive steps and one stream of process noise.
-    for run in range(runs) if integrator.adaptive or model.noisy else [0]:
-        batch = slice(run, run + 1) if integrator.adaptive or model.noisy else slice(None)
+    # Runs in one batch would share adaptive steps.
+    for run in range(runs) if integrator.adaptive else [0]:
+        batch = slice(run, run + 1) if integrator.adaptive else slice(None)
         current, done = initial[batch], 1
         for ends in pairwise(knots.tolist()):
-            current, path = propagate(current, Interval(*ends), rngs[run])
+            current, path = propagate(current, Interval(*ends), rngs[batch])
             values[batch, done : done + len(path.times)] = current
             values[batch, done : done + len(path.times) - 1, : model.state_size] = path.mean[:, :-1]
             done += len(path.times)

@@ -41,9 +41,9 @@ class Belief(ABC):
         """Those of the tensors that the marginals depend on."""
         return self.tensors()
 
-    @classmethod
     @abstractmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self: ...
+    def holding(self, tensors: Mapping[str, Tensor]) -> Self:
+        """The belief of this kind whose `tensors()` or `bare()` these are."""
 
     @property
     def rank_levels(self) -> int | None:

@@ -121,7 +121,6 @@ class Ensemble(Belief):
     def tensors(self) -> dict[str, Tensor]:
         return {"values": self.values, **({} if self.weights is None else {"weights": self.weights}), **self.memory}
 
-    @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> Self:
+    def holding(self, tensors: Mapping[str, Tensor]) -> Self:
         memory = {name: tensor for name, tensor in tensors.items() if name not in ("values", "weights")}
-        return cls(tensors["values"], tensors.get("weights"), memory)
+        return type(self)(tensors["values"], tensors.get("weights"), memory)

@@ -16,10 +16,12 @@ from torchda.errors import InputError, require_choice, require_integer, require_
 from torchda.filters.base import Filter
 from torchda.limits import require_memory
 from torchda.models.model import as_numbers
+from torchda.models.priors import ScatteredNormal
 from torchda.observations.clock import Clock
 
 PRIORS = {name: law for name, law in vars(torch.distributions).items() if name[0].isupper() and isinstance(law, type)}
-PRIORS["TruncatedNormal"] = da.TruncatedNormal
+PRIORS |= {"TruncatedNormal": da.TruncatedNormal, "ScatteredNormal": ScatteredNormal}
+DEFAULTS_FOR_OTHERS = ("members", "degree", "index_set", "step", "size")  # Keys of `model` that other keys refer to.
 NOISE_LAWS = {name: getattr(da.noise, name) for name in da.noise.__all__}
 
 
@@ -61,7 +63,7 @@ class Builder:
             require_integer("model.size", settings["size"], 4)
             require_memory(1e3 * settings["size"], f"A model of size {settings['size']}", "Lower model.size.")
         source = self._lookup(settings.pop("source"))
-        settings = {key: value for key, value in settings.items() if key not in ("members", "step", "size")}
+        settings = {key: value for key, value in settings.items() if key not in DEFAULTS_FOR_OTHERS}
         if isinstance(source, da.Model):
             if given := [key for key, value in settings.items() if value]:
                 raise InputError(f"model.source is a whole Model, so set {given[0]} there and not in the config.")

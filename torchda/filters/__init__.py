@@ -1,5 +1,8 @@
 """The filters and smoothers."""
 
+from torchda.filters.chaos.gn_pctu import GNPCTU
+from torchda.filters.chaos.nn_pce import NeuralPCE
+from torchda.filters.chaos.pctu import PCSKF, PCTU, SRPCU
 from torchda.filters.ensemble.denkf import DEnKF
 from torchda.filters.ensemble.enkf import EnKF
 from torchda.filters.ensemble.enkf_n import EnKFN
@@ -23,11 +26,16 @@ __all__ = [
     "EnKFN",
     "EnKS",
     "FreeRun",
+    "GNPCTU",
     "IEnKS",
     "LETKF",
     "LocalNeuralTransport",
     "NeuralEnKF",
+    "NeuralPCE",
     "NeuralTransport",
+    "PCSKF",
+    "PCTU",
     "ParticleFilter",
     "PolynomialEnKF",
+    "SRPCU",
 ]

@@ -1,7 +1,6 @@
 """What a filter is: how to start, forecast and update a belief."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -9,8 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.belief import Belief
-from torchda.forecast.integrator import Interval, Path
-from torchda.forecast.propagator import Propagator
+from torchda.forecast.integrator import Forecaster, Interval, Path, Plan
 from torchda.models.model import Model
 from torchda.observations.measurement import Measurement, Noise
 from torchda.observations.sensors import SensorSet
@@ -22,18 +20,34 @@ B = TypeVar("B", bound=Belief)
 class Context:
     """What the time loop lends a filter, and where the filter leaves its remarks on the current row."""
 
-    model: Model
+    plan: Plan
     sensors: SensorSet
-    propagate: Propagator
     rng: Generator
     seed: int
-    runs: int
-    device: torch.device
+    ids: range  # The runs' numbers.
     dtype: torch.dtype
+    propagate: Any = None  # The filter's own `forecaster`.
+    interval: Interval = Interval(0.0, 0.0)  # From the last row to the current one.
     notes: dict[str, Tensor] = field(default_factory=dict)  # (runs,) each; recorded under their names.
     curves: dict[str, tuple[list[int], Tensor]] = field(default_factory=dict)  # Training steps, and (runs, steps).
     concerns: dict[str, Tensor] = field(default_factory=dict)  # A warning, and (runs,) for which runs it holds.
     cache: dict[str, Any] = field(default_factory=dict)  # What follows from model and sensors alone.
+
+    @property
+    def model(self) -> Model:
+        return self.plan.model
+
+    @property
+    def device(self) -> torch.device:
+        return self.plan.device
+
+    @property
+    def runs(self) -> int:
+        return len(self.ids)
+
+    def empty(self) -> Tensor:
+        """Stands for the run's device and dtype."""
+        return torch.empty(0, dtype=self.dtype, device=self.device)
 
 
 @dataclass(frozen=True)
@@ -53,17 +67,12 @@ class Filter(ABC, Generic[B]):
     def check(self, context: Context) -> None:
         """Refuses a problem that this filter cannot solve, before any work is done."""
 
-    @property
     @abstractmethod
-    def width(self) -> int:
-        """How many copies of the model one run integrates."""
+    def forecaster(self, context: Context) -> Forecaster:
+        """What moves this filter's beliefs through time. It is made once, and lent back as `context.propagate`."""
 
     @abstractmethod
     def start(self, context: Context) -> B: ...
-
-    @abstractmethod
-    def restore(self, tensors: Mapping[str, Tensor]) -> B:
-        """The belief whose `tensors()` these are."""
 
     @abstractmethod
     def forecast(self, belief: B, interval: Interval, context: Context) -> tuple[B, Path | None]:

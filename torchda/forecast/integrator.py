@@ -1,13 +1,17 @@
 """How the ODE is solved, over which interval, and what is kept of the way."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchda.errors import InputError, require_choice, require_integer, require_number
 from torchda.limits import require_memory
+from torchda.models.model import Model
 
 DEFAULT_SUBDIVISION = 10
 SLACK = 1 - 1e-9  # An interval that is a rounding error longer than a whole number of steps gets no extra one.
@@ -88,3 +92,33 @@ class Path:
     times: np.ndarray
     mean: Tensor
     std: Tensor
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The forecasts that a run will ask for. `steps`, their number of integration steps, tells if compiling pays."""
+
+    model: Model
+    integrator: Integrator
+    start: float = 0.0
+    inputs: Sequence[str] = ()
+    device: torch.device = torch.device("cpu")
+    steps: float = math.inf
+
+    def no_kernel(self) -> str | None:
+        """Why no compiled kernel can be used, whatever the model."""
+        if self.integrator.fused is False:
+            return "integrator.fused is false"
+        return None if self.device.type == "cpu" else f"the kernel runs on a CPU, not on {self.device}"
+
+    def require_kernel(self, forecaster: "Forecaster") -> None:
+        if self.integrator.fused is True and not forecaster.fused:
+            raise InputError(f"integrator.fused=true cannot be met: {forecaster.reason}. Use integrator.fused=auto.")
+
+
+class Forecaster(Protocol):
+    """What a run's summary says of its forecasts."""
+
+    fused: bool
+    reason: str
+    compile_seconds: float

@@ -1,6 +1,7 @@
-"""Ensemble forecasts by torchdiffeq."""
+"""Forecasts by torchdiffeq."""
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -15,11 +16,13 @@ from torchda.models.functions import MemberFunction
 STORED_VALUES = 2**23  # torchdiffeq returns every step asked for, so long grids are solved in pieces.
 RUNAWAY_GROWTH = 1e4
 
+Rates = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # Of the time, states, parameters and inputs.
+
 
 class Field:
     """The right-hand side over one interval, for states laid out as (states, runs · members)."""
 
-    def __init__(self, rhs: MemberFunction, parameters: Tensor, interval: Interval) -> None:
+    def __init__(self, rhs: Rates, parameters: Tensor, interval: Interval) -> None:
         self.rhs, self.parameters, self.start = rhs, parameters, interval.start
         self.inputs, self.slopes = parameters.new_tensor(interval.inputs), parameters.new_tensor(interval.slopes)
 
@@ -71,35 +74,27 @@ class _Stall(Exception):
         self.time, self.states, self.culprits, self.exhausted = time, states, culprits, exhausted
 
 
-class ReferenceSolver:
-    """Runs on any device, and gradients flow through it."""
+class Stepper:
+    """Integrates any batch of states on any device, and gradients flow through it.
 
-    def __init__(self, rhs: MemberFunction, integrator: Integrator) -> None:
-        self.rhs, self.integrator = rhs, integrator
+    Each `group` consecutive rows, such as one variable's coefficients, share the scale that their errors are held to.
+    """
+
+    def __init__(self, rates: Rates, integrator: Integrator, group: int = 1) -> None:
+        self.rates, self.integrator, self.group = rates, integrator, group
         self.accepted_steps = 0  # Of the last adaptive solve.
 
-    def __call__(
-        self, values: Tensor, weights: Tensor | None, times: np.ndarray, interval: Interval
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Moves (runs, members, variables) along `times`; also gives the states' mean and spread after each step."""
-        runs, members, _ = values.shape
-        states, parameters = values.flatten(0, 1).T.contiguous().tensor_split([self.rhs.model.state_size])
-        field = Field(self.rhs, parameters, interval)
-        stride, statistics = max(1, STORED_VALUES // states.numel()), []
+    def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
+        """From states and parameters (rows, batch), the states (steps, rows, batch) after each step, some at a time."""
+        field, stride = Field(self.rates, parameters, interval), max(1, STORED_VALUES // states.numel())
         for first in range(0, len(times) - 1, stride):
-            grid = torch.from_numpy(times[first : first + stride + 1]).to(values.device)
-            solved = (
-                self._adaptive(field, states, grid)
-                if self.integrator.adaptive
-                else odeint(field, states, grid, method="rk4")
-            )
+            grid = torch.from_numpy(times[first : first + stride + 1]).to(states.device)
+            if self.integrator.adaptive:
+                solved = self._adaptive(field, states, grid)
+            else:
+                solved = odeint(field, states, grid, method="rk4")
             states = solved[-1]
-            path = solved[1:].detach().reshape(-1, runs, members).permute(1, 2, 0)
-            if weights is not None:
-                path = torch.where(weights.unsqueeze(-1) > 0, path, 0.0)
-            statistics.append(torch.stack(moments(path, weights)).unflatten(-1, (len(grid) - 1, -1)))
-        mean, std = torch.cat(statistics, 2)
-        return torch.cat([states, parameters]).T.reshape(values.shape).contiguous(), mean, std
+            yield solved[1:]
 
     def _adaptive(self, field: Field, states: Tensor, grid: Tensor) -> Tensor:
         settings, start, end = self.integrator, float(grid[0]), float(grid[-1])
@@ -107,7 +102,7 @@ class ReferenceSolver:
         rtol = max(settings.rtol, 10 * torch.finfo(states.dtype).eps)
         change = guarded(grid[0].to(states), guarded.start).detach().nan_to_num(0, 0, 0) * (end - start)
         guarded.magnitude = torch.where(guarded.magnitude > 0, guarded.magnitude, change.abs().amax(1, keepdim=True))
-        atol = settings.atol or 1e-3 * rtol * _typical(guarded.start.detach(), change)
+        atol = settings.atol or 1e-3 * rtol * _typical(guarded.start.detach(), change, self.group)
 
         def solve(initial: Tensor, times: Tensor) -> Tensor:
             # A stop at the end keeps the solver from evaluating the model beyond it.
@@ -134,9 +129,32 @@ class ReferenceSolver:
                 initial, times, search = stall.states, grid.new_tensor([stall.time, end]), True
 
 
-def _typical(states: Tensor, change: Tensor) -> Tensor:
+class ReferenceSolver(Stepper):
+    """Moves an ensemble."""
+
+    def __init__(self, rhs: MemberFunction, integrator: Integrator) -> None:
+        super().__init__(rhs, integrator)
+        self.rhs = rhs
+
+    def __call__(
+        self, values: Tensor, weights: Tensor | None, times: np.ndarray, interval: Interval
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Moves (runs, members, variables) along `times`; also gives the states' mean and spread after each step."""
+        runs, members, _ = values.shape
+        states, parameters = values.flatten(0, 1).T.contiguous().tensor_split([self.rhs.model.state_size])
+        statistics = []
+        for solved in self.pieces(states, parameters, times, interval):
+            path = solved.detach().reshape(-1, runs, members).permute(1, 2, 0)
+            if weights is not None:
+                path = torch.where(weights.unsqueeze(-1) > 0, path, 0.0)
+            statistics.append(torch.stack(moments(path, weights)).unflatten(-1, (len(solved), -1)))
+        mean, std = torch.cat(statistics, 2)
+        return torch.cat([solved[-1], parameters]).T.reshape(values.shape).contiguous(), mean, std
+
+
+def _typical(states: Tensor, change: Tensor, group: int) -> Tensor:
     """Each state's usual magnitude (states, 1). One that starts at rest at zero borrows the smallest of the others."""
-    scale = states.abs().mean(1, keepdim=True)
-    scale = torch.where(scale > 0, scale, change.abs().mean(1, keepdim=True))
+    scale, moved = (rows.abs().mean(1).reshape(-1, group).amax(1, keepdim=True) for rows in (states, change))
+    scale = torch.where(scale > 0, scale, moved).repeat_interleave(group, 0)
     smallest = torch.where(scale > 0, scale, math.inf).amin().nan_to_num(posinf=1.0)
     return torch.where(scale > 0, scale, smallest)

@@ -6,7 +6,7 @@
 
 from torch import Tensor
 
-from torchda.maps.algebra import eigen, identity_like, solve
+from torchda.algebra import eigen, identity_like, solve
 
 
 def gain(anomalies: Tensor, predicted: Tensor) -> Tensor:
@@ -33,12 +33,14 @@ class Spectrum:
     """The eigenvalues of `predicted · predictedᵀ`, and the innovation (..., 1, columns) along its eigenvectors.
 
     `directions` (..., members, rank) are the eigenvectors, each scaled by the root of its eigenvalue, so that
-    directions without information vanish and nothing is divided by a small number.
+    directions without information vanish and nothing is divided by a small number. The members' sum of squares is
+    `prior` times their covariance: by default their number less one.
     """
 
-    def __init__(self, predicted: Tensor, innovation: Tensor) -> None:
-        self.members, columns = predicted.shape[-2:]
-        if columns <= self.members:
+    def __init__(self, predicted: Tensor, innovation: Tensor, prior: float | None = None) -> None:
+        members, columns = predicted.shape[-2:]
+        self.prior = members - 1.0 if prior is None else prior
+        if columns <= members:
             self.values, vectors = eigen(predicted.mT @ predicted)
             self.directions, self.innovation = predicted @ vectors, innovation @ vectors
         else:
@@ -52,22 +54,26 @@ class Spectrum:
 
         `precision` (..., 1, 1) is the prior's precision in ensemble space; less than members − 1 inflates it.
         """
-        prior = self.members - 1.0 if precision is None else precision
+        shift, spread = self.parts(anomalies, precision)
+        return spread + shift
+
+    def parts(self, anomalies: Tensor, precision: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The shift of the mean and the new anomalies, whose sum is the `analysis`."""
+        prior = self.prior if precision is None else precision
         posterior = self.values.unsqueeze(-2) + prior
         along = self.directions.mT @ anomalies
         shrink = 1 / (posterior + (posterior * prior).sqrt())
         spread = anomalies - (self.directions * shrink) @ along
         if precision is not None:
-            spread = spread * ((self.members - 1) / precision).sqrt()
-        return spread + (self.innovation / posterior) @ along
+            spread = spread * (self.prior / precision).sqrt()
+        return (self.innovation / posterior) @ along, spread
 
     @property
     def weights(self) -> Tensor:
         """The combination of anomalies (..., 1, members) by which `analysis` moves the mean."""
-        return (self.innovation / (self.values.unsqueeze(-2) + self.members - 1)) @ self.directions.mT
+        return (self.innovation / (self.values.unsqueeze(-2) + self.prior)) @ self.directions.mT
 
     def undone(self, anomalies: Tensor) -> Tensor:
         """Centred members as they were before `analysis` shrank them."""
-        prior = self.members - 1.0
-        grow = 1 / (prior + (prior * (self.values.unsqueeze(-2) + prior)).sqrt())
+        grow = 1 / (self.prior + (self.prior * (self.values.unsqueeze(-2) + self.prior)).sqrt())
         return anomalies + (self.directions * grow) @ (self.directions.mT @ anomalies)

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchda.maps.algebra import inverse_of
+from torchda.algebra import inverse_of
 from torchda.maps.linear import gain
-from torchda.maps.polynomial import REACH, hermite_terms, ridge, term_count
+from torchda.maps.polynomial import REACH, hermite_terms, ridge
 from torchda.maps.regression import Regression, Scale
 from torchda.maps.samples import Samples
 from torchda.observations.neighbourhoods import Neighbourhoods
+from torchda.polynomials.indices import term_count
 
 BATCH_VALUES = 2**21
 PRIOR_MEMBERS = 40.0  # The ridge penalty of the quadratic terms counts like this many members that contradict them.

@@ -6,21 +6,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchda.maps.algebra import identity_like, solve
+from torchda.algebra import identity_like, solve
+from torchda.polynomials.families import HERMITE
 
 REACH = 3.0  # Beyond this many standard deviations a polynomial is held constant, and only the linear map goes on.
-
-
-def term_count(inputs: int, degree: int) -> int:
-    return math.comb(inputs + degree, degree)
 
 
 def hermite_terms(standardised: Tensor, degree: int) -> Tensor:
     """Orthonormal Hermite products up to a total degree: (..., inputs, samples) to (..., terms, samples)."""
     x = standardised.clamp(-REACH, REACH)
-    powers = [torch.ones_like(x), x]
-    for order in range(1, degree):
-        powers.append((x * powers[-1] - order**0.5 * powers[-2]) / (order + 1) ** 0.5)
+    powers = HERMITE.evaluate(x, degree)
     terms = [powers[0][..., 0, :]]
     for order in range(1, degree + 1):
         for inputs in itertools.combinations_with_replacement(range(x.shape[-2]), order):

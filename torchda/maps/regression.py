@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchda.maps.algebra import cholesky, identity_like, inverse_of, spread_of
+from torchda.algebra import cholesky, identity_like, inverse_of, spread_of
 from torchda.maps.linear import gain
 from torchda.maps.samples import POOL, FocusedSamples, Samples
 

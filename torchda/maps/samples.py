@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.ensemble import effective_size, systematic, take
-from torchda.maps.algebra import Whitened
+from torchda.maps.whitening import Whitened
 from torchda.randomness import uniform
 
 Pairs = tuple[Tensor, Tensor]  # Members (runs, samples, variables) and measurements (runs, samples, columns).

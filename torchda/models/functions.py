@@ -61,6 +61,7 @@ class MemberFunction:
         sizes: Sequence[int] | None = None,
     ) -> None:
         self.model, self.function, self.time, self.inputs, self.sizes = model, function, time, inputs, sizes
+        self.label = label
         self._constants: dict[tuple[torch.device, torch.dtype], dict[str, Tensor]] = {}
         rng = generator(0, Stream.PROBE)
         trial = model.sample(3, rng)

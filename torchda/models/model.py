@@ -12,7 +12,8 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution
 
 from torchda.errors import InputError, require_choice, require_number
-from torchda.models.priors import draw, support_of
+from torchda.models.priors import ScatteredNormal, draw, support_of
+from torchda.randomness import Stream, generator, uniform
 
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
@@ -126,28 +127,62 @@ class Model:
 
     def sample(self, count: int, rng: Generator) -> Tensor:
         """Draws from the prior, inside the bounds, as float64 on the CPU: (count, variables)."""
-        columns = []
+        return torch.cat([self.sample_of(variable, count, rng) for variable in self.variables.values()], -1)
+
+    def sample_of(self, variable: Variable, count: int, rng: Generator) -> Tensor:
+        prior = variable.prior
+        if isinstance(prior, Tensor):
+            return prior.reshape(1, -1).expand(count, -1)
+        lower, upper = self.lower[variable.place], self.upper[variable.place]
+        values = draw(prior, count, rng).reshape(count, -1)
+        # Bounds truncate the prior; clipping alone would pile its tail up on them.
+        for _ in range(100):
+            outside = (values < lower) | (values > upper)
+            if not outside.any():
+                break
+            if prior.event_shape:
+                outside = outside.any(-1, keepdim=True)
+            values = torch.where(outside, draw(prior, count, rng).reshape(count, -1), values)
+        return values.clamp(lower, upper)
+
+    def offsets(self, seed: int, runs: range) -> Tensor:
+        """How far each run's own prior lies from the shared one: (runs, 1, variables)."""
+        widths = torch.zeros_like(self.lower)
         for variable in self.variables.values():
-            prior = variable.prior
-            if isinstance(prior, Tensor):
-                columns.append(prior.reshape(1, -1).expand(count, -1))
-                continue
-            lower, upper = self.lower[variable.place], self.upper[variable.place]
-            values = draw(prior, count, rng).reshape(count, -1)
-            # Bounds truncate the prior; clipping alone would pile its tail up on them.
-            for _ in range(100):
-                outside = (values < lower) | (values > upper)
-                if not outside.any():
-                    break
-                if prior.event_shape:
-                    outside = outside.any(-1, keepdim=True)
-                values = torch.where(outside, draw(prior, count, rng).reshape(count, -1), values)
-            columns.append(values.clamp(lower, upper))
-        return torch.cat(columns, -1)
+            if isinstance(variable.prior, ScatteredNormal):
+                widths[variable.place] = variable.prior.width
+        if not widths.any():
+            return widths.expand(len(runs), 1, -1)
+        draws = [uniform((1, self.size), widths, generator(seed, Stream.PRIOR_MEAN, run)) for run in runs]
+        return (torch.stack(draws) - 0.5) * widths
 
     def clip(self, values: Tensor) -> Tensor:
         """`values` (..., variables), moved onto the bounds that they cross."""
         return values.clamp(self.lower.to(values), self.upper.to(values)) if self.bounded else values
+
+    def to_update_scale(self, values: Tensor) -> Tensor:
+        """Members (runs, members, ..., variables) with the logarithm taken of the `log_scale` variables."""
+        if not self.logarithmic:
+            return values
+        values, part = values.clone(), values[..., self.logarithmic]
+        # A member at zero would have no logarithm, so it joins the smallest positive one.
+        smallest = part.where(part > 0, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=torch.finfo(part.dtype).tiny)
+        values[..., self.logarithmic] = torch.maximum(part, smallest).log()
+        return values
+
+    def from_update_scale(self, values: Tensor) -> Tensor:
+        """The inverse of `to_update_scale`, inside the bounds."""
+        if self.logarithmic:
+            values = values.clone()
+            values[..., self.logarithmic] = values[..., self.logarithmic].exp()
+        return self.clip(values)
+
+    def clip_on_update_scale(self, values: Tensor) -> Tensor:
+        if not self.bounded:
+            return values
+        ends = torch.stack([self.lower, self.upper])
+        ends[:, self.logarithmic] = ends[:, self.logarithmic].log()
+        return values.clamp(*ends.to(values))
 
     def _add(self, name: str, prior: Any) -> Variable:
         if not isinstance(name, str) or not name:

@@ -1,10 +1,10 @@
-"""Priors are `torch.distributions`; this adds a truncated normal and seeded sampling."""
+"""Priors are `torch.distributions`; this adds two laws and seeded sampling."""
 
 import math
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Normal, constraints
 from torch.distributions.utils import broadcast_all
 from torch.special import ndtri
 
@@ -61,6 +61,14 @@ class TruncatedNormal(Distribution):
 
     def rsample(self, sample_shape: torch.Size | list[int] | tuple[int, ...] = ()) -> Tensor:
         return self.icdf(torch.rand(self._extended_shape(sample_shape), dtype=torch.float64))
+
+
+class ScatteredNormal(Normal):
+    """A normal prior whose mean each run draws for itself, uniformly between `low` and `high`."""
+
+    def __init__(self, low: Tensor, high: Tensor, scale: Tensor) -> None:
+        super().__init__((low + high) / 2, scale)
+        self.width = (high - low).expand_as(self.loc)
 
 
 def _normal_pdf(value: Tensor) -> Tensor:

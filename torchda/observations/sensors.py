@@ -77,7 +77,7 @@ class SensorSet:
         self.columns: list[str] = []
         self.places: dict[str, slice] = {}
         self.variables: list[int] = []  # The variable that each column measures, or -1 for a function.
-        self._functions: dict[str, MemberFunction] = {}
+        self.functions: dict[str, MemberFunction] = {}
         for name, sensor in self.sensors.items():
             self._add(name, sensor, time, inputs)
         if len(set(self.columns)) < len(self.columns):
@@ -86,13 +86,15 @@ class SensorSet:
         self.logarithmic = [place for place, law in self.laws if law.logarithmic]
         self._index = torch.tensor(self.variables, device="cpu").clamp_min(0)
         self._identity = self.variables == list(range(model.size))
+        # Whether the columns are plain copies of variables, on the scales on which both are updated.
+        self.linear = not (self.functions or self.logarithmic or set(self.variables) & set(model.logarithmic))
 
     def measure(self, values: Tensor, time: float, inputs: Sequence[float] = ()) -> Tensor:
         """What the sensors would read without noise: (..., variables) to (..., columns)."""
         if self._identity:
             return values
         readings = values.index_select(-1, self._index.to(values.device))
-        for name, function in self._functions.items():
+        for name, function in self.functions.items():
             states, parameters = values.flatten(0, -2).T.tensor_split([self.model.state_size])
             reading = function(values.new_tensor(time), states, parameters, values.new_tensor(inputs))
             readings[..., self.places[name]] = reading.T.reshape(*values.shape[:-1], -1)
@@ -117,9 +119,9 @@ class SensorSet:
                 if position.numel() != rows.numel():
                     raise InputError(f"The position of sensor '{name}' needs the shape {tuple(rows.shape)}.")
                 rows.copy_(position.reshape(rows.shape))
-            elif name in self._functions and not self.model.positions.isnan().all():
+            elif name in self.functions and not self.model.positions.isnan().all():
                 raise InputError(f"A localised filter needs to know where sensor '{name}' is. Give it a position.")
-            elif name in self._functions:
+            elif name in self.functions:
                 rows.fill_(math.nan)
         return table
 
@@ -131,8 +133,8 @@ class SensorSet:
                 reading = measures(t, x, p)
                 return reading if isinstance(reading, list | tuple) else [reading]
 
-            self._functions[name] = MemberFunction(self.model, function, f"Sensor '{name}'", time, inputs)
-            variables = [-1] * self._functions[name].size
+            self.functions[name] = MemberFunction(self.model, function, f"Sensor '{name}'", time, inputs)
+            variables = [-1] * self.functions[name].size
         else:
             names = [measures] if isinstance(measures, str) else measures
             variables = [index for measured in names for index in self.model.locate(measured)]

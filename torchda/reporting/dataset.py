@@ -134,7 +134,7 @@ def _summary(loop: Loop, kept: dict[str, Tensor], dataset: xr.Dataset) -> dict[s
         },
         "failures": [{key: failure[key] for key in ("run", "time", "cause")} for failure in health.failures],
         "warnings": [{"message": message, **details} for message, details in health.concerns.items()],
-        "forecast": {"path": "fused" if propagate.kernel else "torchdiffeq", "reason": propagate.reason},
+        "forecast": {"path": "fused" if propagate.fused else "torchdiffeq", "reason": propagate.reason},
     }
     if cycle.setup.gate is not None:
         found = kept.get("rejections", torch.empty((3, 0), dtype=torch.long, device="cpu"))

@@ -1,7 +1,6 @@
 """What all ensemble filters share."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
 import torch
@@ -12,8 +11,9 @@ from torchda.beliefs.repair import blown_up, donors, replaced, surviving_weights
 from torchda.errors import require_flag, require_integer, require_number
 from torchda.filters.base import Context, Filter, Prediction
 from torchda.forecast.integrator import Interval, Path
+from torchda.forecast.propagator import Propagator
 from torchda.limits import require_memory
-from torchda.maps.algebra import Whitened
+from torchda.maps.whitening import Whitened
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, fork, generator
 
@@ -29,10 +29,6 @@ class EnsembleFilter(Filter[Ensemble]):
     def __post_init__(self) -> None:
         require_integer("filter.members", self.members, 2)
 
-    @property
-    def width(self) -> int:
-        return self.members
-
     def check(self, context: Context) -> None:
         per_member = context.model.size * (1 + self.smoothing_lag) + len(context.sensors.columns)
         require_memory(
@@ -42,13 +38,14 @@ class EnsembleFilter(Filter[Ensemble]):
             context.device,
         )
 
-    def start(self, context: Context) -> Ensemble:
-        rngs = (generator(context.seed, Stream.PRIOR, run) for run in range(context.runs))
-        values = torch.stack([context.model.sample(self.members, rng) for rng in rngs])
-        return Ensemble(values.to(context.device, context.dtype))
+    def forecaster(self, context: Context) -> Propagator:
+        return Propagator(context.plan, context.runs * self.members)
 
-    def restore(self, tensors: Mapping[str, Tensor]) -> Ensemble:
-        return Ensemble.from_tensors(tensors)
+    def start(self, context: Context) -> Ensemble:
+        model, seed = context.model, context.seed
+        values = torch.stack([model.sample(self.members, generator(seed, Stream.PRIOR, run)) for run in context.ids])
+        values = model.clip(values + model.offsets(seed, context.ids))
+        return Ensemble(values.to(context.device, context.dtype))
 
     def forecast(self, belief: Ensemble, interval: Interval, context: Context) -> tuple[Ensemble, Path | None]:
         if interval.end == interval.start:
@@ -81,28 +78,6 @@ class EnsembleFilter(Filter[Ensemble]):
         return replaced(belief, bad)
 
 
-def to_update_scale(values: Tensor, context: Context) -> Tensor:
-    """Members (runs, members, ..., variables) with the logarithm taken of the model's `log_scale` variables."""
-    chosen = context.model.logarithmic
-    if not chosen:
-        return values
-    values, part = values.clone(), values[..., chosen]
-    # A member at zero would have no logarithm, so it joins the smallest positive one.
-    smallest = (
-        torch.where(part > 0, part, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=torch.finfo(part.dtype).tiny)
-    )
-    values[..., chosen] = torch.maximum(part, smallest).log()
-    return values
-
-
-def from_update_scale(values: Tensor, context: Context) -> Tensor:
-    """The inverse of `to_update_scale`, inside the model's bounds."""
-    if chosen := context.model.logarithmic:
-        values = values.clone()
-        values[..., chosen] = values[..., chosen].exp()
-    return context.model.clip(values)
-
-
 @dataclass(frozen=True)
 class ShiftingFilter(EnsembleFilter):
     """A filter that moves its members.
@@ -130,7 +105,7 @@ class ShiftingFilter(EnsembleFilter):
 
     def finished(self, values: Tensor, forecast: Ensemble, measurement: Measurement, context: Context) -> Tensor:
         """From analysed members on the update scale to the new members."""
-        values = from_update_scale(self.conditioned(values, context), context)
+        values = context.model.from_update_scale(self.conditioned(values, context))
         return values if measurement.complete else values.where(measurement.used.any(-1, keepdim=True), forecast.values)
 
 
@@ -143,7 +118,7 @@ class LinearFilter(ShiftingFilter):
         """From centred members (runs, members, variables) to the analysis minus the forecast mean."""
 
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
-        values = to_update_scale(belief.values, context)
+        values = context.model.to_update_scale(belief.values)
         mean = belief.moments[0].unsqueeze(1) if values is belief.values else values.mean(1, keepdim=True)
         whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
         analysis = mean + self.analyse(values - mean, whitened, context)

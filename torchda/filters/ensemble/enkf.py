@@ -6,8 +6,8 @@ from torch import Generator, Tensor
 
 from torchda.filters.base import Context
 from torchda.filters.ensemble.base import LinearFilter
-from torchda.maps.algebra import Whitened
 from torchda.maps.linear import increments
+from torchda.maps.whitening import Whitened
 
 
 def perturbed_innovations(whitened: Whitened, rng: Generator) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchda.filters.base import Context
 from torchda.filters.ensemble.base import LinearFilter
-from torchda.maps.algebra import Whitened
 from torchda.maps.linear import Spectrum
+from torchda.maps.whitening import Whitened
 
 LARGEST_INFLATION = 30.0
 SEARCH_POINTS = 128

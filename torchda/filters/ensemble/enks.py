@@ -7,10 +7,10 @@ import torch
 from torchda.beliefs.ensemble import Ensemble, rotated
 from torchda.errors import require_integer
 from torchda.filters.base import Context, Prediction
-from torchda.filters.ensemble.base import ShiftingFilter, from_update_scale, to_update_scale
+from torchda.filters.ensemble.base import ShiftingFilter
 from torchda.forecast.integrator import Interval, Path
-from torchda.maps.algebra import Whitened
 from torchda.maps.linear import Spectrum
+from torchda.maps.whitening import Whitened
 from torchda.observations.measurement import Measurement
 
 
@@ -44,7 +44,7 @@ class EnKS(LaggedSmoother):
     """Applies each ETKF transform to the last `lag` rows as well (Evensen and van Leeuwen, 2000)."""
 
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
-        window = to_update_scale(torch.cat([belief.memory["member_past"], belief.values.unsqueeze(2)], 2), context)
+        window = context.model.to_update_scale(torch.cat([belief.memory["member_past"], belief.values.unsqueeze(2)], 2))
         values = window.flatten(2)
         mean = values.mean(1, keepdim=True)
         whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
@@ -53,5 +53,5 @@ class EnKS(LaggedSmoother):
         anomalies = rotated(values - mean, context.rng) if self.rotate else values - mean
         # Inflation makes up for errors of the forecast to come, so the past gets none.
         anomalies[..., -context.model.size :] *= self.inflation
-        analysis = from_update_scale((mean + anomalies).reshape(window.shape), context)
+        analysis = context.model.from_update_scale((mean + anomalies).reshape(window.shape))
         return belief.moved(analysis[:, :, -1].contiguous(), member_past=analysis[:, :, :-1])

@@ -7,9 +7,9 @@ import torch
 from torchda.beliefs.ensemble import Ensemble
 from torchda.errors import InputError, require_integer
 from torchda.filters.base import Context, Prediction
-from torchda.filters.ensemble.base import ShiftingFilter, from_update_scale, to_update_scale
-from torchda.maps.algebra import Whitened
+from torchda.filters.ensemble.base import ShiftingFilter
 from torchda.maps.linear import increments
+from torchda.maps.whitening import Whitened
 from torchda.observations.measurement import Measurement
 from torchda.randomness import normal
 
@@ -50,14 +50,14 @@ class ESMDA(ShiftingFilter):
         return belief.moved(belief.values, member_misfits=misfits)
 
     def restart(self, belief: Ensemble, context: Context) -> Ensemble:
-        values, passes = to_update_scale(belief.memory["member_start"], context), belief.memory["passes"]
+        values, passes = context.model.to_update_scale(belief.memory["member_start"]), belief.memory["passes"]
         share = 2.0 ** (float(passes[0]) - self.max_iterations) / (1 - 2.0**-self.max_iterations)
         misfits = belief.memory["member_misfits"] * share**0.5
         noise = normal(misfits.shape, misfits, context.rng)
         innovations = misfits - noise + noise.mean(1, keepdim=True)
         predicted = misfits.mean(1, keepdim=True) - misfits
         values = values + increments(values - values.mean(1, keepdim=True), predicted, innovations)
-        return self._setting_out(from_update_scale(self.conditioned(values, context), context), passes + 1)
+        return self._setting_out(context.model.from_update_scale(self.conditioned(values, context)), passes + 1)
 
     def smoothed(self, belief: Ensemble, back: int, context: Context) -> Ensemble:
         return belief

@@ -8,11 +8,11 @@ from torch import Tensor
 from torchda.beliefs.ensemble import Ensemble
 from torchda.errors import InputError, require_integer, require_number
 from torchda.filters.base import Context, Prediction
-from torchda.filters.ensemble.base import EnsembleFilter, from_update_scale, to_update_scale
+from torchda.filters.ensemble.base import EnsembleFilter
 from torchda.filters.ensemble.enks import LaggedSmoother
 from torchda.forecast.integrator import Interval, Path
-from torchda.maps.algebra import Whitened
 from torchda.maps.linear import Spectrum
+from torchda.maps.whitening import Whitened
 from torchda.observations.measurement import Measurement
 
 
@@ -49,7 +49,7 @@ class IEnKS(LaggedSmoother):
         return super().forecast(belief.moved(belief.values, intervals=window), interval, context)
 
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
-        anchor = to_update_scale(belief.memory["member_past"][:, :, 0], context)
+        anchor = context.model.to_update_scale(belief.memory["member_past"][:, :, 0])
         mean = anchor.mean(1, keepdim=True)
         anomalies, estimate = anchor - mean, anchor
         whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
@@ -76,7 +76,7 @@ class IEnKS(LaggedSmoother):
 
     def _replay(self, anchor: Tensor, belief: Ensemble, context: Context) -> list[Tensor]:
         """The members at each row of the window, from new ones (on the update scale) at its start."""
-        rows = [from_update_scale(anchor, context)]
+        rows = [context.model.from_update_scale(anchor)]
         for start, end, *drive in belief.memory["intervals"][0].tolist():
             interval = Interval(start, end, tuple(drive[: len(drive) // 2]), tuple(drive[len(drive) // 2 :]))
             rows.append(EnsembleFilter.forecast(self, Ensemble(rows[-1]), interval, context)[0].values)

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchda.errors import require_number
 from torchda.filters.base import Context
 from torchda.filters.ensemble.base import LinearFilter
-from torchda.maps.algebra import Whitened
 from torchda.maps.linear import Spectrum
+from torchda.maps.whitening import Whitened
 from torchda.observations.neighbourhoods import Neighbourhoods
 
 

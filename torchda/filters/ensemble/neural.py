@@ -10,12 +10,12 @@ from torch import Tensor
 from torchda.beliefs.ensemble import Ensemble
 from torchda.errors import InputError
 from torchda.filters.base import Context, Prediction
-from torchda.filters.ensemble.base import ShiftingFilter, to_update_scale
+from torchda.filters.ensemble.base import ShiftingFilter
 from torchda.limits import require_memory
-from torchda.maps.algebra import Whitened
 from torchda.maps.neural.network import evaluate, initial_weights
 from torchda.maps.neural.task import Task
 from torchda.maps.neural.training import Training
+from torchda.maps.whitening import Whitened
 from torchda.observations.measurement import Measurement
 
 
@@ -59,7 +59,7 @@ class NeuralFilter(ShiftingFilter):
         from torchda.maps.neural.fitting import fit
 
         whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
-        task = self.task(to_update_scale(belief.values, context), whitened, context)
+        task = self.task(context.model.to_update_scale(belief.values), whitened, context)
         fresh = initial_weights(context.runs, task.inputs, task.head.outputs, self.training, context.rng)
         fitted = fit(task, belief.memory.get("network", fresh), self.training)
         context.curves["training_loss"] = fitted.steps, fitted.training_loss

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchda.filters.base import Context
 from torchda.filters.ensemble.neural import NeuralFilter
-from torchda.maps.algebra import Whitened
 from torchda.maps.neural.heads import MeanHead
 from torchda.maps.neural.task import Task
 from torchda.maps.regression import KalmanRegression, NoRegression
 from torchda.maps.samples import Samples
+from torchda.maps.whitening import Whitened
 
 
 @dataclass(frozen=True)

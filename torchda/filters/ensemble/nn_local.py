@@ -8,11 +8,11 @@ from torchda.errors import require_integer, require_number
 from torchda.filters.base import Context
 from torchda.filters.ensemble.letkf import neighbourhoods
 from torchda.filters.ensemble.neural import NeuralFilter
-from torchda.maps.algebra import Whitened
 from torchda.maps.local import LocalLinear, LocalQuadratic
 from torchda.maps.neural.heads import DiagonalHead
 from torchda.maps.neural.task import Task
 from torchda.maps.samples import Samples
+from torchda.maps.whitening import Whitened
 from torchda.observations.neighbourhoods import Neighbourhoods
 
 

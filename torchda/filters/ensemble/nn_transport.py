@@ -7,11 +7,11 @@ from torch import Tensor
 from torchda.errors import require_number
 from torchda.filters.base import Context
 from torchda.filters.ensemble.neural import NeuralFilter
-from torchda.maps.algebra import Whitened
 from torchda.maps.neural.heads import CholeskyHead, DiagonalHead
 from torchda.maps.neural.task import Task
 from torchda.maps.regression import SampleRegression, Scale, focus_pays
 from torchda.maps.samples import CANDIDATES, FocusedSamples
+from torchda.maps.whitening import Whitened
 from torchda.randomness import normal
 
 FULL_COVARIANCE_UP_TO = 12

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.beliefs.ensemble import Ensemble, effective_size, systematic, take
 from torchda.errors import require_number
 from torchda.filters.base import Context, Prediction
-from torchda.filters.ensemble.base import EnsembleFilter, from_update_scale, to_update_scale
+from torchda.filters.ensemble.base import EnsembleFilter
 from torchda.forecast.integrator import Interval, Path
 from torchda.observations.measurement import Measurement
 from torchda.randomness import normal, uniform
@@ -69,14 +69,14 @@ class ParticleFilter(EnsembleFilter):
         due = (effective_size(belief.weights) < self.resample_below * members).nonzero()[:, 0]
         if not len(due):
             return belief
-        values, weights = to_update_scale(belief.values[due], context), belief.weights[due]
+        values, weights = context.model.to_update_scale(belief.values[due]), belief.weights[due]
         chosen = systematic(weights, members, offset[due])
         duplicate = chosen.diff(prepend=chosen[:, :1] - 1) == 0
         silverman = (4 / (members * (variables + 2))) ** (1 / (variables + 4))
         # After a collapse the truth may lie outside the cloud, which then has to grow to find it again.
         width = self.bandwidth * silverman * (1 + COLLAPSED / effective_size(weights)).unsqueeze(-1)
         jitter = (width * duplicate.to(values)).unsqueeze(-1) * draws[due] @ _covariance_root(values, weights)
-        moved = from_update_scale(take(values, chosen) + jitter, context)
+        moved = context.model.from_update_scale(take(values, chosen) + jitter)
         return Ensemble(belief.values.index_copy(0, due, moved), belief.weights.index_fill(0, due, 1 / members))
 
 

@@ -8,13 +8,14 @@ import torch
 from torchda.beliefs.ensemble import Ensemble
 from torchda.errors import InputError, require_integer
 from torchda.filters.base import Context, Prediction
-from torchda.filters.ensemble.base import ShiftingFilter, to_update_scale
+from torchda.filters.ensemble.base import ShiftingFilter
 from torchda.limits import require_memory
-from torchda.maps.algebra import Whitened
-from torchda.maps.polynomial import hermite_terms, ridge, term_count
+from torchda.maps.polynomial import hermite_terms, ridge
 from torchda.maps.regression import KalmanRegression
 from torchda.maps.samples import Samples
+from torchda.maps.whitening import Whitened
 from torchda.observations.measurement import Measurement
+from torchda.polynomials.indices import term_count
 
 MOST_TERMS = 2000
 HELD_OUT = 0.25
@@ -50,7 +51,7 @@ class PolynomialEnKF(ShiftingFilter):
 
     def update(self, belief: Ensemble, prediction: Prediction, measurement: Measurement, context: Context) -> Ensemble:
         whitened = Whitened.of(prediction.belief, measurement, prediction.noise)
-        samples = Samples(to_update_scale(belief.values, context), whitened, HELD_OUT, context.rng)
+        samples = Samples(context.model.to_update_scale(belief.values), whitened, HELD_OUT, context.rng)
         linear = KalmanRegression(samples)
 
         def design(values: torch.Tensor, measured: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

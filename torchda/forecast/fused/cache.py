@@ -1,19 +1,16 @@
 """Keeps compiled kernels on disk, under the hash of their whole source, so that none can be stale."""
 
 import hashlib
+import importlib
 import os
 import sys
+import time
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from torchda.storage import replacing
-
-SIGNATURE = (
-    "void(i8, i8, f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8, u8[::1], f8[::1], i8[:, ::1], f8[:, ::1], "
-    "f8[:, :, ::1], f8[:, ::1], f8[:, :, :, :, ::1])"
-)
 
 
 def folder() -> Path:
@@ -22,9 +19,17 @@ def folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchda"
 
 
+def timed_kernel(generated: str, entry: str, signature: str) -> tuple[Any, float]:
+    """`compile_kernel`, and the seconds it took to compile or to load from the cache."""
+    # numba imports most of itself on first use, which is no part of compiling.
+    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+    began = time.perf_counter()
+    return compile_kernel(generated, entry, signature), time.perf_counter() - began
+
+
 @cache
-def compile_kernel(generated: str) -> Any:
-    """The compiled `advance` around this generated code."""
+def compile_kernel(generated: str, entry: str, signature: str) -> Any:
+    """The compiled function `entry` of the stepping code and this generated code."""
     source = Path(__file__).with_name("stepping.py").read_text(encoding="utf-8") + "\n\n" + generated
     name = "torchda_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     try:
@@ -33,15 +38,15 @@ def compile_kernel(generated: str) -> Any:
         if not path.is_file() or path.read_bytes() != source.encode():
             with replacing(path) as temporary:
                 temporary.write_bytes(source.encode())
-        return _load(name, source, path)
+        return _load(name, source, path, entry, signature)
     except Exception:
         # A cache that is read-only, full or damaged costs only the time to compile.
-        return _load(name, source, None)
+        return _load(name, source, None, entry, signature)
 
 
-def _load(name: str, source: str, path: Path | None) -> Any:
+def _load(name: str, source: str, path: Path | None, entry: str, signature: str) -> Any:
     module = sys.modules[name] = ModuleType(name)
     vars(module).update(CACHE=path is not None, __file__=str(path))
     exec(compile(source, str(path or name), "exec"), vars(module))
-    module.advance.compile(SIGNATURE)
-    return module.advance
+    getattr(module, entry).compile(signature)
+    return getattr(module, entry)

@@ -1,15 +1,14 @@
 """Runs a compiled kernel on an ensemble, and decides when to."""
 
-import importlib
 import math
-import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.forecast.fused.cache import compile_kernel
+from torchda.forecast.fused.cache import timed_kernel
 from torchda.forecast.fused.codegen import Code, generate
 from torchda.forecast.fused.trace import Untraceable, trace
 from torchda.forecast.fused.unrolled import unrolled
@@ -19,15 +18,15 @@ from torchda.models.functions import MemberFunction
 
 BLOCK_VALUES = 2**15  # A block of members should stay in the cache.
 THREADED_WORK = 2e7  # Operations below which starting threads costs more than it saves.
+SIGNATURE = (
+    "void(i8, i8, f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8, u8[::1], f8[::1], i8[:, ::1], f8[:, ::1], "
+    "f8[:, :, ::1], f8[:, ::1], f8[:, :, :, :, ::1])"
+)
 
 
 class Kernel:
     def __init__(self, code: Code, states: int) -> None:
-        # numba imports most of itself on first use, which is no part of compiling.
-        importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
-        began = time.perf_counter()
-        self.advance, self.tables = compile_kernel(code.source), code.arrays()
-        self.seconds = time.perf_counter() - began  # To compile, or to load from the cache.
+        (self.advance, self.seconds), self.tables = timed_kernel(code.source, "advance", SIGNATURE), code.arrays()
         self.rows, self.states, self.work = code.rows, states, 4 * (code.work + 8 * states)
         self.block = code.block
 
@@ -47,21 +46,12 @@ class Kernel:
 
         def do(first: int, last: int) -> None:
             drive = np.array([interval.inputs, interval.slopes, interval.inputs], np.float64)
-            room = _aligned(self.rows, block), _aligned(5, self.states, block)
+            room = aligned(self.rows, block), aligned(5, self.states, block)
             self.advance(
                 first, last, moved, shares, times, drive, interval.start, *self.tables, *room, seen, statistics
             )
 
-        tasks = runs * parts
-        threads = min(torch.get_num_threads(), tasks) if runs * members * steps * self.work > THREADED_WORK else 1
-        if threads == 1:
-            do(0, tasks)
-        else:
-            edges = [tasks * thread // threads for thread in range(threads + 1)]
-            with ThreadPoolExecutor(threads - 1) as pool:
-                others = pool.map(do, edges[1:-1], edges[2:])
-                do(0, edges[1])
-                list(others)
+        in_threads(do, runs * parts, runs * members * steps * self.work)
         mean, std = _merged(seen[..., None, None], statistics[0], statistics[1], members)
         results = torch.from_numpy(moved), torch.from_numpy(mean), torch.from_numpy(std)
         return (
@@ -69,7 +59,20 @@ class Kernel:
         )
 
 
-def _aligned(*shape: int) -> np.ndarray:
+def in_threads(do: Callable[[int, int], None], tasks: int, work: float) -> None:
+    """Calls `do(first, last)` on shares of the tasks, if their operations in all are worth several threads."""
+    threads = min(torch.get_num_threads(), tasks) if work > THREADED_WORK else 1
+    if threads == 1:
+        do(0, tasks)
+        return
+    edges = [tasks * thread // threads for thread in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(do, edges[1:-1], edges[2:])
+        do(0, edges[1])
+        list(others)
+
+
+def aligned(*shape: int) -> np.ndarray:
     """torch starts its arrays on a cache line, which makes vector loads faster. NumPy does not."""
     return torch.empty(shape, dtype=torch.float64, device="cpu").numpy()
 

@@ -1,4 +1,4 @@
-"""Runs a right-hand side on symbols, and records what it computes for one member."""
+"""Runs a right-hand side or a sensor's function on symbols, and records what it computes for one member."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.forecast.fused.operations import ALIASES, ELEMENTWISE, OPERATORS, POWERS, REARRANGING
-from torchda.models.functions import MemberFunction, Named, rates, split
+from torchda.models.functions import MemberFunction, Named, split
 
 MAX_ELEMENTS = 20_000_000
 
@@ -214,10 +214,11 @@ def trace(rhs: MemberFunction) -> Program:
     inputs = {name: Symbol(program, Node("shared", data=f"inputs[{i}]"), ()) for i, name in enumerate(rhs.inputs)}
     time = Symbol(program, Node("shared", data="time"), ())
     try:
-        results = rates(model, time, Named(states), Named(model.constants | inputs | estimated))
-        for state, result in zip(model.states, results, strict=True):
-            node = program.lift(result).broadcast([state.size]).node
-            program.stages.append(Stage(rows[state.place].numpy(), node, "rates"))
+        results, first = rhs.function(time, Named(states), Named(model.constants | inputs | estimated)), 0
+        for index, result in enumerate(map(program.lift, results)):
+            result = result if rhs.sizes is None else result.broadcast([rhs.sizes[index]])
+            program.stages.append(Stage(first + np.arange(result.shape.numel()), result.node, "rates"))
+            first += result.shape.numel()
     except Untraceable:
         raise
     except Exception as error:

@@ -1,0 +1,10 @@
+# The chaos transform update, iterated by Gauss-Newton steps.
+_target_: torchda.filters.GNPCTU
+degree: ${model.degree}
+index_set: ${model.index_set}
+propagation: auto
+inflation: 1.0
+smoother: true
+max_iterations: 100
+tolerance: 1.0e-3
+cautious: true

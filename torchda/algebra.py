@@ -1,0 +1,110 @@
+"""The shared linear algebra, and the one place that deals with singular and badly scaled covariances."""
+
+import torch
+from torch import Tensor
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factors of positive semidefinite matrices (..., n, n).
+
+    One that fails gets a growing multiple of its own diagonal added, which does not depend on units and leaves the
+    rest of the batch as it is. One that still fails becomes NaN.
+    """
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    jitter = 100 * torch.finfo(matrix.dtype).eps
+    while failed.any():
+        if jitter > 1:
+            return root.masked_fill(failed[..., None, None] > 0, torch.nan)
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        extra = torch.where(diagonal > 0, jitter * diagonal, torch.finfo(matrix.dtype).tiny ** 0.5)
+        matrix = matrix + torch.diag_embed(extra * (failed[..., None] > 0))
+        root, failed = torch.linalg.cholesky_ex(matrix)
+        jitter *= 100
+    return root
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solves positive definite systems."""
+    return torch.cholesky_solve(right, cholesky(matrix))
+
+
+def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues, never negative, and eigenvectors of Gram matrices. One that is not finite gives NaN."""
+    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    return values.clamp_min(0).add_(matrix.diagonal(dim1=-2, dim2=-1), alpha=0), vectors  # 0 · NaN is NaN.
+
+
+def spread_of(mean: Tensor, anomalies: Tensor) -> Tensor:
+    """The standard deviation (runs, 1, columns) of centred members; zero where it is only the rounding of `mean`."""
+    spread = (anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)).sqrt()
+    return spread * above_rounding(spread, mean)
+
+
+def above_rounding(spread: Tensor, mean: Tensor) -> Tensor:
+    return spread > mean.abs().mul_(16 * torch.finfo(spread.dtype).eps)
+
+
+def inverse_of(spread: Tensor) -> Tensor:
+    """The factor that standardises a column, and removes one without spread."""
+    return torch.where(spread > 0, spread.reciprocal(), 0.0)
+
+
+def padded(rows: Tensor, count: int) -> Tensor:
+    """(..., rows, n) with rows of zeros added, up to `count` in all."""
+    return torch.nn.functional.pad(rows, (0, 0, 0, count - rows.shape[-2]))
+
+
+def covariance_root(covariance: Tensor) -> Tensor:
+    """Upper triangular R with RᵀR the covariance (..., n, n). Its gradient is finite also for a singular one."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    constant = variance <= 0
+    spread = variance.masked_fill(constant, 1.0).sqrt().unsqueeze(-2)
+    ridge = torch.diag_embed(constant + torch.full_like(variance, 10 * torch.finfo(variance.dtype).eps))
+    return cholesky(covariance / (spread * spread.mT) + ridge).mT * spread.masked_fill(constant.unsqueeze(-2), 0.0)
+
+
+def triangular(rows: Tensor) -> Tensor:
+    """The upper triangular root (..., n, n) of the same covariance as the root (..., rows, n)."""
+    if rows.requires_grad:
+        return covariance_root(rows.mT @ rows)  # The gradient of QR needs full rank.
+    return torch.linalg.qr(padded(rows, max(rows.shape[-2:])), mode="r")[1]
+
+
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin decomposition. A matrix that is not finite gives NaN in the first two factors, and no error."""
+    left, values, right = torch.linalg.svd(matrix.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
+    taint = 0 * matrix.sum(-1).sum(-1, keepdim=True)
+    return left + taint.unsqueeze(-1), values + taint, right
+
+
+def polar(matrix: Tensor) -> Tensor:
+    """The nearest matrix with orthonormal columns."""
+    left, _, right = svd(matrix)
+    return left @ right
+
+
+def significant(values: Tensor) -> Tensor:
+    """Which singular values (..., n), largest first, stand clear of rounding."""
+    return values > torch.finfo(values.dtype).eps ** 0.7 * values[..., :1]
+
+
+def least_squares(design: Tensor, targets: Tensor) -> Tensor:
+    """The shortest solution (..., n, outputs) for a design (..., rows, n) whose columns are of like scale."""
+    left, values, right = svd(design)
+    return right.mT @ (torch.where(significant(values), values.reciprocal(), 0.0).unsqueeze(-1) * (left.mT @ targets))
+
+
+def symmetric_root(covariance: Tensor) -> Tensor:
+    values, vectors = eigen(covariance)
+    return (vectors * values.sqrt().unsqueeze(-2)) @ vectors.mT
+
+
+def matched(shape: Tensor, target: Tensor) -> Tensor:
+    """The root nearest to `shape` (..., rows, n) with the covariance of the root `target` (..., any, n)."""
+    spread = target.norm(dim=-2, keepdim=True)
+    root = triangular(target * inverse_of(spread))
+    return polar((shape * inverse_of(spread)) @ root.mT) @ root * spread

@@ -1,0 +1,95 @@
+"""Uncertainty held as the coefficients of orthonormal polynomials."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchda.algebra import polar
+from torchda.beliefs.belief import Belief, Marginals
+from torchda.beliefs.ensemble import Ensemble, moments
+from torchda.models.model import Model
+from torchda.polynomials.basis import Basis, even_design
+
+POINTS, VALUES_AT_ONCE = 1024, 2**21
+
+
+def coefficient_moments(coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation (..., n) from (..., terms, n)."""
+    return coefficients[..., 0, :], coefficients[..., 1:, :].square().sum(-2).sqrt()
+
+
+@dataclass(frozen=True)
+class Expansion(Belief):
+    """Coefficients (runs, rows, variables) on the model's update scale.
+
+    Rows beyond the basis's terms belong to further standard normal germs, which enter linearly: the process noise of
+    the last interval. `folded` moves them into the basis.
+    """
+
+    coefficients: Tensor
+    basis: Basis
+    model: Model
+    memory: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def moved(self, coefficients: Tensor, **memory: Tensor) -> Self:
+        return replace(self, coefficients=coefficients, memory={**self.memory, **memory})
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        mean, std = coefficient_moments(self.coefficients.detach())
+        if chosen := self.model.logarithmic:
+            mean = mean.clone()
+            mean[:, chosen], std[:, chosen] = self._exponential_moments(chosen)
+        # An absurd mean is a loss too, although it may leave the spread as it was.
+        return mean, std.where(mean.abs() < torch.finfo(mean.dtype).max ** 0.4, torch.nan)
+
+    def _exponential_moments(self, chosen: list[int]) -> tuple[Tensor, Tensor]:
+        return moments(self.samples(POINTS)[..., chosen])
+
+    def samples(self, limit: int) -> Tensor:
+        coefficients = self.coefficients.detach()
+        design = even_design(self.basis, limit, coefficients.shape[1] - self.basis.terms).like(coefficients)
+        return self.model.from_update_scale(torch.bmm(design.expand(len(coefficients), -1, -1), coefficients))
+
+    def marginals(self, truth: Tensor | None = None) -> Marginals:
+        size = max(1, VALUES_AT_ONCE // (POINTS * self.model.size))
+        truths = [None] * len(self.coefficients) if truth is None else truth.split(size)
+        parts = [
+            vars(Ensemble(self.moved(part).samples(POINTS)).marginals(true))
+            for part, true in zip(self.coefficients.split(size), truths, strict=False)
+        ]
+        return Marginals(*(torch.cat([p[name] for p in parts]) for name in parts[0] if parts[0][name] is not None))
+
+    def bare(self) -> dict[str, Tensor]:
+        return {"coefficients": self.coefficients}
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {**self.bare(), **self.memory}
+
+    def holding(self, tensors: Mapping[str, Tensor]) -> Self:
+        memory = {name: tensor for name, tensor in tensors.items() if name != "coefficients"}
+        return replace(self, coefficients=tensors["coefficients"], memory=memory)
+
+
+def folded(coefficients: Tensor, basis: Basis) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """An expansion without rows beyond the basis, and the way back for whatever is computed from it.
+
+    The linear terms and the extra rows are turned, as little as possible, until the latter vanish. That keeps every
+    covariance, and needs as many germs as there are variables.
+    """
+    terms, germs = basis.terms, basis.germs
+    if coefficients.shape[1] == terms:
+        return coefficients, lambda result: result
+    linear = torch.cat([coefficients[:, 1 : 1 + germs], coefficients[:, terms:]], 1)
+    frame = torch.linalg.qr(linear)[0]
+    frame = frame @ polar(frame[:, :germs].mT)
+
+    def unfolded(result: Tensor) -> Tensor:
+        turned = frame @ result[:, 1 : 1 + germs]
+        return torch.cat([result[:, :1], turned[:, :germs], result[:, 1 + germs :], turned[:, germs:]], 1)
+
+    return torch.cat([coefficients[:, :1], frame.mT @ linear, coefficients[:, 1 + germs : terms]], 1), unfolded

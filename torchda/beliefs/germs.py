@@ -1,0 +1,114 @@
+"""A model's priors as functions of independent standard random variables, and so as expansions."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, MultivariateNormal
+
+from torchda.errors import InputError
+from torchda.models.model import Model, Variable, as_numbers
+from torchda.models.priors import support_of
+from torchda.polynomials.basis import Basis, basis_of
+from torchda.polynomials.families import HERMITE, LEGENDRE, Family
+from torchda.polynomials.nataf import nataf_expansion
+from torchda.randomness import Stream, generator
+
+NODES, DRAWS, TAIL, NEGLIGIBLE = 64, 2**16, 1e-15, 1e-9
+
+
+class Germs:
+    """One germ for each uncertain component, or for `everyone`. All tensors here are float64 on the CPU.
+
+    A prior of finite range gets a uniform germ, unless all are to be `normal`.
+    """
+
+    def __init__(self, model: Model, normal: bool = False, everyone: bool = False) -> None:
+        self.model = model
+        uncertain = [v for v in model.variables.values() if everyone or isinstance(v.prior, Distribution)]
+        self.variables = uncertain or model.states[:1]
+        self.places = [index for v in self.variables for index in range(v.place.start, v.place.stop)]
+        self._family = {v.name: HERMITE if normal or not _finite_range(v) else LEGENDRE for v in self.variables}
+        self.families = tuple(self._family[v.name] for v in self.variables for _ in range(v.size))
+
+    def expansion(self, basis: Basis) -> Tensor:
+        """The prior's coefficients (terms, variables) on the update scale. Its mean and covariance are kept in full."""
+        coefficients = self.model.lower.new_zeros((basis.terms, self.model.size))
+        for variable in self.model.variables.values():
+            if isinstance(variable.prior, Tensor):
+                coefficients[0, variable.place] = self._on_update_scale(variable, variable.prior.reshape(1, -1))[0]
+                continue
+            germs = self.places.index(variable.place.start) + np.arange(variable.size)
+            keys = basis.find.keys[1 + germs]
+            if _independent(variable) is None:
+                own = basis_of((HERMITE,) * variable.size, basis.degree, basis.index_set)
+                rows, joint = basis.find(own.indices.astype(np.uint64) @ keys), self._joint(variable, own)
+                coefficients[torch.from_numpy(rows), variable.place] = joint
+            else:
+                rows = basis.find(np.arange(basis.degree + 1, dtype=np.uint64)[:, None] * keys)
+                columns = torch.arange(variable.place.start, variable.place.stop, device="cpu")
+                coefficients[torch.from_numpy(rows), columns] = self._marginals(variable, basis.degree)
+        return coefficients
+
+    def values(self, points: np.ndarray) -> Tensor:
+        """The variables (count, variables) at these values of the germs (count, germs)."""
+        columns = []
+        for variable in self.model.variables.values():
+            if isinstance(variable.prior, Tensor):
+                columns.append(variable.prior.reshape(1, -1).expand(len(points), -1))
+            else:
+                first = self.places.index(variable.place.start)
+                levels = self._family[variable.name].cdf(points[:, first : first + variable.size])
+                columns.append(self._quantiles(variable, levels))
+        return torch.cat(columns, 1)
+
+    def _on_update_scale(self, variable: Variable, values: Tensor) -> Tensor:
+        tiny = torch.finfo(values.dtype).tiny
+        return values.clamp_min(tiny).log() if variable.place.start in self.model.logarithmic else values
+
+    def _marginals(self, variable: Variable, degree: int) -> Tensor:
+        """(degree + 1, components), each in its own germ."""
+        family: Family = self._family[variable.name]
+        nodes, weights = family.gauss(NODES)
+        values = self._on_update_scale(variable, self._quantiles(variable, family.cdf(nodes)[:, None]))
+        shares, design = torch.from_numpy(weights), torch.from_numpy(family.design(nodes, degree))
+        mean = shares @ values
+        spread, shape = (shares @ (values - mean).square()).sqrt(), (design[:, 1:].T * shares) @ (values - mean)
+        shape = shape * (shape.abs() > NEGLIGIBLE * spread)
+        return torch.cat([mean[None], shape * (spread / shape.norm(dim=0)).nan_to_num()])
+
+    def _joint(self, variable: Variable, basis: Basis) -> Tensor:
+        prior, place = variable.prior, variable.place
+        bounded = self.model.lower[place].isfinite().any() or self.model.upper[place].isfinite().any()
+        if isinstance(prior, MultivariateNormal | LowRankMultivariateNormal) and not bounded:
+            linear = torch.cat([prior.loc[None], prior.scale_tril.T]).to(self.model.lower)
+            return torch.nn.functional.pad(linear, (0, 0, 0, basis.terms - len(linear)))
+        return nataf_expansion(self._on_update_scale(variable, self._draws(variable))[None], basis)[0]
+
+    def _draws(self, variable: Variable) -> Tensor:
+        return self.model.sample_of(variable, DRAWS, generator(0, Stream.PROBE))
+
+    def _quantiles(self, variable: Variable, levels: np.ndarray) -> Tensor:
+        """Of the prior within the model's bounds, at levels (count, components or 1)."""
+        law, shares = _independent(variable), torch.from_numpy(levels).clamp(TAIL, 1 - TAIL).expand(-1, variable.size)
+        if law is None:
+            raise InputError(f"The components of '{variable.name}' depend on each other. Give each its own prior.")
+        lower, upper = self.model.lower[variable.place], self.model.upper[variable.place]
+        least, most = (as_numbers(variable.name, end, finite=False) for end in support_of(law))
+        try:
+            middle = law.icdf(torch.full_like(lower, 0.5))
+            below = law.cdf(lower.where(lower > least, middle)).where(lower > least, 0.0)
+            above = law.cdf(upper.where(upper < most, middle)).where(upper < most, 1.0)
+            return law.icdf(below + shares * (above - below)).to(lower).clamp(lower, upper)
+        except (NotImplementedError, RuntimeError):  # No inverse CDF, or the law lives on another device.
+            return self._draws(variable).sort(0).values.gather(0, (shares * DRAWS).long())
+
+
+def _independent(variable: Variable) -> Distribution | None:
+    """The law of the single components, if they are independent."""
+    law = variable.prior.base_dist if isinstance(variable.prior, Independent) else variable.prior
+    return law if isinstance(law, Distribution) and not law.event_shape else None
+
+
+def _finite_range(variable: Variable) -> bool:
+    law = _independent(variable)
+    return law is not None and all(as_numbers("", end, finite=False).isfinite().all() for end in support_of(law))

@@ -1,0 +1,105 @@
+"""What the polynomial chaos filters share."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchda.algebra import padded
+from torchda.beliefs.expansion import Expansion, folded
+from torchda.beliefs.germs import Germs
+from torchda.errors import require_choice, require_integer
+from torchda.filters.base import Context
+from torchda.filters.expansion import ExpansionFilter
+from torchda.forecast.flows import Flow, GalerkinFlow, SampledFlow
+from torchda.forecast.fused.trace import Untraceable
+from torchda.forecast.integrator import Interval, Path
+from torchda.forecast.series.lifting import by_quadrature, on_chaos
+from torchda.limits import require_memory
+from torchda.models.functions import right_hand_side
+from torchda.observations.measurement import Measurement
+from torchda.polynomials.basis import SHRINK, Basis, basis_of
+from torchda.polynomials.indices import INDEX_SETS
+from torchda.polynomials.nodes import regression_nodes, sparse_nodes
+
+PROPAGATIONS = ("auto", "galerkin", "sparse_grid", "regression")
+LARGE_TOP_SHARE = 0.5
+LOW_DEGREE = (
+    "Over half of a forecast's variance lies in the highest degree, so the degree is too low for this spread and "
+    "interval. Raise filter.degree, narrow the priors, or use an ensemble filter."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChaosFilter(ExpansionFilter):
+    """Holds every variable as a polynomial of one germ for each uncertain one.
+
+    Args:
+        index_set: `total` has all terms up to `degree`, and `hyperbolic` few of those that mix germs.
+        propagation: How forecasts are made. `auto` is `galerkin` for a polynomial model without bounds, which
+            coefficients cannot keep to, and otherwise `regression`.
+    """
+
+    degree: int = 3
+    index_set: str = "total"
+    propagation: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("filter.degree", self.degree, 1)
+        require_choice("filter.index_set", self.index_set, INDEX_SETS)
+        require_choice("filter.propagation", self.propagation, PROPAGATIONS)
+
+    @property
+    def renews(self) -> bool:
+        """Whether the expansion is ever rebuilt from samples, which takes a normal germ for every variable."""
+        return False
+
+    @property
+    def passes(self) -> int:
+        """About how often each interval is forecast."""
+        return 1
+
+    def germs(self, context: Context) -> Germs:
+        return Germs(context.model, normal=self.renews, everyone=self.renews or context.model.noisy)
+
+    def basis(self, context: Context) -> Basis:
+        return basis_of(self.germs(context).families, self.degree, self.index_set)
+
+    def check(self, context: Context) -> None:
+        terms, width = self.basis(context).terms, context.model.size + len(context.sensors.columns)
+        what = f"{context.runs} run(s) of {terms:,} terms for {context.model.size} variables"
+        require_memory(400.0 * context.runs * terms * width, what, SHRINK, context.device)
+
+    def forecaster(self, context: Context) -> Flow:
+        plan, basis = replace(context.plan, steps=context.plan.steps * self.passes), self.basis(context)
+        if self.propagation == "galerkin" or (self.propagation == "auto" and not plan.model.bounded):
+            rhs = right_hand_side(plan.model, plan.start, plan.inputs)
+            try:
+                return GalerkinFlow(plan, basis, on_chaos(rhs, basis), context.runs)
+            except Untraceable as cause:
+                if self.propagation == "galerkin":
+                    reason = f"the right-hand side goes through quadrature, because {cause}"
+                    return GalerkinFlow(plan, basis, by_quadrature(rhs, basis), context.runs, reason)
+        nodes = sparse_nodes(basis) if self.propagation == "sparse_grid" else regression_nodes(basis)
+        return SampledFlow(plan, nodes, context.runs * len(nodes))
+
+    def start(self, context: Context) -> Expansion:
+        basis, model = self.basis(context), context.model
+        prior = self.prior(self.germs(context), basis, context)
+        return Expansion(padded(prior, basis.terms + model.noisy * model.size), basis, model)
+
+    def forecast(self, belief: Expansion, interval: Interval, context: Context) -> tuple[Expansion, Path | None]:
+        start = folded(belief.coefficients, belief.basis)[0]
+        past = padded(start, belief.coefficients.shape[1])
+        moved, path = (past, None) if interval.end == interval.start else self.with_noise(start, interval, context)
+        if self.degree > 1:
+            share = belief.basis.top_share(moved)[:, : context.model.state_size].amax(1)
+            context.notes["top_degree_share"], context.concerns[LOW_DEGREE] = share, share > LARGE_TOP_SHARE
+        return belief.moved(moved, **({"past": past} if self.smoothing_lag else {})), path
+
+    def readings(self, belief: Expansion, measurement: Measurement, context: Context) -> Tensor:
+        coefficients, unfolded = folded(belief.coefficients, belief.basis)
+        return unfolded(context.propagate.measure(coefficients, measurement))
+
+    def smoothed(self, belief: Expansion, back: int, context: Context) -> Expansion:
+        return belief.moved(belief.memory["past"]) if back else belief

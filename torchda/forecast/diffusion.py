@@ -1,0 +1,48 @@
+"""The process noise that an interval adds, for beliefs that are not samples."""
+
+import torch
+from torch import Tensor
+
+from torchda.algebra import covariance_root, padded
+from torchda.forecast.integrator import Interval, Path, Plan
+from torchda.forecast.reference import Stepper
+from torchda.forecast.series.lifting import linearised
+from torchda.forecast.series.solver import SeriesSolver
+from torchda.models.functions import right_hand_side
+from torchda.polynomials.taylor import taylor_algebra
+
+
+class Diffusion:
+    """Integrates  dP/dt = J P + P Jᵀ + Q  from zero, with the Jacobian J along the trajectory from a central point.
+
+    That is exact for a linear model. For others it leaves out what the noise does beyond first order.
+    """
+
+    def __init__(self, plan: Plan, runs: int) -> None:
+        self.model, self.integrator, algebra = plan.model, plan.integrator, taylor_algebra(plan.model.size, 1)
+        rhs = right_hand_side(plan.model, plan.start, plan.inputs)
+        self.tangent = SeriesSolver(plan, linearised(rhs, algebra), algebra.terms, runs)
+        self.stepper = Stepper(self._rates, plan.integrator)
+
+    def __call__(self, centre: Tensor, interval: Interval, path: Path) -> tuple[Tensor, Path]:
+        """From points (runs, 1, variables), a root (runs, variables, variables) of P, and the path widened by it.
+
+        Points and root are on the update scale.
+        """
+        model, size = self.model, self.model.size
+        start = padded(model.from_update_scale(centre), 1 + size).permute(2, 1, 0).flatten(0, 1)
+        variances, times = [], self.integrator.grid(interval.start, interval.end)
+        for piece in self.stepper.pieces(start, start[:0], times, interval):
+            solved = piece.unflatten(1, (size, 1 + size)).permute(3, 0, 2, 1)  # (runs, steps, 1 + size, size)
+            variances.append(solved[:, :, 1:].detach().diagonal(dim1=2, dim2=3)[..., : model.state_size])
+        root = covariance_root(solved[:, -1, 1:])
+        if model.logarithmic:
+            root[..., model.logarithmic] /= solved[:, -1, :1, model.logarithmic]
+        return root, Path(path.times, path.mean, (path.std.square() + torch.cat(variances, 1).clamp_min(0)).sqrt())
+
+    def _rates(self, t: Tensor, rows: Tensor, _: Tensor, inputs: Tensor) -> Tensor:
+        size = self.model.size
+        rates = self.tangent.rates(t, *rows.tensor_split([self.model.state_size * (1 + size)]), inputs)
+        rates = padded(rates, len(rows)).unflatten(0, (size, 1 + size))
+        source = torch.diag(self.model.process_noise.to(rows).square()).unsqueeze(-1)
+        return torch.cat([rates[:, :1], rates[:, 1:] + rates[:, 1:].transpose(0, 1) + source], 1).flatten(0, 1)

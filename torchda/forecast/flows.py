@@ -1,0 +1,104 @@
+"""Ways to carry a chaos expansion through the model and the sensors."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs.expansion import coefficient_moments
+from torchda.forecast.integrator import Forecaster, Interval, Path, Plan
+from torchda.forecast.propagator import Propagator
+from torchda.forecast.reference import Rates
+from torchda.forecast.series.solver import SeriesSolver
+from torchda.observations.measurement import Measurement
+from torchda.polynomials.basis import Basis
+from torchda.polynomials.nodes import Nodes, quadrature_nodes
+
+
+class Flow(ABC):
+    """Acts on coefficients (runs, terms, variables) on the update scale, in an orthonormal basis, without noise."""
+
+    renews = False  # Whether `forecast` gives an expansion in other germs than those it got.
+
+    def __init__(self, plan: Plan, solver: Forecaster) -> None:
+        self.model, self.integrator = plan.model, plan.integrator
+        self.fused, self.reason, self.compile_seconds = solver.fused, solver.reason, solver.compile_seconds
+        plan.require_kernel(self)
+
+    @property
+    @abstractmethod
+    def nodes(self) -> Nodes: ...
+
+    @abstractmethod
+    def forecast(self, coefficients: Tensor, interval: Interval) -> tuple[Tensor, Path]: ...
+
+    def __call__(self, coefficients: Tensor, interval: Interval) -> Tensor:
+        """The forecast alone, and always in the same germs."""
+        return self.forecast(coefficients, interval)[0]
+
+    def measure(self, coefficients: Tensor, measurement: Measurement) -> Tensor:
+        """The noiseless predictions (runs, terms, columns)."""
+        if measurement.sensors.linear:
+            return measurement.predict(coefficients)
+        return self.nodes.fit(measurement.predict(self.model.from_update_scale(self.nodes.values(coefficients))))
+
+    def path(self, interval: Interval, moments: list[tuple[Tensor, Tensor]]) -> Path:
+        """From the states' mean and spread (runs, steps, states) in each piece of the interval."""
+        mean, std = (torch.cat(parts, 1).detach() for parts in zip(*moments, strict=True))
+        return Path(self.integrator.grid(interval.start, interval.end)[1:], mean, std)
+
+
+class GalerkinFlow(Flow):
+    """Integrates the coefficients themselves."""
+
+    def __init__(self, plan: Plan, basis: Basis, rates: Rates, batch: float, reason: str = "") -> None:
+        self.basis, self.solver = basis, SeriesSolver(plan, rates, basis.terms, batch, reason)
+        super().__init__(plan, self.solver)
+
+    @property
+    def nodes(self) -> Nodes:
+        return quadrature_nodes(self.basis)
+
+    def __call__(self, coefficients: Tensor, interval: Interval) -> Tensor:
+        for piece in self.solver.pieces(coefficients, interval):
+            moved = self.solver.joined(piece, coefficients)
+        return moved
+
+    def forecast(self, coefficients: Tensor, interval: Interval) -> tuple[Tensor, Path]:
+        moments, chosen = [], [index for index in self.model.logarithmic if index < self.model.state_size]
+        for piece in self.solver.pieces(coefficients, interval):
+            states = piece
+            if chosen:
+                states = piece.clone()
+                natural = self.nodes.fit(self.nodes.values(piece[..., chosen].flatten(0, 1)).exp())
+                states[..., chosen] = natural.unflatten(0, piece.shape[:2])
+            moments.append(coefficient_moments(states))
+        return self.solver.joined(piece, coefficients), self.path(interval, moments)
+
+
+class SampledFlow(Flow):
+    """Runs the model itself from the expansion's values at fixed points, and fits the expansion to where they end."""
+
+    def __init__(self, plan: Plan, nodes: Nodes, members: int) -> None:
+        self._nodes, self.propagator = nodes, Propagator(plan, members)
+        super().__init__(plan, self.propagator)
+
+    @property
+    def nodes(self) -> Nodes:
+        return self._nodes
+
+    def __call__(self, coefficients: Tensor, interval: Interval) -> Tensor:
+        values, times = self.started(coefficients), self.integrator.grid(interval.start, interval.end)
+        values = self.propagator.solver(values)(values, None, times, interval)[0]
+        return self.nodes.fit(self.model.to_update_scale(values))
+
+    def forecast(self, coefficients: Tensor, interval: Interval) -> tuple[Tensor, Path]:
+        values, moments = self.started(coefficients), []
+        for piece in self.propagator.members(values, interval):
+            fitted = self.nodes.fit(piece.flatten(0, 1)).unflatten(0, piece.shape[:2])
+            moments.append(coefficient_moments(fitted))
+        values = torch.cat([piece[:, -1], values[..., self.model.state_size :]], -1)
+        return self.nodes.fit(self.model.to_update_scale(values)), self.path(interval, moments)
+
+    def started(self, coefficients: Tensor) -> Tensor:
+        return self.model.from_update_scale(self.nodes.values(coefficients))

@@ -1,0 +1,68 @@
+"""Makes a model's function act on expansions."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchda.forecast.fused.trace import Untraceable
+from torchda.forecast.reference import Rates
+from torchda.forecast.series.solver import as_rows, from_rows
+from torchda.forecast.series.tangent import Tangent
+from torchda.forecast.series.tape import Player, Tape, faithful
+from torchda.models.functions import MemberFunction
+from torchda.polynomials.basis import Basis
+from torchda.polynomials.nodes import Nodes, quadrature_nodes
+from torchda.polynomials.taylor import SMOOTH, Taylor
+
+SPELLINGS = {"maximum": "maximum (or clamp, relu)", "minimum": "minimum (or clamp)", "remainder": "%"}
+SPELLINGS |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+
+
+def _named(operations: list[str]) -> str:
+    return ", ".join(f"'{SPELLINGS.get(name, name)}'" for name in operations)
+
+
+def on_chaos(rhs: MemberFunction, basis: Basis) -> Player:
+    """The stochastic Galerkin form of a polynomial right-hand side. Any other is `Untraceable`."""
+    if rhs.model.logarithmic:
+        raise Untraceable("it has variables on a log scale")
+    tape = Tape(rhs)
+    if tape.functions:
+        raise Untraceable(f"it uses {_named(tape.functions)}")
+    return faithful(Player(tape, basis), rhs)
+
+
+def by_quadrature(rhs: MemberFunction, basis: Basis) -> Rates:
+    """The Galerkin form of any right-hand side, on the update scale.
+
+    The whole function is projected once, which is more accurate than projecting after each operation.
+    """
+    return partial(_projected, rhs, quadrature_nodes(basis), basis.terms)
+
+
+def _projected(
+    rhs: MemberFunction, nodes: Nodes, terms: int, t: Tensor, states: Tensor, parameters: Tensor, inputs: Tensor
+) -> Tensor:
+    model = rhs.model
+    values = model.from_update_scale(nodes.values(from_rows(torch.cat([states, parameters]), terms)))
+    rates = rhs(t, *values.flatten(0, 1).T.tensor_split([model.state_size]), inputs).T.unflatten(0, values.shape[:2])
+    if chosen := [index for index in model.logarithmic if index < model.state_size]:
+        rates[..., chosen] /= values[..., chosen]
+    return as_rows(nodes.fit(rates), model.state_size)[0]
+
+
+def on_taylor(function: MemberFunction, algebra: Taylor) -> Player:
+    """The function in Taylor arithmetic. One without a Taylor series is `Untraceable`."""
+    tape = Tape(function)
+    if rough := [name for name in tape.functions if name not in SMOOTH]:
+        raise Untraceable(f"it applies {_named(rough)} to an uncertain value")
+    return faithful(Player(tape, algebra, algebra.apply), function)
+
+
+def linearised(function: MemberFunction, algebra: Taylor) -> Rates:
+    """Any function to first order. Where it has kinks or jumps, the derivative is that of the branch it is on."""
+    try:
+        return on_taylor(function, algebra)
+    except Untraceable:
+        return Tangent(function, algebra.terms)

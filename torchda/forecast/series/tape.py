@@ -1,0 +1,210 @@
+"""Turns a traced function into a list of instructions on expansions, which torch or the kernel then plays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.forecast.fused.trace import Node, Untraceable, trace
+from torchda.models.functions import MemberFunction
+from torchda.polynomials.products import Products
+from torchda.polynomials.table import Table
+
+# What the kernel can play, in the order of its codes. `scale` and `fill` take a number as their right operand.
+POLYNOMIAL = ("add", "sub", "mul", "scale", "fill", "accumulate")
+HIGHEST_WHOLE_POWER = 16
+
+
+class Algebra(Protocol):
+    @property
+    def terms(self) -> int: ...
+
+    @property
+    def products(self) -> Products: ...
+
+
+@dataclass(frozen=True)
+class Instruction:
+    """Acts on many elements at once. Operands are rows of the workspace, each of which holds one expansion."""
+
+    operation: str
+    target: Table
+    operands: tuple[Table, ...]
+
+
+@dataclass(frozen=True)
+class Certain:
+    """Values (times, elements) that depend on nothing but times (times, 1) and inputs (times, inputs)."""
+
+    at: Callable[[Tensor, Tensor], Tensor]
+    size: int
+    fixed: np.ndarray | None = None  # The values, if they depend on nothing at all.
+
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> "Certain":
+        table = Table(numbers.astype(np.float64)[None])
+        return cls(lambda times, inputs: table.like(times).expand(len(times), -1), len(numbers), numbers)
+
+    def taken(self, elements: np.ndarray) -> "Certain":
+        if self.fixed is not None:
+            return Certain.of(self.fixed[elements])
+        table = Table(elements)
+        return Certain(lambda times, inputs: self.at(times, inputs).index_select(1, table.like(times)), len(elements))
+
+
+def _combined(name: str, *parts: Certain) -> Certain:
+    def apply(*values: Tensor) -> Tensor:
+        if name == "where":
+            return torch.where(values[0] != 0, values[1], values[2])
+        return (values[0] ** 3 if name == "cube" else getattr(torch, name)(*values)).to(values[0].dtype)
+
+    if all(part.fixed is not None for part in parts):
+        return Certain.of(apply(*(torch.tensor(p.fixed, dtype=torch.float64, device="cpu") for p in parts)).numpy())
+    return Certain(lambda times, inputs: apply(*(part.at(times, inputs) for part in parts)), parts[0].size)
+
+
+Value = Certain | np.ndarray  # An uncertain value is the rows that hold it.
+
+
+class Tape:
+    """The workspace starts with the model's variables. `functions` names the operations that are not polynomial."""
+
+    def __init__(self, function: MemberFunction) -> None:
+        program, self.rows = trace(function), function.model.size
+        self.instructions: list[Instruction] = []
+        self._numbers: list[Certain] = []
+        self._known: dict[int, Value] = {}
+        self._places, outputs = np.arange(program.rows), np.zeros(function.size, int)
+        try:
+            for stage in program.stages:
+                rows = self._uncertain(self._value(stage.node))
+                if stage.adds:
+                    self.instructions.append(Instruction("accumulate", Table(self._places[stage.rows]), (Table(rows),)))
+                else:
+                    (outputs if stage.target == "rates" else self._places)[stage.rows] = rows
+        except RecursionError:
+            raise Untraceable("its expressions are nested too deeply; write long sums on vectors") from None
+        self.outputs = Table(outputs)
+        self.functions = sorted({step.operation for step in self.instructions} - set(POLYNOMIAL))
+        self.timeless = all(numbers.fixed is not None for numbers in self._numbers)
+        if self.timeless:
+            self._numbers = [Certain.of(np.concatenate([[], *(numbers.fixed for numbers in self._numbers)]))]  # type: ignore[arg-type]
+
+    def numbers(self, times: Tensor, inputs: Tensor) -> Tensor:
+        """All certain operands (times, numbers), for times (times, 1) and inputs (times, inputs)."""
+        return torch.cat([numbers.at(times, inputs) for numbers in self._numbers], 1)
+
+    def _emit(self, operation: str, *operands: np.ndarray) -> np.ndarray:
+        target = self.rows + np.arange(len(operands[0]))
+        self.rows += len(target)
+        self.instructions.append(Instruction(operation, Table(target), tuple(map(Table, operands))))
+        return target
+
+    def _slots(self, value: Certain) -> np.ndarray:
+        first = sum(numbers.size for numbers in self._numbers)
+        self._numbers.append(value)
+        return first + np.arange(value.size)
+
+    def _uncertain(self, value: Value) -> np.ndarray:
+        return self._emit("fill", self._slots(value)) if isinstance(value, Certain) else value
+
+    def _value(self, node: Node) -> Value:
+        if id(node) not in self._known:
+            self._known[id(node)] = self._lowered(node.operation, node, [self._value(a) for a in node.arguments])
+        return self._known[id(node)]
+
+    def _lowered(self, name: str, node: Node, parts: list[Value]) -> Value:
+        if name == "load":
+            return self._places[node.data]
+        if name == "constant":
+            return Certain.of(node.data)
+        if name == "shared":
+            index = None if node.data == "time" else int(node.data.removeprefix("inputs[")[:-1])
+            return Certain(lambda times, inputs: times if index is None else inputs[:, index, None], 1)
+        if name == "gather":
+            return parts[0].taken(node.data) if isinstance(parts[0], Certain) else parts[0][node.data]
+        certain = [part for part in parts if isinstance(part, Certain)]
+        if len(certain) == len(parts):
+            return _combined(name, *certain)
+        return self._operation(name, *parts)
+
+    def _operation(self, name: str, *parts: Value) -> np.ndarray:
+        first, last = parts[0], parts[-1]
+        if name == "where" and isinstance(first, Certain):
+            otherwise = _combined("logical_not", first)
+            halves = zip((_combined("logical_not", otherwise), otherwise), parts[1:], strict=True)
+            return self._emit("add", *(self._operation("mul", self._uncertain(p), share) for share, p in halves))
+        if name == "div":
+            inverse = _combined("reciprocal", last) if isinstance(last, Certain) else self._emit("reciprocal", last)
+            return self._operation("mul", first, inverse)
+        if name == "mul" and isinstance(first, Certain):
+            first, last = last, first
+        if isinstance(first, np.ndarray):
+            if name == "neg":
+                name, last = "mul", Certain.of(np.full(len(first), -1.0))
+            if name == "mul" and isinstance(last, Certain):
+                return self._emit("scale", first, self._slots(last))
+            power = {"positive": 1, "square": 2, "cube": 3}.get(name, _whole(last) if name == "pow" else 0)
+            if power:
+                result = first
+                for _ in range(power - 1):
+                    result = self._emit("mul", result, first)
+                return result
+            if name == "pow" and isinstance(last, Certain):
+                name = "power"
+        return self._emit(name, *map(self._uncertain, parts))
+
+
+def _whole(exponent: Value) -> int:
+    """The exponent if it is one small whole number, and otherwise zero."""
+    values = set(exponent.fixed.tolist()) if isinstance(exponent, Certain) and exponent.fixed is not None else {0}
+    return int(values.pop()) if len(values) == 1 and values <= set(range(HIGHEST_WHOLE_POWER + 1)) else 0
+
+
+class Player:
+    """Plays a tape with torch, on any device and with gradients. `apply` does all that is not polynomial."""
+
+    def __init__(self, tape: Tape, algebra: Algebra, apply: Callable[..., Tensor] | None = None) -> None:
+        self.tape, self.algebra, self.apply = tape, algebra, apply
+
+    def __call__(self, t: Tensor, states: Tensor, parameters: Tensor, inputs: Tensor) -> Tensor:
+        terms, batch = self.algebra.terms, states.shape[1]
+        work = states.new_zeros((self.tape.rows, terms, batch))
+        work.view(-1, batch)[: len(states) + len(parameters)] = torch.cat([states, parameters])
+        numbers = self.tape.numbers(t.to(states).reshape(1, 1), inputs[None])[0]
+        for step in self.tape.instructions:
+            name, places = step.operation, [operand.like(work) for operand in step.operands]
+            if name == "accumulate":
+                work.index_add_(0, step.target.like(work), work.index_select(0, places[0]))
+                continue
+            target = slice(step.target.array[0], step.target.array[-1] + 1)
+            if name == "fill":
+                work[target, 0] = numbers[places[0], None]
+            elif name == "scale":
+                work[target] = work.index_select(0, places[0]) * numbers[places[1], None, None]
+            else:
+                work[target] = self._result(name, *(work.index_select(0, place) for place in places))
+        return work.index_select(0, self.tape.outputs.like(work)).flatten(0, 1)
+
+    def _result(self, name: str, *operands: Tensor) -> Tensor:
+        if name in ("add", "sub"):
+            return getattr(torch, name)(*operands)
+        if name == "mul":
+            return self.algebra.products(*operands)
+        assert self.apply is not None
+        return self.apply(name, *operands)
+
+
+def faithful(player: Player, function: MemberFunction) -> Player:
+    """The player, if it gives what the function itself does on the trial members, held as constants."""
+    terms, trial = player.algebra.terms, function.trial.T
+    t, inputs = trial.new_tensor(function.time), trial.new_ones(len(function.inputs))
+    expected = function(t, *trial.tensor_split([function.model.state_size]), inputs).detach()
+    constants = torch.nn.functional.pad(trial.unsqueeze(1), (0, 0, 0, terms - 1)).flatten(0, 1)
+    played = player(t, *constants.tensor_split([function.model.state_size * terms]), inputs)[::terms]
+    if ((played - expected).abs() > 1e-6 * expected.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) + 1e-12).any():
+        raise Untraceable("its trace differs from the function itself, perhaps by writing into a view")
+    return player

@@ -1,0 +1,120 @@
+"""Gauss-Newton iterations by statistical linearisation, on coefficients (runs, 1 + rows, variables).
+
+They work in coordinates in which the prior has zero mean and unit covariance, so that units do not matter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.algebra import above_rounding, inverse_of, least_squares, significant, svd
+from torchda.maps.square_root import innovation_root, transform_update
+
+LEAST_DAMPING, RECOVERY = 1 / 16, 1.25
+
+
+class Frame:
+    """The coordinates of a prior. Directions in which it is certain are left out."""
+
+    def __init__(self, prior: Tensor) -> None:
+        self.mean, root = prior[:, :1], prior[:, 1:]
+        spread = root.norm(dim=1, keepdim=True)
+        inverse = inverse_of(spread * above_rounding(spread, self.mean))
+        left, values, right = svd(root * inverse)
+        kept = significant(values).unsqueeze(1)
+        self.prior = torch.nn.functional.pad(left * kept, (0, 0, 1, 0))
+        self._root = self.prior[:, 1:].mT @ root
+        self._inverse = inverse.mT * right.mT * inverse_of(values.unsqueeze(1) * kept)
+
+    def coefficients(self, coordinates: Tensor) -> Tensor:
+        moved = coordinates @ self._root
+        return torch.cat([self.mean + moved[:, :1], moved[:, 1:]], 1)
+
+    def coordinates(self, coefficients: Tensor) -> Tensor:
+        return torch.cat([coefficients[:, :1] - self.mean, coefficients[:, 1:]], 1) @ self._inverse
+
+
+@dataclass(frozen=True)
+class Affine:
+    """y ≈ offset + coordinates · slope, and a root (runs, any, columns) of the covariance of its `error`."""
+
+    offset: Tensor  # (runs, 1, columns)
+    slope: Tensor  # (runs, coordinates, columns)
+    error: Tensor
+
+    def __call__(self, coordinates: Tensor) -> Tensor:
+        values = coordinates @ self.slope
+        return torch.cat([values[:, :1] + self.offset, values[:, 1:]], 1)
+
+
+def projected(coordinates: Tensor, outputs: Tensor) -> Affine:
+    """The best affine map in the mean square."""
+    slope = least_squares(coordinates[:, 1:], outputs[:, 1:])
+    return Affine(outputs[:, :1] - coordinates[:, :1] @ slope, slope, outputs[:, 1:] - coordinates[:, 1:] @ slope)
+
+
+def plain_update(prior: Tensor, misfit: Affine) -> Tensor:
+    """The square-root update that takes the affine map for exact."""
+    return transform_update(prior, misfit(prior))
+
+
+def cautious_update(prior: Tensor, misfit: Affine) -> Tensor:
+    """The one that counts the map's error as further measurement noise."""
+    factor = innovation_root(torch.cat([misfit.offset, misfit.error], 1))[0]
+    return transform_update(prior, torch.linalg.solve_triangular(factor.mT, misfit(prior), upper=True, left=False))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A run that did not converge holds the cautious update from its best iterate."""
+
+    coefficients: Tensor
+    iterations: Tensor  # (runs,)
+    converged: Tensor  # (runs,)
+
+
+def gauss_newton(
+    prior: Tensor,
+    advance: Callable[[Tensor], Tensor],
+    observe: Callable[[Tensor], Tensor],
+    max_iterations: int,
+    tolerance: float,
+    fit: Callable[[Tensor, Tensor], Affine] = projected,
+    update: Callable[[Tensor, Affine], Tensor] = plain_update,
+) -> Outcome:
+    """Linearises `observe(advance(·))` around the current posterior, and updates the prior with that, until the mean
+    moves by less than `tolerance` prior standard deviations.
+
+    `advance` is the dear part, and gets only the runs that still iterate. `observe` gives whitened misfits for all.
+    A step that is no shorter than the last halves the damping, and one that leaves the model's domain is taken back.
+    """
+    frame = Frame(prior)
+    estimate = sound = result = frame.prior
+    advanced = advance(prior)
+    best = estimate, (misfits := observe(advanced))
+    lowest = last = torch.full_like(prior[:, :1, :1], torch.inf)
+    damping, iterations = torch.ones_like(last), torch.zeros_like(last, dtype=torch.long)
+    converged = torch.zeros_like(last, dtype=torch.bool)
+    active = misfits.square().sum((1, 2), keepdim=True).isfinite()
+    for remaining in reversed(range(max_iterations)):
+        proposal = update(frame.prior, fit(estimate, misfits))
+        step = (proposal - estimate)[:, :1].norm(dim=2, keepdim=True)
+        cost = estimate[:, :1].square().sum(2, keepdim=True) + misfits[:, :1].square().sum(2, keepdim=True)
+        finite = (proposal.sum((1, 2), keepdim=True) + cost).isfinite()
+        better, done = active & finite & (cost < lowest), active & finite & (step <= tolerance)
+        best, lowest = (estimate.where(better, best[0]), misfits.where(better, best[1])), cost.where(better, lowest)
+        result, iterations = proposal.where(done, result), iterations + active
+        converged, active = converged | done, active & ~done
+        chosen = active.flatten().nonzero()[:, 0]
+        if not len(chosen) or not remaining:
+            break
+        damping = torch.where(finite & (step < last), RECOVERY * damping, damping / 2).clamp(LEAST_DAMPING, 1)
+        sound, last = estimate.where(finite, sound), step.where(finite, last)
+        estimate = torch.where(finite, torch.lerp(estimate, proposal, damping), (estimate + sound) / 2)
+        advanced = advanced.index_copy(0, chosen, advance(frame.coefficients(estimate)[chosen]))
+        misfits = observe(advanced)
+    if not converged.all():
+        result = result.where(converged, cautious_update(frame.prior, projected(*best)))
+    return Outcome(frame.coefficients(result), iterations.flatten(), converged.flatten())

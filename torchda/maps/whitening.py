@@ -1,0 +1,62 @@
+"""Measurements in the units of their noise."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.algebra import above_rounding
+from torchda.beliefs.ensemble import Ensemble
+from torchda.observations.measurement import Measurement, Noise
+
+NOISE_FLOOR = 0.38  # The power of the machine epsilon that is the least noise, relative to the predictions' spread.
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """Predictions and measurement in units in which the noise has the identity as covariance.
+
+    Units thereby drop out, and every matrix that an update factorises is the identity plus a Gram matrix. Noise is
+    given a floor relative to the predictions' spread, which bounds that matrix's condition even for exact sensors.
+    A column on which all members agree says nothing about them, and is zeroed.
+    """
+
+    measurement: Measurement
+    noise: Noise
+    mean: Tensor  # (runs, 1, columns), of the predictions
+    scale: Tensor  # (runs, 1, columns)
+    centred: Tensor  # (runs, members, columns), the predictions minus their mean, in their own units
+
+    @classmethod
+    def of(cls, predicted: Ensemble, measurement: Measurement, noise: Noise) -> "Whitened":
+        mean, spread = (moment.unsqueeze(1) for moment in predicted.moments)
+        floor = torch.finfo(spread.dtype).eps ** NOISE_FLOOR * spread
+        scale = torch.where(above_rounding(spread, mean), noise.variance.sqrt().maximum(floor).reciprocal_(), 0.0)
+        return cls(measurement, noise, mean, scale, predicted.values - mean)
+
+    @classmethod
+    def of_coefficients(cls, predicted: Tensor, measurement: Measurement, noise: Noise) -> "Whitened":
+        """For predictions (runs, 1 + rows, columns) given as their mean and a root of their covariance."""
+        mean, root = predicted[:, :1], predicted[:, 1:]
+        spread = root.detach().norm(dim=1, keepdim=True)
+        varies = above_rounding(spread, mean.detach())
+        variance = noise.variance.maximum((torch.finfo(spread.dtype).eps ** NOISE_FLOOR * spread * varies).square())
+        silent = variance == 0
+        return cls(measurement, noise, mean, variance.masked_fill(silent, 1.0).rsqrt() * ~silent, root * varies)
+
+    def misfits(self, predicted: Tensor) -> Tensor:
+        """Other such predictions, whitened, with the measurement taken off their mean."""
+        misfit = predicted[:, :1] - self.noise.unbiased(self.measurement.values)
+        return self(torch.cat([misfit, predicted[:, 1:]], 1))
+
+    def __call__(self, differences: Tensor) -> Tensor:
+        """Whitens differences of measurements (runs, count, columns)."""
+        return self.noise.decorrelate(differences * self.scale, self.measurement.used)[0]
+
+    @property
+    def anomalies(self) -> Tensor:
+        return self(self.centred)
+
+    @property
+    def innovation(self) -> Tensor:
+        return self(self.noise.unbiased(self.measurement.values) - self.mean)

@@ -1,0 +1,1 @@
+"""Polynomials in many variables: index sets, bases, products, quadrature and regression."""
