@@ -31,6 +31,7 @@ model:
   members: 1024           # the default of filter.members
   degree: 3               # the default of filter.degree, for chaos expansions
   index_set: total        # the default of filter.index_set
+  orders: 2               # the default of filter.taylor_order and filter.update_order
   step: null              # the default of integrator.step
 
 observations:

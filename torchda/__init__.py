@@ -4,7 +4,7 @@ The public interface is what `__all__` lists here, in `torchda.filters` and in `
 """
 
 from torchda import filters, noise
-from torchda.api import Interrupted, assimilate
+from torchda.api import Interrupted, assimilate, log_likelihood
 from torchda.assimilation.live import Assimilator, Estimate
 from torchda.assimilation.twin import simulate
 from torchda.errors import AssimilationWarning, InputError, StorageError, TorchdaError
@@ -36,6 +36,7 @@ __all__ = [
     "assimilate",
     "filters",
     "load_result",
+    "log_likelihood",
     "noise",
     "read_observations",
     "simulate",

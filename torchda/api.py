@@ -1,19 +1,26 @@
-"""`assimilate`: a whole record in one call."""
+"""A whole record in one call: `assimilate` and `log_likelihood`."""
 
 import signal
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from torchda.assimilation.loop import Loop, Observer
+from torchda.assimilation.cycle import Cycle
+from torchda.assimilation.loop import Loop, Observer, match_columns
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.setup import Setup, device_named, dtype_named
-from torchda.errors import InputError, require_number
+from torchda.errors import InputError, TorchdaError, require_number
 from torchda.filters.base import Filter
+from torchda.filters.gaussian.base import GaussianFilter
+from torchda.filters.gaussian.ekf import EKF
 from torchda.forecast.integrator import Integrator
 from torchda.models.model import Model
 from torchda.observations.observations import Observations
+from torchda.observations.sensors import Sensor
 from torchda.reporting.dataset import build
 from torchda.reporting.result import Result
 from torchda.storage import PathLike
@@ -63,10 +70,7 @@ def assimilate(
         checkpoint: A file to save to every `checkpoint_seconds`, and to go on from if it exists. With it, Ctrl-C
             and SIGTERM finish the current row, save, and raise `Interrupted`.
     """
-    if not isinstance(observations, Observations):
-        raise InputError(
-            f"observations come from read_observations or simulate, not as a {type(observations).__name__}."
-        )
+    _require_observations(observations)
     require_number("checkpoint_seconds", checkpoint_seconds, 0)
     runs = len(observations.values) if runs is None else runs
     place = device_named(device, model), dtype_named(dtype)
@@ -95,3 +99,49 @@ def assimilate(
     if loop.stopped_by is not None:
         raise Interrupted(result, loop.stopped_by)
     return result
+
+
+def log_likelihood(
+    model: Model,
+    observations: Observations,
+    filter: GaussianFilter | None = None,
+    *,
+    sensors: Mapping[str, Sensor] | None = None,
+    start: Any = None,
+    integrator: Integrator | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | str = torch.float64,
+) -> Tensor:
+    """The log-density of each run's observations by `EKF` (the default) or `UKF`, as a tensor with gradients.
+
+    They flow to the tensors that were given as noise levels or as known parameters.
+
+    Args:
+        sensors: Stand in for those that the observations were read with, to try other noise levels.
+    """
+    _require_observations(observations)
+    filter, integrator = filter or EKF(), integrator or Integrator()
+    if not isinstance(filter, GaussianFilter):
+        raise InputError(f"log_likelihood takes da.filters.EKF() or da.filters.UKF(), not {type(filter).__name__}.")
+    place, runs = (device_named(device, model), dtype_named(dtype)), len(observations.values)
+    setup = Setup(
+        model, sensors or observations.sensors, observations.inputs, filter, integrator, runs, 0, None, *place
+    )
+    schedule = Schedule(observations, start, None, 0.0)
+    cycle = Cycle(
+        setup, schedule.clock, schedule.start, integrator.effort(np.diff(schedule.times, prepend=schedule.start))
+    )
+    match_columns(schedule, cycle)
+    total = cycle.context.empty().new_zeros(runs)
+    for row in range(len(schedule)):
+        total = total + cycle.advance(schedule.row(row), watch=False).notes.get("log_evidence", 0.0)
+        for failure in cycle.health.failures:
+            raise TorchdaError(f"Run {failure['run']} has no likelihood. At time {failure['time']}, {failure['cause']}")
+    return total
+
+
+def _require_observations(observations: object) -> None:
+    if not isinstance(observations, Observations):
+        raise InputError(
+            f"observations come from read_observations or simulate, not as a {type(observations).__name__}."
+        )

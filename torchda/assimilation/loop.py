@@ -29,7 +29,7 @@ class Loop:
         self.passes, self.rehearsed = 1 + setup.filter.rehearsals, 0
         steps = setup.integrator.effort(np.diff(schedule.times, prepend=schedule.start))
         self.cycle = Cycle(setup, schedule.clock, schedule.start, steps * self.passes)
-        _match_columns(schedule, self.cycle)
+        match_columns(schedule, self.cycle)
         self.recorder = Recorder(schedule, self.cycle, record_every)
         propagate, truth = self.cycle.context.propagate, schedule.observations.truth
         # The truth of a twin experiment may have compiled the kernel that the forecasts now get for free.
@@ -142,7 +142,7 @@ def _sparing_old_objects() -> Iterator[None]:
         gc.unfreeze()
 
 
-def _match_columns(schedule: Schedule, cycle: Cycle) -> None:
+def match_columns(schedule: Schedule, cycle: Cycle) -> None:
     observations = schedule.observations
     read, measured = list(observations.columns), cycle.context.sensors.columns
     if len(read) != len(measured) or any(a != b and a != f"{b}[0]" for a, b in zip(read, measured, strict=True)):

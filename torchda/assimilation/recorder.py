@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.assimilation.cycle import Cycle, Step
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.scores import Scores
+from torchda.beliefs.belief import Belief
 from torchda.errors import require_integer
 from torchda.forecast.integrator import Path
 from torchda.limits import require_memory
@@ -39,6 +40,9 @@ class Recorder:
         self.every = math.ceil(size / RECORD_BYTES) if every is None else every
         require_integer("record_every", self.every, 1)
         require_memory(3 * size / self.every, "The record of this run", "Raise record_every, or lower runs.")
+        if cycle.filter.smooths_record:
+            links = 48.0 * cycle.setup.runs * len(schedule) * model.size**2
+            require_memory(links, "Smoothing the whole record", "Lower runs, or use the fixed-lag enks.")
         # Counted from the end, so that the last estimate is always kept.
         self.keeps = (slots - 1 - schedule.slots) % self.every == 0
         steps = cycle.setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum()
@@ -64,6 +68,8 @@ class Recorder:
             for back in range(last, -1, -1) if row == len(schedule) - 1 else [last] * (row >= filter.smoothing_lag):
                 if schedule.closes[row - back]:
                     self._hold("smoothed", row - back, filter.smoothed(step.analysis, back, self.cycle.context).moments)
+        if filter.smooths_record:
+            self._hold("link", row, value=filter.link(step.analysis))
         if step.innovation is not None:
             gated = {} if step.rejected is None else {"rejected": step.rejected}
             self._hold("measurement", row, None, innovation=step.innovation, **gated)
@@ -74,6 +80,17 @@ class Recorder:
             self._waiting += step.path.mean.numel()
         if self._waiting > PENDING_VALUES:
             self.flush()
+        if filter.smooths_record and row == len(schedule) - 1:
+            self._smooth(step.analysis)
+
+    def _smooth(self, last: Belief) -> None:
+        links = self.joined()["link.value"]
+        del self.kept["link.value"], self.kept["link.rows"]
+        estimates = [torch.stack(belief.moments) for belief in self.cycle.filter.backward(links, last)]
+        for row, estimate in enumerate(reversed(estimates)):
+            estimate[:, self.cycle.health.lost] = math.nan  # A lost run's later links are another run's.
+            if self.schedule.closes[row]:
+                self._hold("smoothed", row, (estimate[0], estimate[1]))
 
     def _hold(self, track: str, row: int, moments: tuple[Tensor, Tensor] | None = None, **tensors: Tensor) -> None:
         if moments is not None:
@@ -91,7 +108,7 @@ class Recorder:
             if "rejected" in batch:
                 run, entry, column = batch["rejected"].nonzero().T
                 self.kept["rejections"].append(torch.stack([run, torch.from_numpy(rows)[entry], column]))
-            keep = torch.from_numpy(self.keeps[rows] | track.startswith("note_"))
+            keep = torch.from_numpy(self.keeps[rows] | track.startswith(("note_", "link")))
             for name, tensor in {**batch, "rows": torch.from_numpy(rows)[None]}.items():
                 if name not in ("crps", "rank"):
                     self.kept[f"{track}.{name}"].append(tensor if keep.all() else tensor[:, keep])

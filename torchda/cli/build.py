@@ -21,7 +21,7 @@ from torchda.observations.clock import Clock
 
 PRIORS = {name: law for name, law in vars(torch.distributions).items() if name[0].isupper() and isinstance(law, type)}
 PRIORS |= {"TruncatedNormal": da.TruncatedNormal, "ScatteredNormal": ScatteredNormal}
-DEFAULTS_FOR_OTHERS = ("members", "degree", "index_set", "step", "size")  # Keys of `model` that other keys refer to.
+DEFAULTS_FOR_OTHERS = ("members", "degree", "index_set", "orders", "step", "size")  # Keys that others refer to.
 NOISE_LAWS = {name: getattr(da.noise, name) for name in da.noise.__all__}
 
 

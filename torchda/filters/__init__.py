@@ -17,9 +17,15 @@ from torchda.filters.ensemble.nn_local import LocalNeuralTransport
 from torchda.filters.ensemble.nn_transport import NeuralTransport
 from torchda.filters.ensemble.particle import ParticleFilter
 from torchda.filters.ensemble.poly_enkf import PolynomialEnKF
+from torchda.filters.gaussian.ekf import EKF
+from torchda.filters.gaussian.ukf import UKF
+from torchda.filters.taylor.daho import DAHO
+from torchda.filters.taylor.hopuf import HOPUF, HOPUFG
 
 __all__ = [
+    "DAHO",
     "DEnKF",
+    "EKF",
     "ESMDA",
     "ETKF",
     "EnKF",
@@ -27,6 +33,8 @@ __all__ = [
     "EnKS",
     "FreeRun",
     "GNPCTU",
+    "HOPUF",
+    "HOPUFG",
     "IEnKS",
     "LETKF",
     "LocalNeuralTransport",
@@ -38,4 +46,5 @@ __all__ = [
     "ParticleFilter",
     "PolynomialEnKF",
     "SRPCU",
+    "UKF",
 ]

@@ -1,6 +1,7 @@
 """What a filter is: how to start, forecast and update a belief."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -92,6 +93,18 @@ class Filter(ABC, Generic[B]):
 
     def smoothed(self, belief: B, back: int, context: Context) -> Belief:
         """The current estimate for the row that lies `back` rows before the latest."""
+        raise NotImplementedError
+
+    @property
+    def smooths_record(self) -> bool:
+        """Whether each row leaves a `link`, over which a `backward` pass goes at the end."""
+        return False
+
+    def link(self, belief: B) -> Tensor:
+        raise NotImplementedError
+
+    def backward(self, links: Tensor, belief: B) -> Iterator[Belief]:
+        """From the links (runs, rows, ...) and the last analysis, each row's smoothed estimate, the last one first."""
         raise NotImplementedError
 
     @property

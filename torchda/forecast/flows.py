@@ -1,4 +1,4 @@
-"""Ways to carry a chaos expansion through the model and the sensors."""
+"""Ways to carry an expansion through the model and the sensors."""
 
 from abc import ABC, abstractmethod
 
@@ -25,10 +25,6 @@ class Flow(ABC):
         self.fused, self.reason, self.compile_seconds = solver.fused, solver.reason, solver.compile_seconds
         plan.require_kernel(self)
 
-    @property
-    @abstractmethod
-    def nodes(self) -> Nodes: ...
-
     @abstractmethod
     def forecast(self, coefficients: Tensor, interval: Interval) -> tuple[Tensor, Path]: ...
 
@@ -36,11 +32,9 @@ class Flow(ABC):
         """The forecast alone, and always in the same germs."""
         return self.forecast(coefficients, interval)[0]
 
+    @abstractmethod
     def measure(self, coefficients: Tensor, measurement: Measurement) -> Tensor:
         """The noiseless predictions (runs, terms, columns)."""
-        if measurement.sensors.linear:
-            return measurement.predict(coefficients)
-        return self.nodes.fit(measurement.predict(self.model.from_update_scale(self.nodes.values(coefficients))))
 
     def path(self, interval: Interval, moments: list[tuple[Tensor, Tensor]]) -> Path:
         """From the states' mean and spread (runs, steps, states) in each piece of the interval."""
@@ -48,7 +42,20 @@ class Flow(ABC):
         return Path(self.integrator.grid(interval.start, interval.end)[1:], mean, std)
 
 
-class GalerkinFlow(Flow):
+class NodalFlow(Flow):
+    """Applies the sensors' functions at fixed points."""
+
+    @property
+    @abstractmethod
+    def nodes(self) -> Nodes: ...
+
+    def measure(self, coefficients: Tensor, measurement: Measurement) -> Tensor:
+        if measurement.sensors.linear:
+            return measurement.predict(coefficients)
+        return self.nodes.fit(measurement.predict(self.model.from_update_scale(self.nodes.values(coefficients))))
+
+
+class GalerkinFlow(NodalFlow):
     """Integrates the coefficients themselves."""
 
     def __init__(self, plan: Plan, basis: Basis, rates: Rates, batch: float, reason: str = "") -> None:
@@ -76,7 +83,7 @@ class GalerkinFlow(Flow):
         return self.solver.joined(piece, coefficients), self.path(interval, moments)
 
 
-class SampledFlow(Flow):
+class SampledFlow(NodalFlow):
     """Runs the model itself from the expansion's values at fixed points, and fits the expansion to where they end."""
 
     def __init__(self, plan: Plan, nodes: Nodes, members: int) -> None:

@@ -64,7 +64,7 @@ class MemberFunction:
         self.label = label
         self._constants: dict[tuple[torch.device, torch.dtype], dict[str, Tensor]] = {}
         rng = generator(0, Stream.PROBE)
-        trial = model.sample(3, rng)
+        trial = model.sample(3, rng).detach()
         self.trial = model.clip(trial + 0.01 * uniform(trial.shape, trial, rng) * trial.abs().clamp_min(1e-3))
         t, known = trial.new_tensor(time), trial.new_ones(len(inputs))
         states, parameters = self.trial.T.tensor_split([model.state_size])

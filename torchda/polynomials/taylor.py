@@ -9,7 +9,8 @@ import torch
 from scipy.special import gammaln
 from torch import Tensor
 
-from torchda.polynomials.indices import Lookup, multi_indices
+from torchda.polynomials.basis import Basis
+from torchda.polynomials.families import HERMITE
 from torchda.polynomials.products import Products, monomial_products, pairs_up_to
 from torchda.polynomials.table import Table
 
@@ -18,16 +19,13 @@ class Taylor:
     """Polynomials up to a total order, as coefficients of monomials (elements, terms, batch)."""
 
     def __init__(self, germs: int, order: int) -> None:
-        self.germs, self.order, self.indices = germs, order, multi_indices(germs, order)
+        self.germs, self.order, self.basis = germs, order, Basis((HERMITE,) * germs, order, "total")
+        self.indices, self.find = self.basis.indices, self.basis.find
         self.terms, self._degrees = len(self.indices), Table(self.indices.sum(1, dtype=float)[:, None])
 
     @cached_property
     def products(self) -> Products:
         return monomial_products(self.indices)
-
-    @cached_property
-    def find(self) -> Lookup:
-        return Lookup(self.indices)
 
     def apply(self, name: str, a: Tensor, b: Tensor | None = None) -> Tensor:
         """One of the functions in `SMOOTH`."""

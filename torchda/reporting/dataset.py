@@ -53,7 +53,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
 
     over_time, over_rows = ("run", "time", "variable"), ("run", "row", "sensor")
     quantities = {"forecast": ["mean", "std"], "analysis": ["mean", "std", "lower", "upper"]}
-    if cycle.filter.smoothing_lag or cycle.filter.rehearsals:
+    if cycle.filter.smoothing_lag or cycle.filter.rehearsals or cycle.filter.smooths_record:
         quantities["smoothed"] = ["mean", "std"]
     data: dict[str, Any] = {
         f"{track}_{name}": (over_time, laid_out(track, name, closing, (model.size,)))

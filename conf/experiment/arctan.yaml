@@ -1,0 +1,18 @@
+# @package _global_
+# The HOPUF paper's scalar problem: one measurement of the arctangent of a Gaussian variable.
+defaults:
+  - override /filter: hopuf
+  - override /model: null
+  - override /integrator: rk4
+
+model:
+  source: torchda.models.arctan:constant
+  states:
+    x: {law: Normal, loc: 0.0, scale: 0.31622776601683794}
+  orders: 3
+  step: 1.0
+
+observations:
+  sensors:
+    y: {measures: "torchda.models.arctan:reading", noise: 0.1}
+  count: 1

@@ -1,0 +1,1 @@
+"""Filters that hold a Gaussian."""

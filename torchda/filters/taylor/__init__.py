@@ -1,0 +1,1 @@
+"""Filters that hold a Taylor polynomial of Gaussian variables."""

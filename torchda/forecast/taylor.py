@@ -1,0 +1,61 @@
+"""Carries a polynomial of Gaussian variables through the model and the sensors by Taylor arithmetic."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from torchda.beliefs.expansion import coefficient_moments
+from torchda.forecast.flows import Flow
+from torchda.forecast.integrator import Interval, Path, Plan
+from torchda.forecast.reference import Rates
+from torchda.forecast.series.solver import SeriesSolver, as_rows, from_rows
+from torchda.models.functions import MemberFunction, right_hand_side
+from torchda.observations.measurement import Measurement
+from torchda.observations.sensors import SensorSet
+from torchda.polynomials.taylor import Taylor
+
+Lift = Callable[[MemberFunction, Taylor], Rates]
+
+
+def _applied(algebra: Taylor, name: str, monomials: Tensor, chosen: Sequence[int]) -> Tensor:
+    """(runs, terms, n) with a function applied to some of the columns."""
+    if not chosen:
+        return monomials
+    result = monomials.clone()
+    result[..., chosen] = algebra.apply(name, monomials[..., chosen].permute(2, 1, 0)).permute(2, 1, 0)
+    return result
+
+
+class TaylorFlow(Flow):
+    """Takes and gives Hermite coefficients, and works on monomials in between.
+
+    Forecasts use `algebra`. Sensors use `wide`, which also has the germs of the process noise.
+    """
+
+    def __init__(self, plan: Plan, sensors: SensorSet, algebra: Taylor, wide: Taylor, lift: Lift, runs: int) -> None:
+        self.algebra, self.wide = algebra, wide
+        self.sensors = {name: lift(function, wide) for name, function in sensors.functions.items()}
+        rates = lift(right_hand_side(plan.model, plan.start, plan.inputs), algebra)
+        self.solver = SeriesSolver(plan, rates, algebra.terms, runs, "the right-hand side is differentiated by torch")
+        super().__init__(plan, self.solver)
+
+    def forecast(self, coefficients: Tensor, interval: Interval) -> tuple[Tensor, Path]:
+        algebra, chosen, moments = self.algebra, self.model.logarithmic, []
+        start = _applied(algebra, "exp", algebra.from_hermite(coefficients), chosen)
+        for piece in self.solver.pieces(start, interval):
+            moments.append(coefficient_moments(algebra.to_hermite(piece.detach())))
+        moved = _applied(algebra, "log", self.solver.joined(piece, start), chosen)
+        return algebra.to_hermite(moved), self.path(interval, moments)
+
+    def measure(self, coefficients: Tensor, measurement: Measurement) -> Tensor:
+        sensors, wide = measurement.sensors, self.wide
+        if sensors.linear:
+            return measurement.predict(coefficients)
+        values = _applied(wide, "exp", wide.from_hermite(coefficients), self.model.logarithmic)
+        readings = values[..., [max(index, 0) for index in sensors.variables]]
+        time, inputs = values.new_tensor(measurement.time), values.new_tensor(measurement.inputs)
+        for name, function in self.sensors.items():
+            states, parameters = as_rows(values, self.model.state_size)
+            readings[..., sensors.places[name]] = from_rows(function(time, states, parameters, inputs), wide.terms)
+        logarithmic = [column for place in sensors.logarithmic for column in range(place.start, place.stop)]
+        return measurement.masked(wide.to_hermite(_applied(wide, "log", readings, logarithmic)))
