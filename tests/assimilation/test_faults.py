@@ -43,7 +43,7 @@ def test_a_lost_run_is_marked_with_time_and_cause(tmp_path):
     summary, data = result.summary(), result.to_xarray()
     assert summary["failed_runs"] == 1
     assert summary["failures"][0]["time"] == "5"
-    assert "finite" in summary["failures"][0]["cause"]
+    assert "blew up" in summary["failures"][0]["cause"]
     assert summary["scores"]["spread_analysis"]["mean"] is None
     assert np.isnan(data.analysis_mean[0, :, 0]).to_numpy().tolist() == [False, False, True, True]
     result.save(tmp_path)

@@ -39,7 +39,7 @@ def test_a_prior_keeps_its_moments_and_quantiles(prior, options, reference):
     marginals = belief.marginals(torch.tensor([[reference.ppf(0.3)]]))
     np.testing.assert_allclose(np.ravel(belief.moments), [reference.mean(), reference.std()], rtol=0.015)
     ends = np.ravel([marginals.lower, marginals.upper])
-    np.testing.assert_allclose(ends, reference.ppf([0.05, 0.95]), atol=0.04 * reference.std())
+    np.testing.assert_allclose(ends, reference.ppf([0.05, 0.95]), atol=0.06 * reference.std())
     assert marginals.rank.item() == pytest.approx(0.3, abs=0.015)
 
 

@@ -50,6 +50,7 @@ class Step:
     rejected: Tensor | None  # (runs, columns)
     notes: Mapping[str, Tensor]
     curves: Mapping[str, tuple[list[int], Tensor]]
+    past: Sequence[tuple[float, Belief]]
 
 
 class Cycle:
@@ -91,7 +92,9 @@ class Cycle:
     def advance(self, row: Row, watch: bool = True) -> Step:
         """Forecasts to the row's time and assimilates its values. If it raises, nothing has changed."""
         interval, inputs = self._interval(row)
-        context = replace(self.context, rng=fork(self.context.rng), interval=interval, notes={}, curves={}, concerns={})
+        context = replace(
+            self.context, rng=fork(self.context.rng), interval=interval, notes={}, curves={}, concerns={}, past=[]
+        )
         health, when = self.health.copy(), partial(self.clock.label, row.time)
         began = timer.perf_counter()
         forecast, path = self.filter.forecast(self.belief, interval, context)
@@ -122,7 +125,9 @@ class Cycle:
         self.seconds["update"] += timer.perf_counter() - middle
         self.belief, self.context, self.health = analysis, context, health
         self.time, self.inputs, self.rows = row.time, inputs, self.rows + 1
-        return Step(row.time, forecast, analysis, path, innovation, rejected, context.notes, context.curves)
+        return Step(
+            row.time, forecast, analysis, path, innovation, rejected, context.notes, context.curves, context.past
+        )
 
     def _interval(self, row: Row) -> tuple[Interval, list[float]]:
         """The stretch up to the row, and the inputs' values from then on."""

@@ -70,6 +70,8 @@ class Recorder:
                     self._hold("smoothed", row - back, filter.smoothed(step.analysis, back, self.cycle.context).moments)
         if filter.smooths_record:
             self._hold("link", row, value=filter.link(step.analysis))
+        if step.past:
+            self._add_past(row, step)
         if step.innovation is not None:
             gated = {} if step.rejected is None else {"rejected": step.rejected}
             self._hold("measurement", row, None, innovation=step.innovation, **gated)
@@ -82,6 +84,29 @@ class Recorder:
             self.flush()
         if filter.smooths_record and row == len(schedule) - 1:
             self._smooth(step.analysis)
+
+    def _add_past(self, row: int, step: Step) -> None:
+        times, beliefs = np.array([time for time, _ in step.past]), [belief.bare() for _, belief in step.past]
+        joined = self._side_by_side(beliefs)
+        marginals, batch = joined.marginals(), {}
+        for name, tensor in zip(
+            ("mean", "std", "lower", "upper"), (*joined.moments, marginals.lower, marginals.upper), strict=True
+        ):
+            batch[name] = tensor.unflatten(0, (-1, len(times))).cpu()
+        if self.truth is not None:
+            counts = self.schedule.scored(times)
+            mean, lower, upper = (batch[name][:, counts, : self.states] for name in ("mean", "lower", "upper"))
+            self.scores.add_past(mean, lower, upper, self.truth.at(times[counts.numpy()])[..., : self.states])
+        if self.keeps[row]:
+            for name, tensor in {**batch, "times": torch.from_numpy(times)[None]}.items():
+                self.kept[f"past.{name}"].append(tensor)
+
+    def _side_by_side(self, beliefs: list[dict[str, Tensor]]) -> Belief:
+        """One belief that has these beliefs' times as further runs."""
+        tensors = beliefs[0]
+        if len(beliefs) > 1:
+            tensors = {name: torch.stack([held[name] for held in beliefs], 1).flatten(0, 1) for name in tensors}
+        return self.cycle.belief.holding(tensors)
 
     def _smooth(self, last: Belief) -> None:
         links = self.joined()["link.value"]
@@ -118,12 +143,9 @@ class Recorder:
         self._beliefs, self._paths, self._waiting = [], [], 0
 
     def _marginals(self, rows: np.ndarray) -> dict[str, Tensor]:
-        """Of all waiting analyses at once, by treating their times as further runs."""
-        tensors = self._beliefs[0]
-        if len(rows) > 1:
-            tensors = {name: torch.stack([held[name] for held in self._beliefs], 1).flatten(0, 1) for name in tensors}
+        """Of all waiting analyses at once."""
         truth = None if self.truth is None else self.truth.at(self.schedule.times[rows]).flatten(0, 1).to(self.prior[0])
-        marginals = vars(self.cycle.belief.holding(tensors).marginals(truth))
+        marginals = vars(self._side_by_side(self._beliefs).marginals(truth))
         return {name: t.unflatten(0, (-1, len(rows))).cpu() for name, t in marginals.items() if t is not None}
 
     def _score(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:

@@ -16,7 +16,14 @@ class Scores:
         self.totals = dict(totals or {})
 
     def add_errors(self, stage: str, mean: Tensor, truth: Tensor) -> None:
-        self._add(f"rmse_{stage}", _rms(mean - truth))
+        """A mean that is NaN is no estimate, and does not count."""
+        errors = _rms(mean - truth)
+        self._add(f"rmse_{stage}", errors.nan_to_num(0.0, math.inf), (~errors.isnan()).sum(1))
+
+    def add_past(self, mean: Tensor, lower: Tensor, upper: Tensor, truth: Tensor) -> None:
+        self.add_errors("past", mean, truth)
+        inside = ((lower <= truth) & (truth <= upper)).double().mean(-1)
+        self._add("coverage_90_past", inside, (~mean.sum(-1).isnan()).sum(1))
 
     def add_path(self, mean: Tensor, truth: Tensor) -> None:
         errors = mean - truth
@@ -65,7 +72,8 @@ def _rms(values: Tensor) -> Tensor:
 
 
 def over_runs(values: Tensor) -> dict[str, float | None]:
-    """Mean and standard error, with None where there are too few runs."""
+    """Mean and standard error, with None where there are too few runs. NaN marks a run that has no such figure."""
+    values = values[~values.isnan()]
     mean = float(values.mean()) if len(values) else math.nan
     error = float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else math.nan
     return {"mean": mean if math.isfinite(mean) else None, "stderr": error if math.isfinite(error) else None}

@@ -13,6 +13,7 @@ from torchda.beliefs.belief import Belief, Marginals
 from torchda.beliefs.ensemble import Ensemble, moments
 from torchda.models.model import Model
 from torchda.polynomials.basis import Basis, even_design
+from torchda.polynomials.nodes import Members
 
 POINTS, VALUES_AT_ONCE = 1024, 2**21
 
@@ -73,6 +74,14 @@ class Expansion(Belief):
     def holding(self, tensors: Mapping[str, Tensor]) -> Self:
         memory = {name: tensor for name, tensor in tensors.items() if name != "coefficients"}
         return replace(self, coefficients=tensors["coefficients"], memory=memory)
+
+
+@dataclass(frozen=True)
+class MemberExpansion(Expansion):
+    """An ensemble in the same form, with a row for each member, so that one code updates both."""
+
+    def samples(self, limit: int) -> Tensor:
+        return self.model.from_update_scale(Members().values(self.coefficients)[:, :limit])
 
 
 def folded(coefficients: Tensor, basis: Basis) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

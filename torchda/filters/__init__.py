@@ -1,5 +1,6 @@
 """The filters and smoothers."""
 
+from torchda.filters.chaos.bgnmk import BGNMK
 from torchda.filters.chaos.gn_pctu import GNPCTU
 from torchda.filters.chaos.nn_pce import NeuralPCE
 from torchda.filters.chaos.pctu import PCSKF, PCTU, SRPCU
@@ -23,6 +24,7 @@ from torchda.filters.taylor.daho import DAHO
 from torchda.filters.taylor.hopuf import HOPUF, HOPUFG
 
 __all__ = [
+    "BGNMK",
     "DAHO",
     "DEnKF",
     "EKF",

@@ -32,6 +32,7 @@ class Context:
     notes: dict[str, Tensor] = field(default_factory=dict)  # (runs,) each; recorded under their names.
     curves: dict[str, tuple[list[int], Tensor]] = field(default_factory=dict)  # Training steps, and (runs, steps).
     concerns: dict[str, Tensor] = field(default_factory=dict)  # A warning, and (runs,) for which runs it holds.
+    past: list[tuple[float, Belief]] = field(default_factory=list)  # Estimates of times since the last row, in order.
     cache: dict[str, Any] = field(default_factory=dict)  # What follows from model and sensors alone.
 
     @property

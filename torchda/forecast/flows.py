@@ -84,10 +84,13 @@ class GalerkinFlow(NodalFlow):
 
 
 class SampledFlow(NodalFlow):
-    """Runs the model itself from the expansion's values at fixed points, and fits the expansion to where they end."""
+    """Runs the model itself from the expansion's values at fixed points, and fits the expansion to where they end.
 
-    def __init__(self, plan: Plan, nodes: Nodes, members: int) -> None:
-        self._nodes, self.propagator = nodes, Propagator(plan, members)
+    The path's mean and spread come from `gauge`, if `nodes` are too dear to fit after every step.
+    """
+
+    def __init__(self, plan: Plan, nodes: Nodes, members: int, gauge: Nodes | None = None) -> None:
+        self._nodes, self.gauge, self.propagator = nodes, gauge or nodes, Propagator(plan, members)
         super().__init__(plan, self.propagator)
 
     @property
@@ -102,7 +105,7 @@ class SampledFlow(NodalFlow):
     def forecast(self, coefficients: Tensor, interval: Interval) -> tuple[Tensor, Path]:
         values, moments = self.started(coefficients), []
         for piece in self.propagator.members(values, interval):
-            fitted = self.nodes.fit(piece.flatten(0, 1)).unflatten(0, piece.shape[:2])
+            fitted = self.gauge.fit(piece.flatten(0, 1)).unflatten(0, piece.shape[:2])
             moments.append(coefficient_moments(fitted))
         values = torch.cat([piece[:, -1], values[..., self.model.state_size :]], -1)
         return self.nodes.fit(self.model.to_update_scale(values)), self.path(interval, moments)

@@ -84,6 +84,10 @@ class Interval:
     inputs: tuple[float, ...] = ()
     slopes: tuple[float, ...] = ()
 
+    def between(self, start: float, end: float) -> "Interval":
+        inputs = (value + slope * (start - self.start) for value, slope in zip(self.inputs, self.slopes, strict=True))
+        return Interval(start, end, tuple(inputs), self.slopes)
+
 
 @dataclass(frozen=True)
 class Path:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchda.algebra import above_rounding, inverse_of, least_squares, significant, svd
+from torchda.algebra import above_rounding, identity_like, inverse_of, least_squares, significant, svd
 from torchda.maps.square_root import innovation_root, transform_update
 
 LEAST_DAMPING, RECOVERY = 1 / 16, 1.25
@@ -24,9 +24,11 @@ class Frame:
         inverse = inverse_of(spread * above_rounding(spread, self.mean))
         left, values, right = svd(root * inverse)
         kept = significant(values).unsqueeze(1)
-        self.prior = torch.nn.functional.pad(left * kept, (0, 0, 1, 0))
+        # Turned back, each coordinate is as close as can be to one variable, which keeps sparse maps sparse.
+        turn = right if right.shape[1] == right.shape[2] else identity_like(right.mT)
+        self.prior = torch.nn.functional.pad((left * kept) @ turn, (0, 0, 1, 0))
         self._root = self.prior[:, 1:].mT @ root
-        self._inverse = inverse.mT * right.mT * inverse_of(values.unsqueeze(1) * kept)
+        self._inverse = inverse.mT * right.mT * inverse_of(values.unsqueeze(1) * kept) @ turn
 
     def coefficients(self, coordinates: Tensor) -> Tensor:
         moved = coordinates @ self._root
@@ -84,8 +86,8 @@ def gauss_newton(
     fit: Callable[[Tensor, Tensor], Affine] = projected,
     update: Callable[[Tensor, Affine], Tensor] = plain_update,
 ) -> Outcome:
-    """Linearises `observe(advance(·))` around the current posterior, and updates the prior with that, until the mean
-    moves by less than `tolerance` prior standard deviations.
+    """Linearises `observe(advance(·))` around the current posterior, and updates the prior with that, until mean and
+    spread move by less than `tolerance` prior standard deviations.
 
     `advance` is the dear part, and gets only the runs that still iterate. `observe` gives whitened misfits for all.
     A step that is no shorter than the last halves the damping, and one that leaves the model's domain is taken back.
@@ -100,8 +102,9 @@ def gauss_newton(
     active = misfits.square().sum((1, 2), keepdim=True).isfinite()
     for remaining in reversed(range(max_iterations)):
         proposal = update(frame.prior, fit(estimate, misfits))
-        step = (proposal - estimate)[:, :1].norm(dim=2, keepdim=True)
-        cost = estimate[:, :1].square().sum(2, keepdim=True) + misfits[:, :1].square().sum(2, keepdim=True)
+        change = (proposal - estimate).square()
+        step = change[:, :1].sum(2, keepdim=True).maximum(change[:, 1:].sum(1, keepdim=True).mean(2, keepdim=True)).sqrt()
+        cost = estimate[:, :1].square().sum(2, keepdim=True) + misfits.square().sum((1, 2), keepdim=True)
         finite = (proposal.sum((1, 2), keepdim=True) + cost).isfinite()
         better, done = active & finite & (cost < lowest), active & finite & (step <= tolerance)
         best, lowest = (estimate.where(better, best[0]), misfits.where(better, best[1])), cost.where(better, lowest)

@@ -94,7 +94,7 @@ class MemberFunction:
         """states and parameters: (components, members); inputs: (inputs,). Returns (size, members)."""
         if self._broadcasts:
             return self._apply(t, inputs, states, parameters)
-        return torch.vmap(partial(self._apply, t, inputs), in_dims=1, out_dims=1)(states, parameters)
+        return torch.vmap(partial(self._apply, t, inputs), in_dims=1)(states, parameters).T
 
     def _apply(self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor) -> Tensor:
         key = (states.device, states.dtype)

@@ -77,7 +77,14 @@ class Basis:
                 own = torch.where(chosen, own, table)
             table = own
         assert table is not None
-        first, *others = (table.index_select(-1, factor) for factor in self._factors.like(points))
+        return self._multiplied(table)
+
+    def monomials(self, points: Tensor) -> Tensor:
+        """The plain powers with the same multi-indices."""
+        return self._multiplied(torch.cat([points**order for order in range(self.degree + 1)], -1))
+
+    def _multiplied(self, table: Tensor) -> Tensor:
+        first, *others = (table.index_select(-1, factor) for factor in self._factors.like(table))
         return math.prod(others, start=first)
 
     def design(self, points: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from torchda.assimilation.scores import over_runs
 RESULT_FORMAT = 1
 SAMPLE_VALUES = 2**22
 LISTED_REJECTIONS = 1000
-SUMMED_NOTES = ("log_evidence", "replaced_members")
+SUMMED_NOTES = ("log_evidence", "replaced_members", "smoothing_steps")
 
 
 def build(loop: Loop) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -86,7 +86,15 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         if len(steps):
             path = truth.first_run().at(steps)[0, :, : model.state_size].numpy()
             data["trajectory_truth"] = (("step", "state"), np.where(steps[:, None] <= truth.times[-1], path, math.nan))
-    moments = schedule.clock.moments
+    moments, more = schedule.clock.moments, {}
+    if "past.times" in kept:
+        past = kept["past.times"][0].numpy()
+        more["past_time"], rows_ahead = moments(past), np.searchsorted(schedule.times, past, side="right")
+        for name in ("mean", "std", "lower", "upper"):
+            known = np.where((rows_ahead < ends[:, None])[..., None], kept[f"past.{name}"].double().numpy(), math.nan)
+            data[f"past_{name}"] = (("run", "past_time", "variable"), known)
+        if truth is not None:
+            data["past_truth"] = (("run", "past_time", "variable"), truth.at(past).numpy())
     coordinates = {
         "run": np.arange(runs),
         "time": moments(schedule.times[closing]),
@@ -100,7 +108,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         "step_time": ("step", moments(steps)),
         "start": moments(np.array([schedule.start]))[0],
     }
-    return xr.Dataset(data, coordinates, {"format": RESULT_FORMAT})
+    return xr.Dataset(data, coordinates | more, {"format": RESULT_FORMAT})
 
 
 def _notes(kept: dict[str, Tensor]) -> list[str]:

@@ -7,21 +7,24 @@ from torch import Tensor
 from torchda.algebra import padded
 from torchda.beliefs.expansion import Expansion, folded
 from torchda.beliefs.germs import Germs
-from torchda.errors import require_choice, require_integer
+from torchda.errors import require_choice, require_integer, require_number
 from torchda.filters.base import Context
 from torchda.filters.expansion import ExpansionFilter
+from torchda.forecast.adaptive import CROWD, AdaptiveFlow
 from torchda.forecast.flows import Flow, GalerkinFlow, SampledFlow
 from torchda.forecast.fused.trace import Untraceable
-from torchda.forecast.integrator import Interval, Path
+from torchda.forecast.integrator import Interval, Path, Plan
 from torchda.forecast.series.lifting import by_quadrature, on_chaos
 from torchda.limits import require_memory
 from torchda.models.functions import right_hand_side
 from torchda.observations.measurement import Measurement
-from torchda.polynomials.basis import SHRINK, Basis, basis_of
+from torchda.polynomials.basis import SHRINK, Basis, basis_of, even_design
 from torchda.polynomials.indices import INDEX_SETS
-from torchda.polynomials.nodes import regression_nodes, sparse_nodes
+from torchda.polynomials.nodes import Members, regression_nodes, sparse_nodes
+from torchda.polynomials.sparse import SparseNodes
 
-PROPAGATIONS = ("auto", "galerkin", "sparse_grid", "regression")
+ADAPTIVE = ("gram_schmidt", "nonlinear_map")
+PROPAGATIONS = ("auto", "galerkin", "sparse_grid", "regression", "sparse_regression", *ADAPTIVE)
 LARGE_TOP_SHARE = 0.5
 LOW_DEGREE = (
     "Over half of a forecast's variance lies in the highest degree, so the degree is too low for this spread and "
@@ -37,22 +40,28 @@ class ChaosFilter(ExpansionFilter):
         index_set: `total` has all terms up to `degree`, and `hyperbolic` few of those that mix germs.
         propagation: How forecasts are made. `auto` is `galerkin` for a polynomial model without bounds, which
             coefficients cannot keep to, and otherwise `regression`.
+        trajectories: The runs of the model in a forecast by `sparse_regression` or in an adaptive basis.
+        renewal: The Kullback-Leibler divergence above which an adaptive basis is renewed.
     """
 
     degree: int = 3
     index_set: str = "total"
     propagation: str = "auto"
+    trajectories: int = 100
+    renewal: float = 1e-7
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer("filter.degree", self.degree, 1)
         require_choice("filter.index_set", self.index_set, INDEX_SETS)
         require_choice("filter.propagation", self.propagation, PROPAGATIONS)
+        require_integer("filter.trajectories", self.trajectories, 8)
+        require_number("filter.renewal", self.renewal, 0)
 
     @property
     def renews(self) -> bool:
         """Whether the expansion is ever rebuilt from samples, which takes a normal germ for every variable."""
-        return False
+        return self.propagation in ADAPTIVE
 
     @property
     def passes(self) -> int:
@@ -70,8 +79,19 @@ class ChaosFilter(ExpansionFilter):
         what = f"{context.runs} run(s) of {terms:,} terms for {context.model.size} variables"
         require_memory(400.0 * context.runs * terms * width, what, SHRINK, context.device)
 
+    def plan(self, context: Context) -> Plan:
+        return replace(context.plan, steps=context.plan.steps * self.passes)
+
     def forecaster(self, context: Context) -> Flow:
-        plan, basis = replace(context.plan, steps=context.plan.steps * self.passes), self.basis(context)
+        plan, basis, count = self.plan(context), self.basis(context), self.trajectories
+        if self.propagation in ADAPTIVE:
+            need = 32.0 * context.runs * basis.terms * (CROWD + (4 + plan.model.state_size) * basis.terms)
+            require_memory(need, f"An adaptive basis of {basis.terms:,} terms", SHRINK, context.device)
+            return AdaptiveFlow(plan, basis, self.propagation == "gram_schmidt", count, self.renewal, context.runs)
+        if self.propagation == "sparse_regression":
+            need = 48.0 * context.runs * plan.model.size * basis.terms**2
+            require_memory(need, f"Sparse regression on {basis.terms:,} terms", SHRINK, context.device)
+            return SampledFlow(plan, SparseNodes(even_design(basis, count)), context.runs * count, Members())
         if self.propagation == "galerkin" or (self.propagation == "auto" and not plan.model.bounded):
             rhs = right_hand_side(plan.model, plan.start, plan.inputs)
             try:
@@ -92,7 +112,7 @@ class ChaosFilter(ExpansionFilter):
         start = folded(belief.coefficients, belief.basis)[0]
         past = padded(start, belief.coefficients.shape[1])
         moved, path = (past, None) if interval.end == interval.start else self.with_noise(start, interval, context)
-        if self.degree > 1:
+        if belief.basis.degree > 1:
             share = belief.basis.top_share(moved)[:, : context.model.state_size].amax(1)
             context.notes["top_degree_share"], context.concerns[LOW_DEGREE] = share, share > LARGE_TOP_SHARE
         return belief.moved(moved, **({"past": past} if self.smoothing_lag else {})), path

@@ -23,7 +23,7 @@ class GNPCTU(PCTU):
 
     Args:
         max_iterations: Each iteration forecasts the interval once. With 1, the single step is taken as it is.
-        tolerance: A run stops once a step moves its mean by fewer prior standard deviations than this.
+        tolerance: A run stops once a step moves its mean and spread by fewer prior standard deviations than this.
         cautious: Counts the error of each linearisation as further noise, which the paper does not.
     """
 

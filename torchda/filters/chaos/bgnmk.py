@@ -1,0 +1,181 @@
+"""The Bayesian Gauss-Newton-Markov-Kalman smoother, for measurements that come too late for one linearisation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.algebra import least_squares, matched
+from torchda.beliefs.expansion import Expansion, MemberExpansion
+from torchda.beliefs.germs import Germs
+from torchda.errors import InputError, require_choice, require_flag, require_integer, require_number
+from torchda.filters.base import Context, Prediction
+from torchda.filters.chaos.base import ChaosFilter
+from torchda.filters.ensemble.free import FreeRun
+from torchda.forecast.flows import Flow, SampledFlow
+from torchda.maps.bayesian import BayesianMaps, towards
+from torchda.maps.gauss_newton import Frame, Outcome, gauss_newton, plain_update, projected
+from torchda.observations.measurement import Measurement
+from torchda.polynomials.basis import Basis, basis_of
+from torchda.polynomials.families import HERMITE
+from torchda.polynomials.nodes import Members, regression_nodes
+
+STEPS_PER_PSEUDO_STEP = 5
+NOT_CONVERGED = (
+    "The Gauss-Newton iteration did not converge, so part of the past has no estimate and is NaN. Shorten "
+    "filter.pseudo_step, raise filter.max_iterations, or try another filter.scheme."
+)
+Function = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BGNMK(ChaosFilter):
+    """Updates the forecast, and then estimates the states at pseudo-times back to the last row.
+
+    Rosić (2019), Stochastic state estimation via incremental iterative sparse polynomial chaos based
+    Bayesian-Gauss-Newton-Markov-Kalman filter.
+
+    Args:
+        scheme: `direct` fits each pseudo-time to the measurement itself. The others fit it to the estimate at the next
+            pseudo-time: `gaussian` as a measurement with that covariance as noise, `random_variable` as it is.
+        correction: In the `gaussian` scheme, shifts each estimate so that its forecast has the next one's mean.
+        pseudo_step: The longest time between two pseudo-times. By default five integration steps.
+        belief: An `ensemble` of `members`, or a `chaos` expansion.
+        maps: Forward and inverse maps by `projection`, or by sparse `bayesian` regression with its uncertainty.
+        tolerance: A run stops once a step moves its mean and spread by fewer prior standard deviations than this.
+    """
+
+    scheme: str = "random_variable"
+    correction: bool = True
+    pseudo_step: float | None = None
+    belief: str = "ensemble"
+    members: int = 256
+    maps: str = "projection"
+    max_iterations: int = 100
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("filter.scheme", self.scheme, ["direct", "gaussian", "random_variable"])
+        require_choice("filter.belief", self.belief, ["ensemble", "chaos"])
+        require_choice("filter.maps", self.maps, ["projection", "bayesian"])
+        require_flag("filter.correction", self.correction)
+        if self.pseudo_step is not None:
+            require_number("filter.pseudo_step", self.pseudo_step, 0, above=True)
+        require_integer("filter.members", self.members, 2)
+        require_integer("filter.max_iterations", self.max_iterations, 2)
+        require_number("filter.tolerance", self.tolerance, 0)
+        if self.belief == "ensemble" and self.propagation != "auto":
+            raise InputError("filter.propagation is a setting of expansions. Set filter.belief=chaos too.")
+
+    @property
+    def smoothing_lag(self) -> int:
+        return 1
+
+    @property
+    def passes(self) -> int:
+        return 100 if self.scheme == "direct" else 10
+
+    @property
+    def expands(self) -> bool:
+        return self.belief == "chaos"
+
+    def basis(self, context: Context) -> Basis:
+        return super().basis(context) if self.expands else Basis((HERMITE,) * self.members, 1, "total")
+
+    def check(self, context: Context) -> None:
+        if context.model.noisy:
+            raise InputError("bgnmk needs a model without process noise. Use gn_pctu or enks, which smooth too.")
+        (super() if self.expands else FreeRun(self.members)).check(context)
+
+    def forecaster(self, context: Context) -> Flow:
+        if self.expands:
+            return super().forecaster(context)
+        return SampledFlow(self.plan(context), Members(), context.runs * self.members, Members())
+
+    def start(self, context: Context) -> Expansion:
+        if self.expands:
+            return super().start(context)
+        members = Members().fit(context.model.to_update_scale(FreeRun(self.members).start(context).values))
+        if self.members > context.model.size:
+            # With the prior's exact mean and covariance, a linear problem has no sampling error.
+            germs = Germs(context.model, normal=True)
+            prior = self.prior(germs, basis_of(germs.families, 1), context)
+            members = torch.cat([prior[:, :1], matched(members[:, 1:], prior[:, 1:])], 1)
+        return MemberExpansion(members, self.basis(context), context.model)
+
+    def update(
+        self, belief: Expansion, prediction: Prediction, measurement: Measurement, context: Context
+    ) -> Expansion:
+        flow, interval, whitened = context.propagate, context.interval, self.whitened(prediction, measurement)[0]
+
+        def observe(coefficients: Tensor) -> Tensor:
+            return whitened.misfits(flow.measure(coefficients, measurement))
+
+        times, priors = self._pseudo_times(context), [belief.memory["past"]]
+        for start, end in zip(times[:-2], times[1:-1], strict=True):
+            part = interval.between(start, end)
+            priors.append(flow.forecast(priors[-1], part)[0] if flow.renews else flow(priors[-1], part))
+        outcome = latest = self._iterate(belief.coefficients, lambda same: same, observe, None, belief, context)
+        found, iterations, steps = latest.converged, [], torch.zeros_like(belief.coefficients[:, 0, 0])
+        estimate, everywhere = latest.coefficients, found
+        for index in reversed(range(len(times) - 1)):
+            part = interval.between(times[index], times[-1 if self.scheme == "direct" else index + 1])
+            advance = partial(flow, interval=part)
+            if self.scheme == "direct":
+                outcome = self._iterate(priors[index], advance, observe, None, belief, context)
+            else:
+                outcome = self._step_back(priors[index], advance, outcome.coefficients, belief, context)
+            found = outcome.converged if self.scheme == "direct" else found & outcome.converged
+            estimate, everywhere = outcome.coefficients.where(found[:, None, None], torch.nan), everywhere & found
+            context.past.insert(0, (times[index], belief.moved(estimate)))
+            iterations.append(outcome.iterations)
+            steps = steps + outcome.iterations * (len(flow.integrator.grid(part.start, part.end)) - 1)
+        most = torch.stack(iterations or [latest.iterations]).amax(0)
+        context.notes.update(iterations=most, converged=everywhere, smoothing_steps=steps)
+        context.concerns[NOT_CONVERGED] = ~everywhere
+        return belief.moved(self.finished(latest.coefficients, context), past=estimate)
+
+    def _pseudo_times(self, context: Context) -> list[float]:
+        start, end = context.interval.start, context.interval.end
+        if end == start:
+            return [end]
+        if self.pseudo_step is None:
+            return [*context.plan.integrator.grid(start, end)[:-1:STEPS_PER_PSEUDO_STEP].tolist(), end]
+        return np.linspace(start, end, 1 + math.ceil((end - start) / self.pseudo_step * (1 - 1e-9))).tolist()
+
+    def _step_back(
+        self, prior: Tensor, advance: Function, later: Tensor, belief: Expansion, context: Context
+    ) -> Outcome:
+        if self.scheme == "random_variable":
+            observe = Frame(advance(prior)).coordinates
+            return self._iterate(prior, advance, observe, observe(later), belief, context)
+        observe = Frame(later).coordinates
+        outcome = self._iterate(prior, advance, observe, None, belief, context)
+        if not self.correction:
+            return outcome
+        # The paper's second update and its inverse gain cancel, which leaves one Newton step on the mean.
+        frame = Frame(outcome.coefficients)
+        missed = projected(frame.prior, observe(advance(outcome.coefficients)))
+        shift = least_squares(missed.slope.mT, -missed.offset.mT).mT
+        corrected = frame.coefficients(torch.cat([shift, frame.prior[:, 1:]], 1))
+        return Outcome(corrected, outcome.iterations + 1, outcome.converged & corrected.sum((1, 2)).isfinite())
+
+    def _iterate(
+        self,
+        prior: Tensor,
+        advance: Function,
+        observe: Function,
+        target: Tensor | None,
+        belief: Expansion,
+        context: Context,
+    ) -> Outcome:
+        iterate = partial(gauss_newton, prior, advance, observe, self.max_iterations, self.tolerance)
+        if self.maps == "bayesian":
+            maps = BayesianMaps(regression_nodes(belief.basis) if self.expands else Members(), context.rng)
+            return iterate(maps.forward, partial(maps.update, target=target))
+        return iterate(update=plain_update if target is None else partial(towards, target))
