@@ -32,6 +32,8 @@ model:
   degree: 3               # the default of filter.degree, for chaos expansions
   index_set: total        # the default of filter.index_set
   orders: 2               # the default of filter.taylor_order and filter.update_order
+  coefficient_noise: 0.0  # the default of filter.model_noise
+  method: null            # integrates a twin experiment's truth; null is rk4, or dopri5 without a step
   step: null              # the default of integrator.step
 
 observations:
@@ -41,10 +43,12 @@ observations:
   count: 10
   interval: 1.0
   truth: null             # true values by name; the others are drawn from the prior
+  realisations: null      # how many are measured at known random inputs, or a grid such as [sparse, 3]
   # Tables
   time: null
   time_unit: days
   inputs: {}
+  random_inputs: {}
   encoding: null
   separator: null
   decimal: null

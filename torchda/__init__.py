@@ -6,10 +6,12 @@ The public interface is what `__all__` lists here, in `torchda.filters` and in `
 from torchda import filters, noise
 from torchda.api import Interrupted, assimilate, log_likelihood
 from torchda.assimilation.live import Assimilator, Estimate
+from torchda.assimilation.realisations import collocation_points, simulate_realisations
 from torchda.assimilation.twin import simulate
 from torchda.errors import AssimilationWarning, InputError, StorageError, TorchdaError
 from torchda.forecast.integrator import Integrator
 from torchda.maps.neural.training import Training
+from torchda.models.fields import karhunen_loeve
 from torchda.models.model import Model
 from torchda.models.priors import TruncatedNormal
 from torchda.observations.inputs import Input
@@ -34,10 +36,13 @@ __all__ = [
     "Training",
     "TruncatedNormal",
     "assimilate",
+    "collocation_points",
     "filters",
+    "karhunen_loeve",
     "load_result",
     "log_likelihood",
     "noise",
     "read_observations",
     "simulate",
+    "simulate_realisations",
 ]

@@ -75,9 +75,18 @@ def assimilate(
     runs = len(observations.values) if runs is None else runs
     place = device_named(device, model), dtype_named(dtype)
     setup = Setup(
-        model, observations.sensors, observations.inputs, filter, integrator or Integrator(), runs, seed, gate, *place
+        model,
+        observations.sensors,
+        observations.inputs,
+        filter,
+        integrator or Integrator(),
+        runs,
+        seed,
+        gate,
+        *place,
+        realisations=observations.realisations is not None,
     )
-    filter.prepare()
+    setup.filter.prepare()
     # Inference mode saves a third of the time of each small torch call.
     with ExitStack() as stack, torch.inference_mode():
         loop = Loop(setup, Schedule(observations, start, forecast_to, burn_in), record_every, checkpoint)
@@ -125,7 +134,16 @@ def log_likelihood(
         raise InputError(f"log_likelihood takes da.filters.EKF() or da.filters.UKF(), not {type(filter).__name__}.")
     place, runs = (device_named(device, model), dtype_named(dtype)), len(observations.values)
     setup = Setup(
-        model, sensors or observations.sensors, observations.inputs, filter, integrator, runs, 0, None, *place
+        model,
+        sensors or observations.sensors,
+        observations.inputs,
+        filter,
+        integrator,
+        runs,
+        0,
+        None,
+        *place,
+        realisations=observations.realisations is not None,
     )
     schedule = Schedule(observations, start, None, 0.0)
     cycle = Cycle(

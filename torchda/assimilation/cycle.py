@@ -19,6 +19,7 @@ from torchda.filters.base import Context
 from torchda.forecast.integrator import Interval, Path, Plan
 from torchda.observations.clock import Clock
 from torchda.observations.measurement import Measurement
+from torchda.observations.realisations import Realisations
 from torchda.observations.sensors import SensorSet
 from torchda.randomness import Stream, fork, generator
 from torchda.storage import prefixed, section
@@ -36,6 +37,7 @@ class Row:
     values: Tensor | None = None  # (runs or 1, columns)
     std: Tensor | None = None  # (columns,)
     inputs: Sequence[float] | None = None
+    realisations: Realisations | None = None
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class Cycle:
                 and (forecast := health.checked(repaired, self.rows, when, BAD_SENSOR)) is not repaired
             ):
                 forecast, prediction = self.filter.predict(forecast, measurement, context)
-            mean, spread = (moment.unsqueeze(1) for moment in prediction.belief.moments)
+            mean, spread = (moment.reshape(measurement.values.shape) for moment in prediction.belief.moments)
             error = prediction.noise.unbiased(measurement.values) - mean
             innovation = _standardised(error, torch.addcmul(prediction.noise.variance, spread, spread), measurement)
             if self.setup.gate is not None:
@@ -151,14 +153,14 @@ class Cycle:
     def _measurement(self, row: Row, inputs: Sequence[float]) -> Measurement:
         assert row.values is not None
         setup, sensors = self.setup, self.context.sensors
-        missing = row.values.isnan()
+        given = row.values.unsqueeze(1) if row.realisations is None else row.realisations.values
+        missing = given.isnan()
         complete = not missing.any()
-        values = sensors.to_noise_scale(row.values)
+        values = sensors.to_noise_scale(given)
         values = (values if complete else values.masked_fill(missing, 0.0)).to(setup.device, setup.dtype)
-        values, used = (tensor.unsqueeze(1).expand(setup.runs, 1, -1) for tensor in (values, ~missing.to(setup.device)))
-        return Measurement(
-            sensors, row.time, inputs, values, used, complete, None if row.std is None else row.std.to(values)
-        )
+        values, used = (tensor.expand(setup.runs, -1, -1) for tensor in (values, ~missing.to(setup.device)))
+        std = None if row.std is None else row.std.to(values)
+        return Measurement(sensors, row.time, inputs, values, used, complete, std, row.realisations)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """All that `restore` needs, as plain JSON data and tensors."""
@@ -203,7 +205,8 @@ def _standardised(error: Tensor, variance: Tensor, measurement: Measurement) -> 
     limits = torch.finfo(error.dtype)
     floored = torch.addcmul(variance, measurement.values, measurement.values, value=(16 * limits.eps) ** 2)
     innovation = error * floored.clamp_min_(limits.tiny**0.5).rsqrt_()
-    return (innovation if measurement.complete else innovation.masked_fill(~measurement.used, math.nan)).squeeze(1)
+    innovation = innovation if measurement.complete else innovation.masked_fill(~measurement.used, math.nan)
+    return innovation.squeeze(1) if measurement.realisations is None else innovation.square().nanmean(1).sqrt()
 
 
 def _difference(saved: Any, now: Any, name: str = "") -> str | None:

@@ -71,7 +71,7 @@ class Assimilator:
             raise InputError(
                 f"{type(filter).__name__} needs the whole record. Use assimilate, or a filter such as EnKF."
             )
-        filter.prepare()
+        setup.filter.prepare()
         clock = Clock.starting(start, time_unit, timezone)
         self._cycle = Cycle(setup, clock, clock.time(start))
 

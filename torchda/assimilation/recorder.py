@@ -60,6 +60,9 @@ class Recorder:
             self._hold("forecast", row, step.forecast.moments)
         if schedule.closes[row]:
             self._hold("analysis", row, step.analysis.moments)
+            samples = self.truth.samples if self.truth is not None and row < schedule.measured_rows else None
+            if details := step.analysis.details(None if samples is None else samples[row]):
+                self._hold("detail" if samples is None else "compared", row, None, **details)
             self._beliefs.append(step.analysis.bare())
             self._waiting += sum(tensor.numel() for tensor in self._beliefs[-1].values())
         if filter.smoothing_lag or filter.rehearsals:
@@ -158,6 +161,8 @@ class Recorder:
                 else batch["innovation"]
             )
             self.scores.add_innovations(used[:, counts])
+        if "wasserstein" in batch:
+            self.scores.add_distances(batch["wasserstein"][:, counts])
         if "mean" not in batch:
             return
         states = {name: tensor[:, counts, : self.states] for name, tensor in batch.items()}
@@ -166,7 +171,7 @@ class Recorder:
         if self.truth is not None:
             truth = self.truth.at(times[counts.numpy()])[..., : self.states]
             self.scores.add_errors(track, states["mean"], truth)
-            if track == "analysis":
+            if track == "analysis" and self.truth.samples is None:
                 lower, upper, crps, rank = (states[name] for name in ("lower", "upper", "crps", "rank"))
                 self.scores.add_calibration(lower, upper, crps, rank, truth, self.cycle.belief.rank_levels)
 

@@ -64,7 +64,8 @@ class Schedule:
             None if self.empty[index] else given.values[:, index],
             None if given.std is None else given.std[index],
         )
-        return Row(time, values, std, None if self.inputs is None else self.inputs[index])
+        realisations = None if given.realisations is None else given.realisations.row(index)
+        return Row(time, values, std, None if self.inputs is None else self.inputs[index], realisations)
 
     def scored(self, times: np.ndarray) -> torch.Tensor:
         """Which of these times lie between the burn-in and the last measurement."""
@@ -74,7 +75,8 @@ class Schedule:
     def digest(self) -> str:
         """Identifies the data, so that a checkpoint is not continued on other measurements."""
         total = hashlib.sha256(np.append(self.times, self.burn_in).tobytes())
-        for array in (self.observations.values, self.observations.std, self.inputs):
+        given, many = self.observations, self.observations.realisations
+        for array in (given.values, given.std, self.inputs, *((many.inputs, many.values) if many else ())):
             for part in [] if array is None else np.asarray(array).reshape(1 if array.ndim < 3 else len(array), -1):
                 total.update(np.where(np.isnan(part), np.inf, part).tobytes())
         return total.hexdigest()

@@ -25,6 +25,10 @@ class Scores:
         inside = ((lower <= truth) & (truth <= upper)).double().mean(-1)
         self._add("coverage_90_past", inside, (~mean.sum(-1).isnan()).sum(1))
 
+    def add_distances(self, distances: Tensor) -> None:
+        """Here there is no axis of states."""
+        self._add("wasserstein_analysis", distances)
+
     def add_path(self, mean: Tensor, truth: Tensor) -> None:
         errors = mean - truth
         self._add("mae_trajectory", errors.abs().mean(-1))

@@ -27,16 +27,20 @@ class Setup:
     device: torch.device
     dtype: torch.dtype
     first_run: int = 0  # The number of this batch's first run, where a study is done in several.
+    realisations: bool = False  # Whether each row holds many realisations.
 
     def __post_init__(self) -> None:
         expected = [(self.model, Model, "da.Model(...)"), (self.filter, Filter, "da.filters.EnKF()")]
         for value, kind, example in [*expected, (self.integrator, Integrator, 'da.Integrator("rk4", 0.01)')]:
             if not isinstance(value, kind):
                 raise InputError(f"The {kind.__name__.lower()} must be an object such as {example}, not {value!r}.")
+        object.__setattr__(self, "filter", self.filter.for_data(self.realisations))
         require_integer("runs", self.runs, 1)
         require_integer("seed", self.seed, 0)
         if self.gate is not None:
             require_number("gate", self.gate, 0, above=True)
+            if self.realisations:
+                raise InputError("A gate judges one trajectory, not many realisations. Leave it out.")
             if self.filter.rehearsals:
                 raise InputError(f"{type(self.filter).__name__} sees the whole record at once, so it has no gate.")
 

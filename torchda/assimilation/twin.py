@@ -35,16 +35,7 @@ def simulate(
     Args:
         truth: True initial states and parameters by name. Each run draws the others from the prior.
     """
-    require_integer("runs", runs, 1)
-    require_integer("seed", seed, 0)
-    require_number("start", start)
-    times = as_numbers("times", times).numpy()
-    if times.ndim != 1 or not len(times) or (np.diff(times, prepend=start) < 0).any():
-        raise InputError("times must be a list of numbers in increasing order, none before the start.")
-    integrator, bound = integrator or Integrator(), SensorSet(model, sensors, start)
-    if any(sensor.std_column for sensor in sensors.values()):
-        raise InputError("A twin experiment has no column of standard deviations. Give each sensor a noise level.")
-    knots = np.unique(np.append(times, start))
+    (times, knots, bound), integrator = planned(model, sensors, times, start, runs, seed), integrator or Integrator()
     steps = integrator.steps(np.diff(knots)).sum()
     size = 8 * runs * (steps * model.size + 2 * len(times) * len(bound.columns))
     require_memory(size, f"The truth of {runs} run(s) over {steps:.0f} steps", "Lower runs or observations.count.")
@@ -79,13 +70,29 @@ def simulate(
     for row, (time, step) in enumerate(zip(times, np.searchsorted(grid, times), strict=True)):
         readings[:, row] = bound.measure(values[:, step], float(time))
     for run in range(runs):
-        _add_noise(readings[run], bound, generator(seed, Stream.MEASUREMENTS, run))
+        add_noise(readings[run], bound, generator(seed, Stream.MEASUREMENTS, run))
     return Observations(
         bound.sensors, times, bound.columns, readings, truth=Truth(grid, values, model, propagate.compile_seconds)
     )
 
 
-def _add_noise(readings: Tensor, sensors: SensorSet, rng: torch.Generator) -> None:
+def planned(
+    model: Model, sensors: Mapping[str, Sensor], times: Any, start: float, runs: int, seed: int
+) -> tuple[np.ndarray, np.ndarray, SensorSet]:
+    """Checks a twin experiment's settings. Gives its times, the distinct ones from the start on, and its sensors."""
+    require_integer("runs", runs, 1)
+    require_integer("seed", seed, 0)
+    require_number("start", start)
+    times = as_numbers("times", times).numpy()
+    if times.ndim != 1 or not len(times) or (np.diff(times, prepend=start) < 0).any():
+        raise InputError("times must be a list of numbers in increasing order, none before the start.")
+    bound = SensorSet(model, sensors, start)
+    if any(sensor.std_column for sensor in sensors.values()):
+        raise InputError("A twin experiment has no column of standard deviations. Give each sensor a noise level.")
+    return times, np.unique(np.append(times, start)), bound
+
+
+def add_noise(readings: Tensor, sensors: SensorSet, rng: torch.Generator) -> None:
     # Blocks of one length keep the first rows' noise the same however many rows follow.
     length = max(1, 4096 // readings.shape[1])
     for block in readings.split(length):

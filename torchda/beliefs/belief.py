@@ -45,6 +45,10 @@ class Belief(ABC):
     def holding(self, tensors: Mapping[str, Tensor]) -> Self:
         """The belief of this kind whose `tensors()` or `bare()` these are."""
 
+    def details(self, truth: Tensor | None) -> dict[str, Tensor]:
+        """What else to record of an analysis, given samples (points, states) of a truth that is a distribution."""
+        return {}
+
     @property
     def rank_levels(self) -> int | None:
         """How many values a rank can take, if it is discrete."""

@@ -1,5 +1,8 @@
 """A model's priors as functions of independent standard random variables, and so as expansions."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +17,7 @@ from torchda.polynomials.nataf import nataf_expansion
 from torchda.randomness import Stream, generator
 
 NODES, DRAWS, TAIL, NEGLIGIBLE = 64, 2**16, 1e-15, 1e-9
+KNOTS, REACH = 8193, 6.0
 
 
 class Germs:
@@ -60,6 +64,27 @@ class Germs:
                 levels = self._family[variable.name].cdf(points[:, first : first + variable.size])
                 columns.append(self._quantiles(variable, levels))
         return torch.cat(columns, 1)
+
+    def points(self, names: Sequence[str], values: Tensor) -> Tensor:
+        """The inverse of `values`, from the named random inputs (..., inputs). NaN, which only pads, becomes zero."""
+        own, given = [self.model.names[place] for place in self.places], values.cpu().double().numpy()
+        if sorted(names) != sorted(own):
+            raise InputError(f"The model's random inputs are {', '.join(own)}, but the data give {', '.join(names)}.")
+        (knots, table), columns = self._inverse, []
+        for name, germs, levels in zip(own, knots.T, table.T, strict=True):
+            column, slack = given[..., list(names).index(name)], 1e-4 * (levels[3 * KNOTS // 4] - levels[KNOTS // 4])
+            if (outside := (column < levels[0] - slack) | (column > levels[-1] + slack)).any():
+                raise InputError(
+                    f"A realisation has {name} = {column[outside][0]:g}, and its prior reaches from {levels[0]:g} to "
+                    f"{levels[-1]:g}. Give the prior the distribution that the realisations come from."
+                )
+            columns.append(np.nan_to_num(np.interp(column, levels, germs)))
+        return torch.from_numpy(np.stack(columns, -1))
+
+    @cached_property
+    def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
+        knots = np.stack([np.linspace(-1, 1, KNOTS) * (REACH if f is HERMITE else 1) for f in self.families], 1)
+        return knots, self.values(knots)[:, self.places].numpy()
 
     def _on_update_scale(self, variable: Variable, values: Tensor) -> Tensor:
         tiny = torch.finfo(values.dtype).tiny

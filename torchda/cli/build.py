@@ -21,7 +21,17 @@ from torchda.observations.clock import Clock
 
 PRIORS = {name: law for name, law in vars(torch.distributions).items() if name[0].isupper() and isinstance(law, type)}
 PRIORS |= {"TruncatedNormal": da.TruncatedNormal, "ScatteredNormal": ScatteredNormal}
-DEFAULTS_FOR_OTHERS = ("members", "degree", "index_set", "orders", "step", "size")  # Keys that others refer to.
+DEFAULTS_FOR_OTHERS = (
+    "members",
+    "degree",
+    "index_set",
+    "orders",
+    "coefficient_noise",
+    "method",
+    "step",
+    "size",
+)  # Keys that others refer to.
+TWIN_KEYS = ("count", "interval", "truth", "realisations")
 NOISE_LAWS = {name: getattr(da.noise, name) for name in da.noise.__all__}
 
 
@@ -57,7 +67,8 @@ class Builder:
     def integrator(self) -> da.Integrator:
         return call("integrator", da.Integrator, self.config["integrator"])
 
-    def model(self) -> da.Model:
+    def model(self, changes: dict[str, Any] | None = None) -> da.Model:
+        """`changes` replaces some of the states and parameters."""
         settings = dict(self.config["model"])
         if "size" in settings:
             require_integer("model.size", settings["size"], 4)
@@ -65,9 +76,13 @@ class Builder:
         source = self._lookup(settings.pop("source"))
         settings = {key: value for key, value in settings.items() if key not in DEFAULTS_FOR_OTHERS}
         if isinstance(source, da.Model):
-            if given := [key for key, value in settings.items() if value]:
+            if given := [key for key, value in settings.items() if value] + list(changes or {}):
                 raise InputError(f"model.source is a whole Model, so set {given[0]} there and not in the config.")
             return source
+        for name, value in (changes or {}).items():
+            require_choice("variable in observations.truth:", name, [*settings["states"], *settings["parameters"]])
+            part = "states" if name in settings["states"] else "parameters"
+            settings[part] = {**settings[part], name: value}
         for part in ("states", "parameters"):
             if isinstance(settings[part], dict):
                 settings[part] = {n: self._prior(f"model.{part}.{n}", value) for n, value in settings[part].items()}
@@ -78,7 +93,7 @@ class Builder:
         sensors = {
             str(n): self._sensor(f"observations.sensors.{n}", s) for n, s in (settings.pop("sensors") or {}).items()
         }
-        file, count, interval, truth = (settings.pop(key) for key in ("file", "count", "interval", "truth"))
+        file, count, interval, truth, realisations = (settings.pop(key) for key in ("file", *TWIN_KEYS))
         if file is not None:
             inputs = (settings.pop("inputs") or {}).items()
             settings["inputs"] = {
@@ -90,20 +105,18 @@ class Builder:
         require_integer("observations.count", count, 1)
         require_number("observations.interval", interval, 0, above=True)
         require_memory(1e3 * count, f"{count} observations", "Lower observations.count.")
-        if Clock.starting(config["start"] or 0).origin is not None or settings["inputs"]:
+        if Clock.starting(config["start"] or 0).origin is not None or settings["inputs"] or settings["random_inputs"]:
             raise InputError("Without observations.file the run is a twin experiment, which has no dates or inputs.")
         start, step = config["start"] or 0.0, config["model"]["step"]
         # The truth has its own integrator, so that `integrator=` changes the filter and never the data.
-        return da.simulate(
-            model,
-            sensors,
-            start + interval * np.arange(1, count + 1),
-            start=start,
-            truth={name: value for name, value in (truth or {}).items() if name not in model.constants},
-            runs=config["runs"],
-            seed=config["seed"],
-            integrator=da.Integrator("dopri5" if step is None else "rk4", step),
-        )
+        integrator = da.Integrator(config["model"]["method"] or ("dopri5" if step is None else "rk4"), step)
+        options = {"start": start, "runs": config["runs"], "seed": config["seed"], "integrator": integrator}
+        times = start + interval * np.arange(1, count + 1)
+        if realisations is not None:
+            realisations = tuple(realisations) if isinstance(realisations, list) else realisations
+            return da.simulate_realisations(self.model(truth), sensors, times, realisations, **options)
+        truth = {name: value for name, value in (truth or {}).items() if name not in model.constants}
+        return da.simulate(model, sensors, times, truth=truth, **options)
 
     def _prior(self, label: str, given: Any) -> Any:
         if not isinstance(given, dict):

@@ -2,6 +2,7 @@
 
 from torchda.filters.chaos.bgnmk import BGNMK
 from torchda.filters.chaos.gn_pctu import GNPCTU
+from torchda.filters.chaos.gpc_particle import GPCParticleFilter
 from torchda.filters.chaos.nn_pce import NeuralPCE
 from torchda.filters.chaos.pctu import PCSKF, PCTU, SRPCU
 from torchda.filters.ensemble.denkf import DEnKF
@@ -35,6 +36,7 @@ __all__ = [
     "EnKS",
     "FreeRun",
     "GNPCTU",
+    "GPCParticleFilter",
     "HOPUF",
     "HOPUFG",
     "IEnKS",

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.belief import Belief
+from torchda.errors import InputError
 from torchda.forecast.integrator import Forecaster, Interval, Path, Plan
 from torchda.models.model import Model
 from torchda.observations.measurement import Measurement, Noise
@@ -62,6 +63,14 @@ class Prediction:
 
 class Filter(ABC, Generic[B]):
     """Filters are frozen dataclasses of settings. Whatever changes during a run lives in the belief."""
+
+    def for_data(self, realisations: bool) -> "Filter[Any]":
+        """The filter to run on measurements of one trajectory, or of many realisations."""
+        if realisations:
+            raise InputError(
+                f"{type(self).__name__} follows one trajectory, and these are many realisations. Use gpc_particle."
+            )
+        return self
 
     def prepare(self) -> None:
         """Imports what only this filter needs, before the run's clock starts."""

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs.expansion import coefficient_moments
+from torchda.forecast.fused.trace import Untraceable
 from torchda.forecast.integrator import Forecaster, Interval, Path, Plan
 from torchda.forecast.propagator import Propagator
 from torchda.forecast.reference import Rates
+from torchda.forecast.series.lifting import by_quadrature, on_chaos
 from torchda.forecast.series.solver import SeriesSolver
+from torchda.models.functions import right_hand_side
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import Basis
 from torchda.polynomials.nodes import Nodes, quadrature_nodes
@@ -112,3 +115,13 @@ class SampledFlow(NodalFlow):
 
     def started(self, coefficients: Tensor) -> Tensor:
         return self.model.from_update_scale(self.nodes.values(coefficients))
+
+
+def galerkin_flow(plan: Plan, basis: Basis, batch: float) -> GalerkinFlow:
+    """By sparse products if the model is polynomial, and otherwise by quadrature."""
+    rhs = right_hand_side(plan.model, plan.start, plan.inputs)
+    try:
+        rates = on_chaos(rhs, basis)
+    except Untraceable as cause:
+        return GalerkinFlow(plan, basis, by_quadrature(rhs, basis), batch, f"it takes quadrature, because {cause}")
+    return GalerkinFlow(plan, basis, rates, batch)

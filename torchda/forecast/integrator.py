@@ -13,6 +13,7 @@ from torchda.errors import InputError, require_choice, require_integer, require_
 from torchda.limits import require_memory
 from torchda.models.model import Model
 
+IMPLICIT = ("semi_implicit", "crank_nicolson")
 DEFAULT_SUBDIVISION = 10
 SLACK = 1 - 1e-9  # An interval that is a rounding error longer than a whole number of steps gets no extra one.
 
@@ -22,12 +23,13 @@ class Integrator:
     """The settings of the ODE solver.
 
     Args:
-        method: torchdiffeq's `rk4` (the 3/8 rule, fixed steps), or its adaptive `dopri5` or `dopri8`.
-        step: The longest step of `rk4`. For adaptive methods, the spacing of the reported trajectory.
+        method: torchdiffeq's `rk4` (the 3/8 rule, fixed steps), or its adaptive `dopri5` or `dopri8`. For a stiff
+            linear part, `semi_implicit` or `crank_nicolson`, with fixed steps.
+        step: The longest fixed step. For adaptive methods, the spacing of the reported trajectory.
         rtol: The relative tolerance of adaptive methods, met by every member.
         atol: Their absolute tolerance. By default it follows each state's magnitude, so that units do not matter.
         max_steps: The most adaptive steps between two observations.
-        fused: Whether `rk4` on a CPU uses a compiled kernel: True, False, or "auto" when that repays compiling.
+        fused: Whether a CPU uses a compiled kernel: True, False, or "auto" when that repays compiling.
     """
 
     method: str = "dopri5"
@@ -39,11 +41,11 @@ class Integrator:
     fused: bool | str = "auto"
 
     def __post_init__(self) -> None:
-        require_choice("integrator", self.method, ["rk4", "dopri5", "dopri8"])
+        require_choice("integrator", self.method, ["rk4", "dopri5", "dopri8", *IMPLICIT])
         if self.step is not None:
             require_number("integrator.step", self.step, 0, above=True)
         elif not self.adaptive:
-            raise InputError("rk4 takes fixed steps: set integrator.step, or use the adaptive dopri5.")
+            raise InputError(f"{self.method} takes fixed steps: set integrator.step, or use the adaptive dopri5.")
         require_number("integrator.rtol", self.rtol, 0, 1, above=True)
         if self.atol is not None:
             require_number("integrator.atol", self.atol, 0, above=True)
@@ -53,7 +55,7 @@ class Integrator:
 
     @property
     def adaptive(self) -> bool:
-        return self.method != "rk4"
+        return self.method in ("dopri5", "dopri8")
 
     def steps(self, spans: np.ndarray) -> np.ndarray:
         """How many steps the grid has in each of these lengths of time."""

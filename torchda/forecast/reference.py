@@ -1,4 +1,4 @@
-"""Forecasts by torchdiffeq."""
+"""Forecasts in torch: by torchdiffeq, or by implicit steps."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ from torchdiffeq import odeint
 
 from torchda.beliefs.ensemble import moments
 from torchda.errors import TorchdaError
+from torchda.forecast.implicit import ImplicitSteps, linear_part
 from torchda.forecast.integrator import Integrator, Interval
 from torchda.models.functions import MemberFunction
 
@@ -83,6 +84,7 @@ class Stepper:
     def __init__(self, rates: Rates, integrator: Integrator, group: int = 1) -> None:
         self.rates, self.integrator, self.group = rates, integrator, group
         self.accepted_steps = 0  # Of the last adaptive solve.
+        self._kept: tuple[object, Tensor, ImplicitSteps] | None = None
 
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
         """From states and parameters (rows, batch), the states (steps, rows, batch) after each step, some at a time."""
@@ -91,10 +93,26 @@ class Stepper:
             grid = torch.from_numpy(times[first : first + stride + 1]).to(states.device)
             if self.integrator.adaptive:
                 solved = self._adaptive(field, states, grid)
-            else:
+            elif self.integrator.method == "rk4":
                 solved = odeint(field, states, grid, method="rk4")
+            else:
+                solved = self._implicit(field, states, float(times[1] - times[0]))(field, states, grid)
             states = solved[-1]
             yield solved[1:]
+
+    def _implicit(self, field: Field, states: Tensor, step: float) -> ImplicitSteps:
+        """The factors are kept while they hold, as they do through the single steps between kicks of process noise."""
+        key, parameters = (field.start, round(step, 14), states.dtype), field.parameters.detach()
+        if (parameters == parameters[:, :1]).all():
+            parameters = parameters[:, :1]
+        if self._kept is None or self._kept[0] != key or not torch.equal(self._kept[1], parameters):
+            start, scale = (
+                states.new_tensor(field.start),
+                1e-3 * _typical(states.detach().nan_to_num(0, 0, 0), 0 * states[:, :1].detach(), self.group),
+            )
+            linear = linear_part(lambda x, p: self.rates(start, x, p, field.inputs), scale, parameters)
+            self._kept = key, parameters, ImplicitSteps(self.integrator.method, linear.detach(), step)
+        return self._kept[2]
 
     def _adaptive(self, field: Field, states: Tensor, grid: Tensor) -> Tensor:
         settings, start, end = self.integrator, float(grid[0]), float(grid[-1])
@@ -122,7 +140,7 @@ class Stepper:
                 if exhaustions > 1 or (stall.exhausted and stall.culprits.double().mean() > 0.5):
                     raise TorchdaError(
                         f"{settings.method} needed over {settings.max_steps} steps from time {start:g} to {end:g}. The "
-                        "model may be stiff, or the time unit wrong. Narrow the priors, or raise integrator.max_steps."
+                        "model may be stiff, or the time unit wrong. Try crank_nicolson, or raise integrator.max_steps."
                     ) from None
                 # Go on from here to find the other culprits, then solve the whole grid once without them.
                 guarded.frozen, guarded.any_frozen, guarded.attempts = guarded.frozen | stall.culprits, True, 0

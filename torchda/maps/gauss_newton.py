@@ -103,7 +103,9 @@ def gauss_newton(
     for remaining in reversed(range(max_iterations)):
         proposal = update(frame.prior, fit(estimate, misfits))
         change = (proposal - estimate).square()
-        step = change[:, :1].sum(2, keepdim=True).maximum(change[:, 1:].sum(1, keepdim=True).mean(2, keepdim=True)).sqrt()
+        step = (
+            change[:, :1].sum(2, keepdim=True).maximum(change[:, 1:].sum(1, keepdim=True).mean(2, keepdim=True)).sqrt()
+        )
         cost = estimate[:, :1].square().sum(2, keepdim=True) + misfits.square().sum((1, 2), keepdim=True)
         finite = (proposal.sum((1, 2), keepdim=True) + cost).isfinite()
         better, done = active & finite & (cost < lowest), active & finite & (step <= tolerance)

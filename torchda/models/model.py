@@ -1,5 +1,6 @@
 """A dynamical system: its right-hand side, and what is known about its states and parameters."""
 
+import copy
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -159,6 +160,12 @@ class Model:
     def clip(self, values: Tensor) -> Tensor:
         """`values` (..., variables), moved onto the bounds that they cross."""
         return values.clamp(self.lower.to(values), self.upper.to(values)) if self.bounded else values
+
+    def as_written(self) -> "Model":
+        """The same model without a log scale, in which nothing is clipped to the bounds."""
+        plain = copy.copy(self)
+        plain.logarithmic, plain.bounded = [], False
+        return plain
 
     def to_update_scale(self, values: Tensor) -> Tensor:
         """Members (runs, members, ..., variables) with the logarithm taken of the `log_scale` variables."""

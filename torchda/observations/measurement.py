@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.errors import InputError
+from torchda.observations.realisations import Realisations
 from torchda.observations.sensors import SensorSet
 from torchda.randomness import normal
 
@@ -57,6 +58,7 @@ class Measurement:
     used: Tensor  # (runs, 1, columns)
     complete: bool  # Every value is used, so masking can be skipped.
     std: Tensor | None = None  # (columns,): standard deviations from the table, zero where the law has its own.
+    realisations: Realisations | None = None  # If there are any, `values` and `used` have one row for each.
 
     def masked(self, columns: Tensor) -> Tensor:
         return columns if self.complete else torch.where(self.used, columns, 0.0)
@@ -86,14 +88,14 @@ class Measurement:
         def average(values: Tensor) -> Tensor:
             return values.mean(1, keepdim=True) if weights is None else weights.unsqueeze(1) @ values
 
-        variance, bias = torch.empty_like(self.values), None
+        variance, bias = torch.empty_like(self.values[:, :1]), None
         for place, law in self.sensors.laws:
             part = predicted[..., place]
             known = law.variance(part)
             if known is None:
                 repeated = part.expand(math.ceil(SIMULATED_MOMENT_DRAWS / part.shape[1]), *part.shape)
                 errors = law.sample(repeated, rng) - repeated
-                bias = torch.zeros_like(self.values) if bias is None else bias
+                bias = torch.zeros_like(variance) if bias is None else bias
                 bias[..., place] = average(errors.mean(0))
                 known = (errors - bias[..., place]).square().mean(0)
             variance[..., place] = average(known) if known.ndim == 3 else known

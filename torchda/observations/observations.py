@@ -14,6 +14,7 @@ from torchda.models.model import Model
 from torchda.noise import Poisson
 from torchda.observations.clock import unit_named
 from torchda.observations.inputs import Input, as_inputs
+from torchda.observations.realisations import Realisations, grouped
 from torchda.observations.sensors import Sensor, in_order
 
 
@@ -25,6 +26,7 @@ class Truth:
     values: Tensor  # (runs, steps, variables)
     model: Model
     compile_seconds: float = 0.0
+    samples: Tensor | None = None  # (rows, points, states), if the truth is a distribution; `values` is then its mean.
 
     def for_model(self, model: Model, runs: int) -> "Truth":
         """In the variables of the filter's model, which may estimate what the simulation took as known."""
@@ -37,7 +39,7 @@ class Truth:
             columns.append(self.values[..., own.place] if own else known.expand(*self.values.shape[:2], -1))
             if columns[-1].shape[-1] != variable.size or (not own and variable.place.start < model.state_size):
                 raise InputError(f"'{name}' does not match the model that simulated these observations.")
-        return Truth(self.times, torch.cat(columns, -1).expand(runs, -1, -1), model, self.compile_seconds)
+        return replace(self, values=torch.cat(columns, -1).expand(runs, -1, -1), model=model)
 
     def first_run(self) -> "Truth":
         return Truth(self.times, self.values[:1], self.model)
@@ -70,10 +72,14 @@ class Observations:
     timezone: Any = None
     report: Any = None  # What was read from the table.
     truth: Truth | None = None
+    realisations: Realisations | None = None  # If each row holds many; `values` is then their mean.
 
     def __repr__(self) -> str:
         if self.report is None:
-            return f"Simulated {len(self.times)} rows of {len(self.columns)} values for {len(self.values)} run(s)."
+            many = f" in {self.realisations.values.shape[2]} realisations" if self.realisations else ""
+            return (
+                f"Simulated {len(self.times)} rows of {len(self.columns)} values{many} for {len(self.values)} run(s)."
+            )
         unit = f"\nThe model's time is in {self.time_unit}." if self.times.dtype.kind == "M" else ""
         return f"{self.report}{unit}"
 
@@ -120,6 +126,7 @@ def read_observations(
     *,
     time_unit: str = "days",
     inputs: Mapping[str, Input | str] | None = None,
+    random_inputs: Mapping[str, str] | None = None,
     **options: Any,
 ) -> Observations:
     """Reads measurements from a text, xlsx or NetCDF file, or from a pandas or xarray object.
@@ -130,6 +137,7 @@ def read_observations(
         time: The column of times or dates. It may be left out if its name is a usual one.
         time_unit: For dates, the unit of the model's time.
         inputs: The columns that drive the model.
+        random_inputs: For a table of realisations, one to a line: by column, the variable whose value it gives.
         options: Settle what the table leaves ambiguous; docs/tables.md lists them.
     """
     from torchda.observations.tables import read_table
@@ -137,17 +145,32 @@ def read_observations(
     sensors, known = in_order(sensors), as_inputs(inputs)
     wanted = [column for name, sensor in sensors.items() for column in sensor.columns or [name]]
     wanted += [sensor.std_column for sensor in sensors.values() if sensor.std_column is not None]
-    table = read_table(source, list(dict.fromkeys([*wanted, *known])), time=time, **options)
+    if random_inputs and (
+        not isinstance(random_inputs, Mapping) or known or any(s.std_column for s in sensors.values())
+    ):
+        raise InputError(
+            'random_inputs is a dictionary such as {"column": "variable"}, and goes with neither inputs nor a column of '
+            "standard deviations."
+        )
+    drawn = dict(random_inputs or {})
+    table = read_table(source, list(dict.fromkeys([*wanted, *known, *drawn])), time=time, **options)
     columns = {
         name: sensor.columns or [key for key in table.values if key == name or key.rpartition("[")[0] == name]
         for name, sensor in sensors.items()
     }
-    if vectors := [column for column in known if column not in table.values]:
+    if vectors := [column for column in (*known, *drawn) if column not in table.values]:
         raise InputError(f"Input '{vectors[0]}' spans several columns. Name each one as an input of its own.")
     values, std = arrange(sensors, columns, table.values, table.locate)
+    times, realisations = table.times, None
+    if drawn:
+        draws = np.stack([table.values[column] for column in drawn], -1)
+        for row, column in np.argwhere(~np.isfinite(draws) & ~values.isnan().all(1, keepdim=True).numpy())[:1]:
+            raise InputError(f"{table.locate(row, list(drawn)[column])}: a realisation needs all its random inputs.")
+        times, realisations = grouped(times, list(drawn.values()), torch.from_numpy(draws), values)
+        values = realisations.values[0].nanmean(1)
     return Observations(
         sensors,
-        table.times,
+        times,
         [column for names in columns.values() for column in names],
         values[None],
         std,
@@ -156,4 +179,5 @@ def read_observations(
         unit_named(time_unit),
         table.timezone,
         table.report,
+        realisations=realisations,
     )

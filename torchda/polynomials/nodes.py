@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchda.limits import require_memory
 from torchda.polynomials.basis import SHRINK, Basis, even_design
-from torchda.polynomials.quadrature import Rule, sparse_grid, tensor_grid
+from torchda.polynomials.quadrature import Rule, grid_size, sparse_grid, tensor_grid
 from torchda.polynomials.table import Table
 
 LARGEST_TENSOR_GRID = 1024
@@ -63,7 +63,7 @@ def projection(basis: Basis, rule: Rule) -> Collocation:
 @lru_cache(8)
 def sparse_nodes(basis: Basis) -> Collocation:
     """The smallest sparse grid on which the basis is orthonormal."""
-    _require_room(basis, math.comb(2 * basis.germs + basis.degree, basis.degree))
+    _require_room(basis, grid_size("sparse", basis.germs, basis.degree))
     return projection(basis, sparse_grid(basis.families, basis.degree))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from torchda.polynomials.families import Family
 from torchda.polynomials.indices import multi_indices
 
+GRIDS = ("tensor", "sparse")
 Rule = tuple[np.ndarray, np.ndarray]
 
 
@@ -41,3 +42,13 @@ def even_points(families: Sequence[Family], count: int) -> np.ndarray:
     cube = qmc.Sobol(len(families), seed=0).random_base2(math.ceil(math.log2(count)))[:count]
     levels = (cube.argsort(0).argsort(0) + 0.5) / count
     return np.stack([family.quantile(column) for family, column in zip(families, levels.T, strict=True)], -1)
+
+
+def grid(kind: str, families: Sequence[Family], level: int) -> Rule:
+    """The `tensor` or `sparse` grid on which polynomials up to degree `level` are orthonormal."""
+    return tensor_grid(families, [level + 1] * len(families)) if kind == "tensor" else sparse_grid(families, level)
+
+
+def grid_size(kind: str, germs: int, level: int) -> int:
+    """Its number of points, at most."""
+    return (level + 1) ** germs if kind == "tensor" else math.comb(2 * germs + level, level) if germs > 1 else level + 1

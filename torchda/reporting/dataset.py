@@ -15,6 +15,7 @@ from torchda.assimilation.scores import over_runs
 RESULT_FORMAT = 1
 SAMPLE_VALUES = 2**22
 LISTED_REJECTIONS = 1000
+DETAIL_AXES = {"coefficients": "term", "quantiles": "quantile"}
 SUMMED_NOTES = ("log_evidence", "replaced_members", "smoothing_steps")
 
 
@@ -68,6 +69,12 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     for name in _notes(kept):
         fill = 0.0 if name in SUMMED_NOTES else math.nan
         data[name] = (("run", "row"), laid_out(f"note_{name}", "value", measured, (), fill))
+    for key in kept:
+        track, _, name = key.partition(".")
+        if track in ("detail", "compared") and (axis := DETAIL_AXES.get(name.rpartition("_")[2])):
+            table = laid_out(track, name, closing, kept[key].shape[2:])
+            table = np.where(np.isnan(table), data[name][1], table) if name in data else table
+            data[name] = (("run", "time", axis, "state"), table)
     for name, moment in zip(("mean", "std"), recorder.prior, strict=True):
         data[f"prior_{name}"] = (("run", "variable"), moment.cpu().double().numpy())
     samples = cycle.belief.samples(min(4096, max(2, SAMPLE_VALUES // (runs * model.size))))

@@ -1,5 +1,6 @@
 """What the polynomial chaos filters share."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -11,10 +12,10 @@ from torchda.errors import require_choice, require_integer, require_number
 from torchda.filters.base import Context
 from torchda.filters.expansion import ExpansionFilter
 from torchda.forecast.adaptive import CROWD, AdaptiveFlow
-from torchda.forecast.flows import Flow, GalerkinFlow, SampledFlow
+from torchda.forecast.flows import Flow, GalerkinFlow, SampledFlow, galerkin_flow
 from torchda.forecast.fused.trace import Untraceable
 from torchda.forecast.integrator import Interval, Path, Plan
-from torchda.forecast.series.lifting import by_quadrature, on_chaos
+from torchda.forecast.series.lifting import on_chaos
 from torchda.limits import require_memory
 from torchda.models.functions import right_hand_side
 from torchda.observations.measurement import Measurement
@@ -92,14 +93,12 @@ class ChaosFilter(ExpansionFilter):
             need = 48.0 * context.runs * plan.model.size * basis.terms**2
             require_memory(need, f"Sparse regression on {basis.terms:,} terms", SHRINK, context.device)
             return SampledFlow(plan, SparseNodes(even_design(basis, count)), context.runs * count, Members())
-        if self.propagation == "galerkin" or (self.propagation == "auto" and not plan.model.bounded):
-            rhs = right_hand_side(plan.model, plan.start, plan.inputs)
-            try:
-                return GalerkinFlow(plan, basis, on_chaos(rhs, basis), context.runs)
-            except Untraceable as cause:
-                if self.propagation == "galerkin":
-                    reason = f"the right-hand side goes through quadrature, because {cause}"
-                    return GalerkinFlow(plan, basis, by_quadrature(rhs, basis), context.runs, reason)
+        if self.propagation == "galerkin":
+            return galerkin_flow(plan, basis, context.runs)
+        if self.propagation == "auto" and not plan.model.bounded:
+            with suppress(Untraceable):
+                rates = on_chaos(right_hand_side(plan.model, plan.start, plan.inputs), basis)
+                return GalerkinFlow(plan, basis, rates, context.runs)
         nodes = sparse_nodes(basis) if self.propagation == "sparse_grid" else regression_nodes(basis)
         return SampledFlow(plan, nodes, context.runs * len(nodes))
 

@@ -51,14 +51,9 @@ class ParticleFilter(EnsembleFilter):
         stand_in = torch.where(spread > 1e-12 * measurement.values.abs(), (EXACT_SENSOR_WIDTH * spread).square(), 1.0)
         noise = replace(prediction.noise, variance=torch.where(variance > 0, variance, stand_in))
         log_weights = belief.weights.log() + measurement.log_likelihood(prediction.belief.values, noise)
-        weights = log_weights.softmax(1)
-        size = effective_size(weights)
-        context.notes.update(log_evidence=log_weights.logsumexp(1), effective_size=size)
-        context.concerns[
-            "The particles collapsed: one or two of them carry nearly all the weight. Raise filter.members, or use "
-            "nn_transport or an ensemble Kalman filter."
-        ] = size < COLLAPSED
-        return Ensemble(belief.values, weights)
+        context.notes["log_evidence"] = log_weights.logsumexp(1)
+        advice = "Raise filter.members, or use nn_transport or an ensemble Kalman filter."
+        return Ensemble(belief.values, reweighted(log_weights, context, advice))
 
     def _resampled(self, belief: Ensemble, context: Context) -> Ensemble:
         assert belief.weights is not None
@@ -78,6 +73,16 @@ class ParticleFilter(EnsembleFilter):
         jitter = (width * duplicate.to(values)).unsqueeze(-1) * draws[due] @ _covariance_root(values, weights)
         moved = context.model.from_update_scale(take(values, chosen) + jitter)
         return Ensemble(belief.values.index_copy(0, due, moved), belief.weights.index_fill(0, due, 1 / members))
+
+
+def reweighted(log_weights: Tensor, context: Context, advice: str) -> Tensor:
+    """Weights (runs, members) that sum to one. It notes their effective size, and warns of a collapse."""
+    weights = log_weights.softmax(1)
+    context.notes["effective_size"] = size = effective_size(weights)
+    context.concerns[f"The particles collapsed: one or two of them carry nearly all the weight. {advice}"] = (
+        size < COLLAPSED
+    )
+    return weights
 
 
 def _covariance_root(values: Tensor, weights: Tensor) -> Tensor:

@@ -1,0 +1,11 @@
+# Particles of chaos coefficients: corrects a whole distribution from measured realisations.
+_target_: torchda.filters.GPCParticleFilter
+members: ${model.members}
+degree: ${model.degree}
+index_set: ${model.index_set}
+algorithm: direct
+collocation: auto
+model_noise: ${model.coefficient_noise}
+proposal: optimal
+learn_noise: true
+bounded: false

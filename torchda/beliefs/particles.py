@@ -1,0 +1,41 @@
+"""A distribution that is itself uncertain: particles, each a whole set of chaos coefficients."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs.expansion import Expansion
+from torchda.polynomials.basis import even_design
+
+POINTS = 4096  # Estimate and truth are compared at the same even points, so that sampling errors cancel.
+QUANTILES = 256
+
+
+def quantiles(samples: Tensor) -> Tensor:
+    """(..., POINTS, n) to the values (..., QUANTILES, n) in the middles of equally likely bins."""
+    stride = POINTS // QUANTILES
+    return samples.sort(-2).values[..., stride // 2 :: stride, :]
+
+
+@dataclass(frozen=True)
+class CoefficientParticles(Expansion):
+    """`coefficients` is the estimate: the particles' mean, beside the parameters' fixed expansions.
+
+    `memory` holds `particles` (runs, particles, terms, states), their `weights`, and `free`, the states' coefficients
+    (runs, terms, states) without any update.
+    """
+
+    def details(self, truth: Tensor | None) -> dict[str, Tensor]:
+        design, states = even_design(self.basis, POINTS).like(self.coefficients), self.model.state_size
+        expansions = {"analysis": self.coefficients[..., :states], "free": self.memory["free"]}
+        samples = {name: design @ coefficients for name, coefficients in expansions.items()}
+        found = {}
+        if truth is not None:
+            samples["true"] = truth.to(design).expand_as(samples["free"])
+            expansions["true"] = torch.linalg.lstsq(design, truth.to(design)).solution.expand_as(expansions["free"])
+            found["wasserstein"] = (
+                (samples["analysis"].sort(1).values - samples["true"].sort(1).values).abs().mean((1, 2))
+            )
+        found |= {f"{name}_coefficients": coefficients for name, coefficients in expansions.items()}
+        return found | {f"{name}_quantiles": quantiles(values) for name, values in samples.items()}

@@ -1,0 +1,170 @@
+"""The particle filter over chaos coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs.ensemble import systematic, take
+from torchda.beliefs.expansion import Expansion
+from torchda.errors import InputError, require_choice, require_flag, require_integer, require_number
+from torchda.filters.base import Context, Prediction
+from torchda.filters.chaos.realisations import FreeExpansion
+from torchda.filters.ensemble.particle import reweighted
+from torchda.forecast.integrator import Interval, Path
+from torchda.limits import require_memory
+from torchda.maps.collocation import COLLOCATIONS, Evidence, collocated
+from torchda.observations.measurement import Measurement
+from torchda.polynomials.bounds import kept_inside
+from torchda.polynomials.sparse import relevance_vectors
+from torchda.randomness import normal, uniform
+
+ON_COLLAPSE = "Use filter.proposal=optimal, or raise filter.model_noise or filter.members."
+
+
+@dataclass(frozen=True, kw_only=True)
+class GPCParticleFilter(FreeExpansion):
+    """Corrects the distribution that an imperfect stochastic model predicts. Its estimate is the particles' mean.
+
+    Yang, Qin, Narayan and Wang (2019), Data assimilation for models with parametric uncertainty.
+
+    Args:
+        algorithm: `direct` weighs the realisations themselves, and `collocation` the coefficients that they give.
+        collocation: How they give them. `auto` is `least_squares`, or `compressive` for fewer realisations than terms.
+        model_noise: The standard deviation of the coefficients' error per square root of time: one, or one a term.
+        proposal: `bootstrap` adds that noise blindly, as the paper does. `optimal` draws it given the measurements.
+        learn_noise: With the `optimal` proposal, takes a measured state's model noise from its misfit instead.
+        bounded: Moves each analysis to the nearest expansion that keeps to the states' bounds.
+    """
+
+    members: int = 500
+    algorithm: str = "direct"
+    collocation: str = "auto"
+    model_noise: float | Sequence[float] = 0.0
+    proposal: str = "optimal"
+    learn_noise: bool = True
+    bounded: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("filter.members", self.members, 2)
+        require_choice("filter.algorithm", self.algorithm, ["direct", "collocation"])
+        require_choice("filter.collocation", self.collocation, COLLOCATIONS)
+        require_choice("filter.proposal", self.proposal, ["optimal", "bootstrap"])
+        require_flag("filter.learn_noise", self.learn_noise)
+        require_flag("filter.bounded", self.bounded)
+        for level in self.levels:
+            require_number("filter.model_noise", level, 0)
+        if not self.learns and not any(self.levels):
+            raise InputError(
+                "Without filter.model_noise the particles stay alike, and nothing can be corrected. Set it."
+            )
+
+    @property
+    def levels(self) -> list[float]:
+        return list(self.model_noise) if isinstance(self.model_noise, list | tuple) else [self.model_noise]  # type: ignore[list-item]
+
+    @property
+    def learns(self) -> bool:
+        return self.learn_noise and self.proposal == "optimal"
+
+    @property
+    def particles(self) -> int:
+        return self.members
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        if len(self.levels) not in (1, terms := self.basis(context).terms):
+            raise InputError(
+                f"filter.model_noise has {len(self.levels)} values for {terms} terms. Give one, or one a term."
+            )
+
+    def start(self, context: Context) -> Expansion:
+        belief = super().start(context)
+        particles = belief.memory["free"].unsqueeze(1).expand(-1, self.members, -1, -1)
+        weights = torch.full_like(particles[..., 0, 0], 1 / self.members)
+        # `owed` is the time whose model noise the optimal proposal has yet to add.
+        return belief.moved(belief.coefficients, particles=particles, weights=weights, owed=0 * weights[:, 0])
+
+    def forecast(self, belief: Expansion, interval: Interval, context: Context) -> tuple[Expansion, Path | None]:
+        if interval.end == interval.start:
+            return belief, None
+        memory, states, span = belief.memory, context.model.state_size, interval.end - interval.start
+        chosen = systematic(memory["weights"], self.members, uniform((context.runs, 1), memory["weights"], context.rng))
+        everyone = torch.cat([memory["free"].unsqueeze(1), take(memory["particles"], chosen)], 1)
+        parameters = belief.coefficients[:, None, :, states:].expand(-1, 1 + self.members, -1, -1)
+        moved = context.propagate(torch.cat([everyone, parameters], 3).flatten(0, 1), interval)
+        free, particles = moved[..., :states].unflatten(0, everyone.shape[:2]).tensor_split([1], 1)
+        owed = memory["owed"] + span
+        if self.proposal == "bootstrap":
+            particles, owed = (
+                particles + self._spread(owed, particles) * normal(particles.shape, owed, context.rng),
+                0 * owed,
+            )
+        weights, path = (
+            torch.full_like(memory["weights"], 1 / self.members),
+            context.propagate.forecast(belief.coefficients, interval)[1],
+        )
+        return self._holding(belief, particles, weights, free=free[:, 0], owed=owed), path
+
+    def predict(self, belief: Expansion, measurement: Measurement, context: Context) -> tuple[Expansion, Prediction]:
+        prediction, measured = super().predict(belief, measurement, context)[1], context.sensors.variables
+        expected, memory = prediction.belief, belief.memory
+        count, terms = expected.design.shape[1:]
+        need = 8.0 * context.runs * len(measured) * (4 * count * (self.members + terms) + 8 * terms**2)
+        require_memory(need, f"Weighing {count} realisations", "Lower filter.members or runs.", context.device)
+        fit = relevance_vectors(expected.design, measurement.values - expected.moments[0], measurement.used)
+        # Too few realisations leave no residual, and then the highest terms tell what the next ones would add.
+        coefficients = belief.coefficients[..., measured]
+        highest = belief.basis.top_share(coefficients).unsqueeze(1) * coefficients[:, 1:].square().sum(1, keepdim=True)
+        residual = (fit.noise - prediction.noise.variance).clamp_min(0)
+        truncation = torch.where(measurement.used.sum(1, keepdim=True) > terms, residual, residual.maximum(highest))
+        spread = self._spread(memory["owed"], memory["particles"])[:, 0, :, measured]
+        scatter = torch.einsum(
+            "rp,rpts->rts", memory["weights"], (memory["particles"][..., measured] - coefficients[:, None]).square()
+        )
+        learnt = fit.relevance if self.learns else spread.square()
+        variance = expected.design.square() @ (learnt + scatter) + truncation
+        expected = replace(
+            expected, moments=(expected.moments[0], variance.sqrt()), truncation=truncation, learnt=learnt
+        )
+        return belief, Prediction(expected, prediction.noise)
+
+    def update(
+        self, belief: Expansion, prediction: Prediction, measurement: Measurement, context: Context
+    ) -> Expansion:
+        expected, memory, measured = prediction.belief, belief.memory, context.sensors.variables
+        variance = (prediction.noise.variance + expected.truncation).expand_as(measurement.values)
+        by_column = (part.mT.unsqueeze(-1) for part in (measurement.values, variance, measurement.used))
+        evidence = Evidence(expected.design.unsqueeze(1), *by_column)
+        if self.algorithm == "collocation":
+            evidence = collocated(evidence, self.collocation, expected.points, belief.basis)
+        particles, draws = memory["particles"], normal(memory["particles"].shape, variance, context.rng)
+        draws = draws - draws.mean(1, keepdim=True)
+        spread = self._spread(memory["owed"], particles)
+        own = expected.learnt.where(measurement.used.any(1, keepdim=True), spread[:, 0, :, measured].square()).sqrt()
+        moved, log_likelihood = evidence.conditioned(
+            particles[..., measured].transpose(1, 3), own.mT.unsqueeze(-1), draws[..., measured].transpose(1, 3)
+        )
+        particles = particles + spread * draws
+        particles[..., measured] = moved.transpose(1, 3)
+        weights = reweighted(memory["weights"].log() + log_likelihood, context, ON_COLLAPSE)
+        if self.learns:
+            context.notes["model_error"] = own.square().sum(1).mean(1).sqrt()
+        analysis, states = self._holding(belief, particles, weights, owed=0 * memory["owed"]), context.model.state_size
+        if self.bounded:
+            mean = analysis.coefficients[..., :states]
+            inside = kept_inside(mean, belief.basis, context.model.lower[:states], context.model.upper[:states])
+            analysis = self._holding(analysis, particles + (inside - mean).unsqueeze(1), weights)
+        return super().update(analysis, prediction, measurement, context)
+
+    def _spread(self, duration: Tensor, particles: Tensor) -> Tensor:
+        """The model noise's standard deviation (runs, 1, terms, states) after these times (runs,)."""
+        levels = particles.new_tensor(self.levels).unsqueeze(-1).expand(particles.shape[2:])
+        return duration.sqrt()[:, None, None, None] * levels
+
+    def _holding(self, belief: Expansion, particles: Tensor, weights: Tensor, **memory: Tensor) -> Expansion:
+        mean = torch.einsum("rp,rpts->rts", weights, particles)
+        estimate = torch.cat([mean, belief.coefficients[..., mean.shape[2] :]], 2)
+        return belief.moved(estimate, particles=particles, weights=weights, **memory)
