@@ -90,6 +90,23 @@ def smoothed(times=TIMES, values=VALUES, mean=PRIOR_MEAN, covariance=None):
     return np.array(means), np.sqrt([np.diag(flow @ np.linalg.solve(precision, flow.T)) for flow in flows])
 
 
+def rauch_tung_striebel(process):
+    """What that smoother must give: all times' variables as one Gaussian, conditioned on all rows at once."""
+    times, source = np.unique(TIMES), np.diag(np.square(process))
+    mean, covariance = PRIOR_MEAN, np.diag(PRIOR_STD**2)
+    for span in np.diff(times):
+        block = expm(np.block([[-DRIFT, source], [np.zeros((3, 3)), DRIFT.T]]) * span)
+        flow = block[3:, 3:].T
+        cross = flow @ covariance[-3:]
+        covariance = np.block([[covariance, cross.T], [cross, cross[:, -3:] @ flow.T + flow @ block[:3, 3:]]])
+        mean = np.append(mean, flow @ mean[-3:])
+    rows, columns = np.nonzero(~np.isnan(VALUES))
+    seen = 3 * np.searchsorted(times, TIMES[rows]) + columns
+    gain = np.linalg.solve(covariance[np.ix_(seen, seen)] + np.diag(NOISE[columns] ** 2), covariance[seen]).T
+    mean, covariance = mean + gain @ (VALUES[rows, columns] - mean[seen]), covariance - gain @ covariance[seen]
+    return mean.reshape(-1, 3), np.sqrt(np.diag(covariance)).reshape(-1, 3)
+
+
 def configured(name, members, **changes):
     """The filter that `filter=name` gives, with a short training."""
     settings = yaml.safe_load((ROOT / "conf" / "filter" / f"{name}.yaml").read_text())
