@@ -8,4 +8,5 @@ collocation: auto
 model_noise: ${model.coefficient_noise}
 proposal: optimal
 learn_noise: true
+refine: true
 bounded: false

@@ -28,6 +28,7 @@ class Context:
     seed: int
     ids: range  # The runs' numbers.
     dtype: torch.dtype
+    realisations: int = 0  # The most in a row, if rows hold realisations.
     propagate: Any = None  # The filter's own `forecaster`.
     interval: Interval = Interval(0.0, 0.0)  # From the last row to the current one.
     notes: dict[str, Tensor] = field(default_factory=dict)  # (runs,) each; recorded under their names.

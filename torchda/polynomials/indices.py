@@ -40,7 +40,7 @@ class Lookup:
 
     def __init__(self, indices: np.ndarray) -> None:
         # Random 64-bit multipliers: a false match among a billion look-ups has a chance below one in a million.
-        self._multipliers = np.random.default_rng(0).integers(2**64, size=indices.shape[1], dtype=np.uint64)
+        self._multipliers = np.random.default_rng(0).integers(2**64, size=(indices.shape[1],), dtype=np.uint64)
         self.keys = self.keys_of(indices)
         self._order = np.argsort(self.keys)
 

@@ -17,6 +17,7 @@ from torchda.limits import require_memory
 from torchda.maps.collocation import COLLOCATIONS, Evidence, collocated
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.bounds import kept_inside
+from torchda.polynomials.refinement import Refinement
 from torchda.polynomials.sparse import relevance_vectors
 from torchda.randomness import normal, uniform
 
@@ -35,6 +36,8 @@ class GPCParticleFilter(FreeExpansion):
         model_noise: The standard deviation of the coefficients' error per square root of time: one, or one a term.
         proposal: `bootstrap` adds that noise blindly, as the paper does. `optimal` draws it given the measurements.
         learn_noise: With the `optimal` proposal, takes a measured state's model noise from its misfit instead.
+        refine: With the `optimal` proposal, gives each analysis further terms, fitted to what its own leave of the
+            realisations, if there are four of those for each term. Forecasts go on without them.
         bounded: Moves each analysis to the nearest expansion that keeps to the states' bounds.
     """
 
@@ -44,6 +47,7 @@ class GPCParticleFilter(FreeExpansion):
     model_noise: float | Sequence[float] = 0.0
     proposal: str = "optimal"
     learn_noise: bool = True
+    refine: bool = True
     bounded: bool = False
 
     def __post_init__(self) -> None:
@@ -53,6 +57,7 @@ class GPCParticleFilter(FreeExpansion):
         require_choice("filter.collocation", self.collocation, COLLOCATIONS)
         require_choice("filter.proposal", self.proposal, ["optimal", "bootstrap"])
         require_flag("filter.learn_noise", self.learn_noise)
+        require_flag("filter.refine", self.refine)
         require_flag("filter.bounded", self.bounded)
         for level in self.levels:
             require_number("filter.model_noise", level, 0)
@@ -63,7 +68,7 @@ class GPCParticleFilter(FreeExpansion):
 
     @property
     def levels(self) -> list[float]:
-        return list(self.model_noise) if isinstance(self.model_noise, list | tuple) else [self.model_noise]  # type: ignore[list-item]
+        return list(self.model_noise) if isinstance(self.model_noise, Sequence) else [self.model_noise]
 
     @property
     def learns(self) -> bool:
@@ -79,67 +84,68 @@ class GPCParticleFilter(FreeExpansion):
             raise InputError(
                 f"filter.model_noise has {len(self.levels)} values for {terms} terms. Give one, or one a term."
             )
+        fine = Refinement.of(self.basis(context), context.realisations).fine.terms
+        each = 4 * context.realisations * (self.members + fine) + 8 * fine**2
+        need, what = (
+            8.0 * context.runs * len(context.sensors.columns) * each,
+            f"Weighing {context.realisations} realisations",
+        )
+        require_memory(need, what, "Lower filter.members or runs.", context.device)
 
     def start(self, context: Context) -> Expansion:
-        belief = super().start(context)
+        belief, refines = super().start(context), self.refine and self.proposal == "optimal"
+        context.cache["bases"] = bases = Refinement.of(belief.basis, context.realisations * refines)
         particles = belief.memory["free"].unsqueeze(1).expand(-1, self.members, -1, -1)
         weights = torch.full_like(particles[..., 0, 0], 1 / self.members)
         # `owed` is the time whose model noise the optimal proposal has yet to add.
-        return belief.moved(belief.coefficients, particles=particles, weights=weights, owed=0 * weights[:, 0])
+        memory = {"free": bases.widened(belief.memory["free"]), "owed": 0 * weights[:, 0]}
+        belief = replace(belief, coefficients=bases.widened(belief.coefficients), basis=bases.fine)
+        return belief.moved(belief.coefficients, particles=particles, weights=weights, **memory)
 
     def forecast(self, belief: Expansion, interval: Interval, context: Context) -> tuple[Expansion, Path | None]:
         if interval.end == interval.start:
             return belief, None
-        memory, states, span = belief.memory, context.model.state_size, interval.end - interval.start
+        memory, states, bases = belief.memory, context.model.state_size, context.cache["bases"]
         chosen = systematic(memory["weights"], self.members, uniform((context.runs, 1), memory["weights"], context.rng))
-        everyone = torch.cat([memory["free"].unsqueeze(1), take(memory["particles"], chosen)], 1)
-        parameters = belief.coefficients[:, None, :, states:].expand(-1, 1 + self.members, -1, -1)
+        everyone = torch.cat([bases.narrowed(memory["free"]).unsqueeze(1), take(memory["particles"], chosen)], 1)
+        estimate = bases.narrowed(belief.coefficients)
+        parameters = estimate[:, None, :, states:].expand(-1, 1 + self.members, -1, -1)
         moved = context.propagate(torch.cat([everyone, parameters], 3).flatten(0, 1), interval)
         free, particles = moved[..., :states].unflatten(0, everyone.shape[:2]).tensor_split([1], 1)
-        owed = memory["owed"] + span
+        owed = memory["owed"] + (interval.end - interval.start)
         if self.proposal == "bootstrap":
-            particles, owed = (
-                particles + self._spread(owed, particles) * normal(particles.shape, owed, context.rng),
-                0 * owed,
-            )
-        weights, path = (
-            torch.full_like(memory["weights"], 1 / self.members),
-            context.propagate.forecast(belief.coefficients, interval)[1],
-        )
-        return self._holding(belief, particles, weights, free=free[:, 0], owed=owed), path
+            particles = particles + self._spread(owed, particles) * normal(particles.shape, owed, context.rng)
+            owed = 0 * owed
+        weights = torch.full_like(memory["weights"], 1 / self.members)
+        forecast = _holding(belief, particles, weights, bases, free=bases.widened(free[:, 0]), owed=owed)
+        return forecast, context.propagate.forecast(estimate, interval)[1]
 
     def predict(self, belief: Expansion, measurement: Measurement, context: Context) -> tuple[Expansion, Prediction]:
-        prediction, measured = super().predict(belief, measurement, context)[1], context.sensors.variables
-        expected, memory = prediction.belief, belief.memory
-        count, terms = expected.design.shape[1:]
-        need = 8.0 * context.runs * len(measured) * (4 * count * (self.members + terms) + 8 * terms**2)
-        require_memory(need, f"Weighing {count} realisations", "Lower filter.members or runs.", context.device)
+        bases, memory, measured = context.cache["bases"], belief.memory, context.sensors.variables
+        coarse = replace(belief, coefficients=bases.narrowed(belief.coefficients), basis=bases.coarse)
+        prediction = super().predict(coarse, measurement, context)[1]
+        expected, particles = prediction.belief, memory["particles"]
         fit = relevance_vectors(expected.design, measurement.values - expected.moments[0], measurement.used)
-        # Too few realisations leave no residual, and then the highest terms tell what the next ones would add.
-        coefficients = belief.coefficients[..., measured]
-        highest = belief.basis.top_share(coefficients).unsqueeze(1) * coefficients[:, 1:].square().sum(1, keepdim=True)
         residual = (fit.noise - prediction.noise.variance).clamp_min(0)
-        truncation = torch.where(measurement.used.sum(1, keepdim=True) > terms, residual, residual.maximum(highest))
-        spread = self._spread(memory["owed"], memory["particles"])[:, 0, :, measured]
-        scatter = torch.einsum(
-            "rp,rpts->rts", memory["weights"], (memory["particles"][..., measured] - coefficients[:, None]).square()
-        )
-        learnt = fit.relevance if self.learns else spread.square()
-        variance = expected.design.square() @ (learnt + scatter) + truncation
-        expected = replace(
-            expected, moments=(expected.moments[0], variance.sqrt()), truncation=truncation, learnt=learnt
-        )
+        # Too few realisations leave no residual, and then the forecast's own guess stands.
+        enough = measurement.used.sum(1, keepdim=True) > bases.coarse.terms
+        truncation = residual.where(enough, residual.maximum(expected.truncation))
+        deviations = particles[..., measured] - coarse.coefficients[:, None, :, measured]
+        scatter = torch.einsum("rp,rpts->rts", memory["weights"], deviations.square())
+        learnt = fit.relevance if self.learns else self._spread(memory["owed"], particles)[:, 0, :, measured].square()
+        spread = (expected.design.square() @ (learnt + scatter) + truncation).sqrt()
+        expected = replace(expected, moments=(expected.moments[0], spread), truncation=truncation, learnt=learnt)
         return belief, Prediction(expected, prediction.noise)
 
     def update(
         self, belief: Expansion, prediction: Prediction, measurement: Measurement, context: Context
     ) -> Expansion:
         expected, memory, measured = prediction.belief, belief.memory, context.sensors.variables
-        variance = (prediction.noise.variance + expected.truncation).expand_as(measurement.values)
-        by_column = (part.mT.unsqueeze(-1) for part in (measurement.values, variance, measurement.used))
-        evidence = Evidence(expected.design.unsqueeze(1), *by_column)
+        variance, bases = (prediction.noise.variance + expected.truncation), context.cache["bases"]
+        parts = (measurement.values, variance.expand_as(measurement.values), measurement.used)
+        evidence = Evidence(expected.design.unsqueeze(1), *(part.mT.unsqueeze(-1) for part in parts))
         if self.algorithm == "collocation":
-            evidence = collocated(evidence, self.collocation, expected.points, belief.basis)
+            evidence = collocated(evidence, self.collocation, expected.points, bases.coarse)
         particles, draws = memory["particles"], normal(memory["particles"].shape, variance, context.rng)
         draws = draws - draws.mean(1, keepdim=True)
         spread = self._spread(memory["owed"], particles)
@@ -152,19 +158,34 @@ class GPCParticleFilter(FreeExpansion):
         weights = reweighted(memory["weights"].log() + log_likelihood, context, ON_COLLAPSE)
         if self.learns:
             context.notes["model_error"] = own.square().sum(1).mean(1).sqrt()
-        analysis, states = self._holding(belief, particles, weights, owed=0 * memory["owed"]), context.model.state_size
+        analysis = _holding(belief, particles, weights, bases, owed=0 * memory["owed"])
+        return super().update(
+            self._completed(analysis, expected.points, measurement, context), prediction, measurement, context
+        )
+
+    def _completed(self, belief: Expansion, points: Tensor, measurement: Measurement, context: Context) -> Expansion:
+        """The analysis refined and bounded, with the particles moved along."""
+        bases, model, measured = context.cache["bases"], context.model, context.sensors.variables
+        estimate, states = belief.coefficients.clone(), slice(model.state_size)
+        if bases.fine.terms > bases.coarse.terms:
+            design = bases.fine.evaluate(points)
+            left = measurement.values - design @ estimate[..., measured]
+            enough = measurement.used.sum(1, keepdim=True) >= 2 * bases.fine.terms
+            estimate[..., measured] += relevance_vectors(design, left, measurement.used).weights * enough
         if self.bounded:
-            mean = analysis.coefficients[..., :states]
-            inside = kept_inside(mean, belief.basis, context.model.lower[:states], context.model.upper[:states])
-            analysis = self._holding(analysis, particles + (inside - mean).unsqueeze(1), weights)
-        return super().update(analysis, prediction, measurement, context)
+            estimate[..., states] = kept_inside(
+                estimate[..., states], bases.fine, model.lower[states], model.upper[states]
+            )
+        shift = bases.narrowed((estimate - belief.coefficients)[..., states])
+        return belief.moved(estimate, particles=belief.memory["particles"] + shift.unsqueeze(1))
 
     def _spread(self, duration: Tensor, particles: Tensor) -> Tensor:
         """The model noise's standard deviation (runs, 1, terms, states) after these times (runs,)."""
         levels = particles.new_tensor(self.levels).unsqueeze(-1).expand(particles.shape[2:])
         return duration.sqrt()[:, None, None, None] * levels
 
-    def _holding(self, belief: Expansion, particles: Tensor, weights: Tensor, **memory: Tensor) -> Expansion:
-        mean = torch.einsum("rp,rpts->rts", weights, particles)
-        estimate = torch.cat([mean, belief.coefficients[..., mean.shape[2] :]], 2)
-        return belief.moved(estimate, particles=particles, weights=weights, **memory)
+
+def _holding(belief: Expansion, particles: Tensor, weights: Tensor, bases: Refinement, **memory: Tensor) -> Expansion:
+    mean = bases.widened(torch.einsum("rp,rpts->rts", weights, particles))
+    estimate = torch.cat([mean, belief.coefficients[..., mean.shape[2] :]], 2)
+    return belief.moved(estimate, particles=particles, weights=weights, **memory)

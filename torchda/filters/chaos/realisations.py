@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from torchda.beliefs.expansion import Expansion
@@ -27,7 +26,7 @@ class Expected:
     moments: tuple[Tensor, Tensor]
     points: Tensor  # (runs, realisations, germs)
     design: Tensor  # (runs, realisations, terms)
-    truncation: Tensor | None = None  # (runs, 1, columns): the variance of what the basis cannot hold
+    truncation: Tensor  # (runs, 1, columns): the variance of what the basis cannot hold
     learnt: Tensor | None = None  # (runs, terms, columns): the variance of the model's error
 
 
@@ -94,8 +93,11 @@ class FreeExpansion(Filter[Expansion]):
         points = context.cache["germs"].points(measurement.realisations.names, measurement.realisations.inputs)
         points = points.to(belief.coefficients).expand(context.runs, -1, -1)
         design = belief.basis.evaluate(points)
-        mean = measurement.masked(design @ belief.coefficients[..., context.sensors.variables])
-        expected = Expected((mean, torch.zeros_like(mean)), points, design)
+        coefficients = belief.coefficients[..., context.sensors.variables]
+        mean = measurement.masked(design @ coefficients)
+        # The highest terms tell what the next ones would add.
+        highest = belief.basis.top_share(coefficients).unsqueeze(1) * coefficients[:, 1:].square().sum(1, keepdim=True)
+        expected = Expected((mean, highest.sqrt().expand_as(mean)), points, design, highest)
         return belief, Prediction(expected, measurement.noise(mean, context.rng))
 
     def update(
