@@ -18,23 +18,11 @@ def twin(study: Study, shared: str, variants: list[str], scores: list[str]) -> N
         row(f"`{variant}`", *(score(summary, name, 3) for name in scores), summary["failed_runs"])
 
 
-def lorenz63(study: Study) -> None:
-    names = ("enkf", "poly_enkf", "nn_enkf", "nn_transport")
-    variants = [f"filter={name} filter.members={members}" for members in (256, 1024) for name in names]
-    variants.append("filter=particle filter.members=50000")
-    twin(study, "model=lorenz63 runs=100", variants, ["mae_trajectory", "rmse_trajectory", "coverage_90"])
-
-
-def paper_recipe(study: Study) -> None:
-    variants = ["training=fast", "training=paper", "training=paper training.held_out=0"]
-    twin(study, "model=lorenz63 filter=nn_enkf runs=20", variants, ["mae_trajectory", "rmse_trajectory"])
-
-
 def real_data(study: Study) -> None:
     for experiment, reference in (("school_flu", FLU), ("lynx_hare", LYNX)):
         header(f"`experiment={experiment} runs=5`", *reference)
         row("reference", *(f"{mean:g} ± {std:g}" for mean, std in reference.values()))
-        for name in ("enkf", "esmda", "poly_enkf", "nn_enkf", "nn_transport"):
+        for name in ("enkf", "esmda", "poly_enkf", "nn_enkf", "nn_transport", "ukf", "hopuf", "gn_pctu", "nn_pce"):
             found = study(f"experiment={experiment} runs=5 filter={name}")["parameters"]
             row(name, *(f"{found[key]['mean']:#.4g} ± {found[key]['std']:#.2g}" for key in reference))
 
@@ -65,9 +53,7 @@ def sparse_lorenz96(study: Study) -> None:
 
 
 def main() -> None:
-    sections = {
-        section.__name__: section for section in (lorenz63, paper_recipe, real_data, student_t, sparse_lorenz96)
-    }
+    sections = {section.__name__: section for section in (real_data, student_t, sparse_lorenz96)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}")
     parser.add_argument("--seed", type=int, default=0)

@@ -30,9 +30,11 @@ class Job:
         self.model, self.filter, self.integrator = build.model(), build.filter(), build.integrator()
         self.observations = build.observations(self.model)
 
-    def run(self) -> da.Result:
-        options = {key: self.config[key] for key in ("start", "seed", "runs", "burn_in", "record_every")}
-        return da.assimilate(self.model, self.observations, self.filter, integrator=self.integrator, **options)
+    def run(self, **changes: Any) -> da.Result:
+        options = {key: self.config[key] for key in ("start", "seed", "runs", "burn_in", "record_every", "dtype")}
+        return da.assimilate(
+            self.model, self.observations, self.filter, integrator=self.integrator, **options | changes
+        )
 
 
 def seconds(action: Callable[[], object]) -> float:

@@ -1,0 +1,118 @@
+"""Servadio, Zanetti and Jones, Nonlinear filtering with a polynomial series of Gaussian random variables."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from common import alternating, header, row
+
+import torchda as da
+from studies.bench import Bench
+from torchda.forecast.integrator import Interval, Plan
+from torchda.forecast.series.lifting import on_taylor
+from torchda.forecast.taylor import TaylorFlow
+from torchda.observations.sensors import SensorSet
+from torchda.polynomials.families import HERMITE
+from torchda.polynomials.taylor import taylor_algebra
+
+QUICK = "runs=5 observations.count=2 observations.interval=0.1 burn_in=0"
+FILTERS = ("ekf", "ukf", "daho", "hopufg", "hopuf")
+DIVERGED = 1.0  # An rmse_analysis above this, which is twice the noisy sensor's own error.
+
+
+def arctan(bench: Bench) -> None:
+    """Each estimator's error by quadrature over the state and the noise, because sampling could not tell them apart."""
+    nodes, weights = HERMITE.gauss(bench.size(40, 8))
+    states, shown = np.sqrt(0.1) * nodes[:, None], np.linspace(-1, 1, 41)
+    readings = np.append(np.arctan(states) + 0.1 * nodes, shown)
+    fine = np.linspace(-4, 4, 4001)
+    joint = np.exp(-5 * fine**2 - 50 * np.square(readings[:, None] - np.arctan(fine)))
+    estimates = {"the conditional mean": joint @ fine / joint.sum(1)}
+    for variant in ["filter=ekf", *(f"filter=hopuf filter.update_order={order}" for order in (1, 3, 5))]:
+        job = bench.job(f"experiment=arctan {variant}")
+        job.observations = replace(job.observations, values=torch.from_numpy(readings)[:, None, None], truth=None)
+        estimates[f"`{variant}`"] = job.run(runs=len(readings)).to_xarray().analysis_mean.to_numpy().ravel()
+    header("`experiment=arctan`", "RMS error")
+    figure, ((axes,),) = bench.panels(1, 1)
+    for name, estimate in estimates.items():
+        errors = estimate[: -len(shown)].reshape(len(nodes), -1) - states
+        row(name, f"{np.sqrt(weights @ np.square(errors) @ weights):.6f}")
+        axes.plot(shown, estimate[-len(shown) :], label=name.strip("`").replace("filter=", "").replace("filter.", ""))
+    axes.set(xlabel="measurement", ylabel="estimate")
+    bench.save(figure, "estimators")
+
+
+def _consistency(bench: Bench, shared: str) -> None:
+    names = "median rmse_analysis", "diverged or failed", "predicted over actual std", "bias over actual std", "peak GB"
+    header(f"`{shared}`", *names)
+    figure, (panels,) = bench.panels(1, len(FILTERS), sharey=True)
+    for axes, name in zip(panels, FILTERS, strict=True):
+        result, peak = bench.measured(f"{shared} filter={name}", QUICK)
+        data = result.to_xarray()
+        errors = (data.analysis_mean - data.truth).isel(run=~data.failed)
+        actual, predicted = (
+            np.sqrt(v.sum("variable")) for v in (errors.var("run"), np.square(data.analysis_std).mean("run"))
+        )
+        late = slice(result.summary()["burn_in"], None)
+        ratio = (predicted / actual).sel(time=late)
+        bias = (np.sqrt(np.square(errors.mean("run")).sum("variable")) / actual).sel(time=late)
+        ratios = f"{ratio.median():.2f} ({ratio.min():.2f} to {ratio.max():.2f})"
+        lost = int((data.failed | (data.rmse_analysis > DIVERGED)).sum())
+        row(name, f"{data.rmse_analysis.fillna(np.inf).median():.4f}", lost, ratios, f"{bias.mean():.3f}", peak)
+        axes.semilogy(data.time, actual, "k", lw=1, label="actual")
+        axes.semilogy(data.time, predicted, label="predicted")
+        axes.set(title=name, xlabel="time")
+    panels[0].set_ylabel("standard deviation of the state")
+    bench.save(figure, "consistency")
+
+
+def lorenz96(bench: Bench) -> None:
+    _consistency(bench, "experiment=taylor_lorenz96 runs=1000")
+
+
+def noisy(bench: Bench) -> None:
+    _consistency(bench, "experiment=taylor_lorenz96_noisy runs=200")
+
+
+def _by_daceypy(centre: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The same steps by the same rule, on daceypy's arrays."""
+    from daceypy import array
+
+    def rates(x: array) -> array:
+        return (x[[1, 2, 3, 0]] - x[[2, 3, 0, 1]]) * x[[3, 0, 1, 2]] - x + 8.0
+
+    x, h = array.identity(4) + centre, 0.02
+    for _ in range(25):
+        first = rates(x)
+        second = rates(x + first * (h / 3))
+        third = rates(x + (second - first / 3) * h)
+        x = x + (first + (second + third) * 3 + rates(x + (first - second + third) * h)) * (h / 8)
+    return np.array([[part.getCoefficient(index) for part in x] for index in indices.tolist()])
+
+
+@torch.inference_mode()
+def propagation(bench: Bench) -> None:
+    """One interval of the Lorenz-96 flow."""
+    from daceypy import DA
+
+    job, runs = bench.job("experiment=taylor_lorenz96", QUICK), bench.size(1000, 4)
+    centres = np.random.default_rng(bench.seed).normal(2.0, 3.0, (runs, 4))
+    plan = Plan(job.model, da.Integrator("rk4", 0.02, fused=not bench.quick))
+    header("order", "daceypy, ms per run", f"torchda, ms per run of {runs}", "times faster", "largest difference")
+    for order in bench.size((2, 3, 4), [2]):
+        DA.init(order, 4)
+        algebra, start = (
+            taylor_algebra(4, order),
+            torch.zeros(runs, taylor_algebra(4, order).terms, 4, dtype=torch.float64),
+        )
+        start[:, 0], start[:, 1:5] = torch.from_numpy(centres), torch.eye(4)
+        flow = TaylorFlow(plan, SensorSet(job.model, job.observations.sensors, 0.0), algebra, algebra, on_taylor, runs)
+        ours = partial(flow.forecast, algebra.to_hermite(start), Interval(0.0, 0.5))
+        theirs = partial(_by_daceypy, centres[0], algebra.basis.indices)
+        slow, fast = alternating([theirs, ours], bench.size(7, 1))
+        difference = np.abs(algebra.from_hermite(ours()[0])[0].numpy() - theirs()).max()
+        row(order, f"{1e3 * slow:.1f}", f"{1e3 * fast / runs:.3f}", f"{slow * runs / fast:.0f}", f"{difference:.0e}")
+
+
+PARTS = (arctan, lorenz96, noisy, propagation)
