@@ -98,11 +98,6 @@ def least_squares(design: Tensor, targets: Tensor) -> Tensor:
     return right.mT @ (torch.where(significant(values), values.reciprocal(), 0.0).unsqueeze(-1) * (left.mT @ targets))
 
 
-def symmetric_root(covariance: Tensor) -> Tensor:
-    values, vectors = eigen(covariance)
-    return (vectors * values.sqrt().unsqueeze(-2)) @ vectors.mT
-
-
 def matched(shape: Tensor, target: Tensor) -> Tensor:
     """The root nearest to `shape` (..., rows, n) with the covariance of the root `target` (..., any, n)."""
     spread = target.norm(dim=-2, keepdim=True)

@@ -2,7 +2,6 @@
 
 import signal
 from collections.abc import Mapping
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchda.assimilation.cycle import Cycle
-from torchda.assimilation.loop import Loop, Observer, match_columns
+from torchda.assimilation.loop import match_columns
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.setup import Setup, device_named, dtype_named
-from torchda.errors import InputError, TorchdaError, require_number
+from torchda.errors import InputError, TorchdaError, require_integer, require_number
 from torchda.filters.base import Filter
 from torchda.filters.gaussian.base import GaussianFilter
 from torchda.filters.gaussian.ekf import EKF
@@ -21,9 +20,9 @@ from torchda.forecast.integrator import Integrator
 from torchda.models.model import Model
 from torchda.observations.observations import Observations
 from torchda.observations.sensors import Sensor
-from torchda.reporting.dataset import build
 from torchda.reporting.result import Result
 from torchda.storage import PathLike
+from torchda.study import Study
 
 
 class Interrupted(KeyboardInterrupt):
@@ -42,6 +41,7 @@ def assimilate(
     start: Any = None,
     seed: int = 0,
     runs: int | None = None,
+    runs_at_once: int | None = None,
     integrator: Integrator | None = None,
     burn_in: float = 0.0,
     gate: float | None = None,
@@ -59,6 +59,7 @@ def assimilate(
     Args:
         start: When the prior holds: a number or a date. By default the first row's time, or a simulation's start.
         runs: Independent repetitions, done as one batch. By default as many as the observations hold.
+        runs_at_once: Splits them into batches of this size. By default they are split only to fit in memory.
         integrator: By default the adaptive dopri5.
         burn_in: The length of time after the start that the scores leave out.
         gate: Rejects a value that lies more than this many predicted standard deviations from its prediction.
@@ -74,39 +75,19 @@ def assimilate(
     require_number("checkpoint_seconds", checkpoint_seconds, 0)
     runs = len(observations.values) if runs is None else runs
     place = device_named(device, model), dtype_named(dtype)
-    setup = Setup(
-        model,
-        observations.sensors,
-        observations.inputs,
-        filter,
-        integrator or Integrator(),
-        runs,
-        seed,
-        gate,
-        *place,
-        realisations=observations.realisations is not None,
-    )
+    given = model, observations.sensors, observations.inputs, filter, integrator or Integrator()
+    setup = Setup(*given, runs, seed, gate, *place, observations.crowd)
+    if len(observations.values) not in (1, runs):
+        raise InputError(f"The observations hold {len(observations.values)} runs, so runs cannot be {runs}.")
+    require_integer("runs_at_once", runs_at_once := runs if runs_at_once is None else runs_at_once, 1)
     setup.filter.prepare()
     # Inference mode saves a third of the time of each small torch call.
-    with ExitStack() as stack, torch.inference_mode():
-        loop = Loop(setup, Schedule(observations, start, forecast_to, burn_in), record_every, checkpoint)
-        observers: list[Observer] = []
-        board = None
-        with loop.off_the_clock():
-            if tensorboard is not None:
-                from torchda.reporting.tensorboard import Board
-
-                observers.append(board := stack.enter_context(Board(tensorboard, loop)))
-            if progress:
-                from torchda.reporting.terminal import progress_bar
-
-                observers.append(stack.enter_context(progress_bar(loop)))
-        loop.run(observers, checkpoint_seconds)
-        result = Result(*build(loop))
-        if board is not None:
-            board.finish(result.summary())
-    if loop.stopped_by is not None:
-        raise Interrupted(result, loop.stopped_by)
+    with torch.inference_mode():
+        schedule = Schedule(observations, start, forecast_to, burn_in)
+        study = Study(setup, schedule, record_every, progress, tensorboard, checkpoint, checkpoint_seconds)
+        result, stopped_by = study.run(runs_at_once)
+    if stopped_by is not None:
+        raise Interrupted(result, stopped_by)
     return result
 
 
@@ -133,18 +114,8 @@ def log_likelihood(
     if not isinstance(filter, GaussianFilter):
         raise InputError(f"log_likelihood takes da.filters.EKF() or da.filters.UKF(), not {type(filter).__name__}.")
     place, runs = (device_named(device, model), dtype_named(dtype)), len(observations.values)
-    setup = Setup(
-        model,
-        sensors or observations.sensors,
-        observations.inputs,
-        filter,
-        integrator,
-        runs,
-        0,
-        None,
-        *place,
-        realisations=observations.realisations is not None,
-    )
+    given = model, sensors or observations.sensors, observations.inputs, filter, integrator
+    setup = Setup(*given, runs, 0, None, *place, observations.crowd)
     schedule = Schedule(observations, start, None, 0.0)
     cycle = Cycle(
         setup, schedule.clock, schedule.start, integrator.effort(np.diff(schedule.times, prepend=schedule.start))

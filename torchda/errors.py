@@ -14,6 +14,10 @@ class InputError(TorchdaError, ValueError):
     """A model, table or setting that cannot be used as given."""
 
 
+class TooLarge(InputError):
+    """Work that would not fit in memory."""
+
+
 class StorageError(TorchdaError, OSError):
     """A result or checkpoint that cannot be written or read."""
 

@@ -71,11 +71,12 @@ class Cycle:
             setup.seed,
             range(setup.first_run, setup.first_run + setup.runs),
             setup.dtype,
+            setup.realisations,
         )
         self.filter.check(self.context)
         self.context.propagate = self.filter.forecaster(self.context)
         self.belief: Belief = self.filter.start(self.context)
-        self.health = Health(torch.ones(setup.runs, dtype=setup.dtype, device=device))
+        self.health = Health(torch.ones(setup.runs, dtype=setup.dtype, device=device), setup.first_run)
         self.seconds = {"forecast": 0.0, "update": 0.0}
         self._rewind()
 
@@ -178,7 +179,7 @@ class Cycle:
         device = self.setup.device
         self.belief = self.belief.holding({name: t.to(device) for name, t in section("belief", tensors).items()})
         self.context.rng.set_state(tensors["rng"])
-        self.health = Health(tensors["alarm"].to(device), header["failures"], header["concerns"])
+        self.health = Health(tensors["alarm"].to(device), self.setup.first_run, header["failures"], header["concerns"])
         self.time, self.rows, self.seconds = header["time"], header["rows"], header["seconds"]
         self.inputs = tensors["inputs"].tolist()
 
@@ -192,6 +193,7 @@ class Cycle:
             "inputs": list(setup.inputs),
             "start": self.clock.label(self.start),
             "time_unit": self.clock.unit,
+            "all_runs": setup.all_runs,
             "runs": setup.runs,
             "seed": setup.seed,
             "device": setup.device.type,

@@ -25,11 +25,12 @@ LOST_TRUTH = (
 @dataclass
 class Health:
     alarm: Tensor  # (runs,)
+    first: int  # The number that warnings give the batch's first run.
     failures: list[dict[str, Any]] = field(default_factory=list)  # run, time, row and cause
     concerns: dict[str, dict[str, Any]] = field(default_factory=dict)  # For each warning, its first time and its runs.
 
     def copy(self) -> "Health":
-        return Health(self.alarm, list(self.failures), dict(self.concerns))
+        return Health(self.alarm, self.first, list(self.failures), dict(self.concerns))
 
     @property
     def lost(self) -> list[int]:
@@ -50,7 +51,8 @@ class Health:
         for run in (~sound).nonzero()[:, 0].tolist():
             if run not in self.lost:
                 self.failures.append({"run": run, "time": when(), "row": row, "cause": cause})
-                warnings.warn(f"Run {run} was lost at time {when()}: {cause}", AssimilationWarning, stacklevel=5)
+                text = f"Run {self.first + run} was lost at time {when()}: {cause}"
+                warnings.warn(text, AssimilationWarning, stacklevel=5)
         source = torch.where(sound, torch.arange(len(sound), device=sound.device), sound.int().argmax())
         return belief.holding({name: tensor[source] for name, tensor in belief.tensors().items()})
 
@@ -69,6 +71,7 @@ class Health:
         for message, holds in concerns.items():
             if holds.any() and (runs := set(holds.nonzero()[:, 0].tolist()) - set(self.lost)):
                 if message not in self.concerns:
-                    warnings.warn(f"At time {when()}, run {min(runs)}: {message}", AssimilationWarning, stacklevel=5)
+                    text = f"At time {when()}, run {self.first + min(runs)}: {message}"
+                    warnings.warn(text, AssimilationWarning, stacklevel=5)
                 known = self.concerns.get(message) or {"time": when(), "runs": []}
                 self.concerns[message] = {**known, "runs": sorted(runs.union(known["runs"]))}

@@ -150,7 +150,3 @@ def match_columns(schedule: Schedule, cycle: Cycle) -> None:
             f"The sensors measure {len(measured)} value(s) ({', '.join(measured[:6])}), but the table gave "
             f"{len(read)} ({', '.join(read[:6])}). A vector needs the columns name[0], name[1], ..."
         )
-    if len(observations.values) not in (1, cycle.setup.runs):
-        raise InputError(
-            f"The observations hold {len(observations.values)} runs, so runs cannot be {cycle.setup.runs}."
-        )

@@ -36,7 +36,9 @@ class Recorder:
             None if truth is None else truth.for_model(model, cycle.setup.runs),
         )
         self.states, self.prior = model.state_size, cycle.belief.moments
-        size = 8 * cycle.setup.runs * (9 * slots * model.size + 3 * len(schedule) * len(cycle.context.sensors.columns))
+        size = (
+            8 * cycle.setup.all_runs * (9 * slots * model.size + 3 * len(schedule) * len(cycle.context.sensors.columns))
+        )
         self.every = math.ceil(size / RECORD_BYTES) if every is None else every
         require_integer("record_every", self.every, 1)
         require_memory(3 * size / self.every, "The record of this run", "Raise record_every, or lower runs.")

@@ -1,5 +1,6 @@
 """The rows that a run goes through: the observations, then the times to forecast to."""
 
+import copy
 import hashlib
 import math
 import warnings
@@ -55,6 +56,11 @@ class Schedule:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def for_runs(self, runs: slice) -> "Schedule":
+        part = copy.copy(self)
+        part.observations = self.observations.for_runs(runs)
+        return part
 
     def row(self, index: int) -> Row:
         time, given = float(self.times[index]), self.observations

@@ -26,16 +26,18 @@ class Setup:
     gate: float | None
     device: torch.device
     dtype: torch.dtype
-    first_run: int = 0  # The number of this batch's first run, where a study is done in several.
-    realisations: bool = False  # Whether each row holds many realisations.
+    realisations: int = 0  # The most in a row, if rows hold realisations.
+    first_run: int = 0  # The number of this batch's first run, where a study is done in several,
+    all_runs: int = 0  # and the runs in all of them.
 
     def __post_init__(self) -> None:
         expected = [(self.model, Model, "da.Model(...)"), (self.filter, Filter, "da.filters.EnKF()")]
         for value, kind, example in [*expected, (self.integrator, Integrator, 'da.Integrator("rk4", 0.01)')]:
             if not isinstance(value, kind):
                 raise InputError(f"The {kind.__name__.lower()} must be an object such as {example}, not {value!r}.")
-        object.__setattr__(self, "filter", self.filter.for_data(self.realisations))
+        object.__setattr__(self, "filter", self.filter.for_data(self.realisations > 0))
         require_integer("runs", self.runs, 1)
+        object.__setattr__(self, "all_runs", self.all_runs or self.runs)
         require_integer("seed", self.seed, 0)
         if self.gate is not None:
             require_number("gate", self.gate, 0, above=True)

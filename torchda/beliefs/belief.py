@@ -49,6 +49,10 @@ class Belief(ABC):
         """What else to record of an analysis, given samples (points, states) of a truth that is a distribution."""
         return {}
 
+    def labels(self) -> dict[str, list[str]]:
+        """The names along the axes of the details."""
+        return {}
+
     @property
     def rank_levels(self) -> int | None:
         """How many values a rank can take, if it is discrete."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs.expansion import Expansion
+from torchda.beliefs.germs import Germs
 from torchda.polynomials.basis import even_design
 
 POINTS = 4096  # Estimate and truth are compared at the same even points, so that sampling errors cancel.
@@ -37,5 +38,10 @@ class CoefficientParticles(Expansion):
             found["wasserstein"] = (
                 (samples["analysis"].sort(1).values - samples["true"].sort(1).values).abs().mean((1, 2))
             )
+        found["first_sobol"], found["total_sobol"] = self.basis.sobol_indices(expansions["analysis"])
         found |= {f"{name}_coefficients": coefficients for name, coefficients in expansions.items()}
         return found | {f"{name}_quantiles": quantiles(values) for name, values in samples.items()}
+
+    def labels(self) -> dict[str, list[str]]:
+        terms = [",".join(map(str, index)) for index in self.basis.indices.tolist()]
+        return {"term": terms, "input": [self.model.names[place] for place in Germs(self.model).places]}

@@ -42,7 +42,8 @@ class Diffusion:
 
     def _rates(self, t: Tensor, rows: Tensor, _: Tensor, inputs: Tensor) -> Tensor:
         size = self.model.size
-        rates = self.tangent.rates(t, *rows.tensor_split([self.model.state_size * (1 + size)]), inputs)
+        states, parameters = rows.tensor_split([self.model.state_size * (1 + size)])
+        rates = self.tangent.rates(t, states, parameters, inputs)
         rates = padded(rates, len(rows)).unflatten(0, (size, 1 + size))
         source = torch.diag(self.model.process_noise.to(rows).square()).unsqueeze(-1)
         return torch.cat([rates[:, :1], rates[:, 1:] + rates[:, 1:].transpose(0, 1) + source], 1).flatten(0, 1)

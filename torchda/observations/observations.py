@@ -74,9 +74,26 @@ class Observations:
     truth: Truth | None = None
     realisations: Realisations | None = None  # If each row holds many; `values` is then their mean.
 
+    @property
+    def crowd(self) -> int:
+        """The most realisations in a row; zero for the measurements of one trajectory."""
+        return 0 if self.realisations is None else self.realisations.values.shape[2]
+
+    def for_runs(self, runs: slice) -> "Observations":
+        """Some of the runs, unless all share the same data."""
+        if len(self.values) == 1:
+            return self
+        truth, many = self.truth, self.realisations
+        return replace(
+            self,
+            values=self.values[runs],
+            truth=truth and replace(truth, values=truth.values[runs]),
+            realisations=many and replace(many, inputs=many.inputs[runs], values=many.values[runs]),
+        )
+
     def __repr__(self) -> str:
         if self.report is None:
-            many = f" in {self.realisations.values.shape[2]} realisations" if self.realisations else ""
+            many = f" in {self.crowd} realisations" if self.crowd else ""
             return (
                 f"Simulated {len(self.times)} rows of {len(self.columns)} values{many} for {len(self.values)} run(s)."
             )
@@ -149,8 +166,8 @@ def read_observations(
         not isinstance(random_inputs, Mapping) or known or any(s.std_column for s in sensors.values())
     ):
         raise InputError(
-            'random_inputs is a dictionary such as {"column": "variable"}, and goes with neither inputs nor a column of '
-            "standard deviations."
+            'random_inputs is a dictionary such as {"column": "variable"}, and goes with neither inputs nor a column '
+            "of standard deviations."
         )
     drawn = dict(random_inputs or {})
     table = read_table(source, list(dict.fromkeys([*wanted, *known, *drawn])), time=time, **options)

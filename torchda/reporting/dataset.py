@@ -1,33 +1,41 @@
-"""Turns what a loop recorded into the result's dataset and summary."""
+"""Turns what a loop recorded into the result's dataset."""
 
 import math
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 from torch import Tensor
 
 from torchda.assimilation.loop import Loop
-from torchda.assimilation.scores import over_runs
 
 RESULT_FORMAT = 1
 SAMPLE_VALUES = 2**22
-LISTED_REJECTIONS = 1000
-DETAIL_AXES = {"coefficients": "term", "quantiles": "quantile"}
+DETAIL_AXES = {"coefficients": "term", "quantiles": "quantile", "sobol": "input"}
 SUMMED_NOTES = ("log_evidence", "replaced_members", "smoothing_steps")
 
 
-def build(loop: Loop) -> tuple[xr.Dataset, dict[str, Any]]:
+def build(loop: Loop) -> xr.Dataset:
     kept, cycle = loop.recorder.joined(), loop.cycle
     recorded = cycle.rows if loop.rehearsed == loop.passes - 1 else 0
     # For each run, the first row that holds no estimate.
     ends = np.full(cycle.setup.runs, len(loop.schedule) if cycle.health.all_lost else recorded)
     for failure in cycle.health.failures:
         ends[failure["run"]] = min(failure["row"], recorded)
-    dataset = _dataset(loop, kept, ends, len(loop.schedule) if cycle.health.all_lost else recorded)
-    return dataset, _summary(loop, kept, dataset)
+    return _dataset(loop, kept, ends, len(loop.schedule) if cycle.health.all_lost else recorded)
+
+
+def joined(batches: Sequence[xr.Dataset]) -> xr.Dataset:
+    """One dataset from those of consecutive batches of runs. What has no axis of runs is the first one's."""
+    if len(batches) == 1:
+        return batches[0]
+    parts = [batch[[name for name in batch.data_vars if "run" in batch[name].dims]] for batch in batches]
+    filled = dict.fromkeys(SUMMED_NOTES, 0.0)
+    whole = xr.concat(
+        parts, "run", data_vars="all", coords="minimal", compat="override", join="outer", fill_value=filled
+    )
+    return whole.merge(batches[0].drop_dims("run"), compat="override", join="left")
 
 
 def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int) -> xr.Dataset:
@@ -66,7 +74,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     data["innovation"] = (over_rows, laid_out("measurement", "innovation", measured, (len(columns),)))
     if cycle.setup.gate is not None:
         data["rejected"] = (over_rows, laid_out("measurement", "rejected", measured, (len(columns),)) == 1)
-    for name in _notes(kept):
+    for name in note_names(kept):
         fill = 0.0 if name in SUMMED_NOTES else math.nan
         data[name] = (("run", "row"), laid_out(f"note_{name}", "value", measured, (), fill))
     for key in kept:
@@ -77,7 +85,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
             data[name] = (("run", "time", axis, "state"), table)
     for name, moment in zip(("mean", "std"), recorder.prior, strict=True):
         data[f"prior_{name}"] = (("run", "variable"), moment.cpu().double().numpy())
-    samples = cycle.belief.samples(min(4096, max(2, SAMPLE_VALUES // (runs * model.size))))
+    samples = cycle.belief.samples(min(4096, max(2, SAMPLE_VALUES // (cycle.setup.all_runs * model.size))))
     data["posterior_samples"] = (("run", "sample", "variable"), final(samples))
     data |= {name: ("run", final(score)) for name, score in recorder.scores.per_run().items()}
     if "ranks" in recorder.scores.totals:
@@ -93,7 +101,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         if len(steps):
             path = truth.first_run().at(steps)[0, :, : model.state_size].numpy()
             data["trajectory_truth"] = (("step", "state"), np.where(steps[:, None] <= truth.times[-1], path, math.nan))
-    moments, more = schedule.clock.moments, {}
+    moments, more = schedule.clock.moments, dict[str, Any](cycle.belief.labels())
     if "past.times" in kept:
         past = kept["past.times"][0].numpy()
         more["past_time"], rows_ahead = moments(past), np.searchsorted(schedule.times, past, side="right")
@@ -103,7 +111,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         if truth is not None:
             data["past_truth"] = (("run", "past_time", "variable"), truth.at(past).numpy())
     coordinates = {
-        "run": np.arange(runs),
+        "run": np.array(cycle.context.ids),
         "time": moments(schedule.times[closing]),
         "model_time": ("time", schedule.times[closing]),
         "variable": model.names,
@@ -118,53 +126,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     return xr.Dataset(data, coordinates | more, {"format": RESULT_FORMAT})
 
 
-def _notes(kept: dict[str, Tensor]) -> list[str]:
+def note_names(kept: dict[str, Tensor]) -> list[str]:
     return sorted(
         key[len("note_") : -len(".value")] for key in kept if key.startswith("note_") and key.endswith(".value")
     )
-
-
-def _summary(loop: Loop, kept: dict[str, Tensor], dataset: xr.Dataset) -> dict[str, Any]:
-    cycle, schedule = loop.cycle, loop.schedule
-    model, health, propagate = cycle.setup.model, cycle.health, cycle.context.propagate
-    sound = torch.from_numpy(~dataset["failed"].to_numpy())
-    mean, std = (moment.cpu()[sound, model.state_size :].double().mean(0).tolist() for moment in cycle.belief.moments)
-    notes = {name: kept[f"note_{name}.value"][sound].double() for name in _notes(kept)}
-    summary = {
-        "format": RESULT_FORMAT,
-        "filter": type(cycle.filter).__name__,
-        "runs": cycle.setup.runs,
-        "failed_runs": len(health.failures),
-        "complete": loop.done == loop.total or health.all_lost,
-        "seed": cycle.setup.seed,
-        "burn_in": schedule.burn_in,
-        "record_every": loop.recorder.every,
-        "scores": {name: over_runs(score[sound]) for name, score in loop.recorder.scores.per_run().items()},
-        "parameters": {
-            name: {"mean": m, "std": s} if sound.any() else {"mean": None, "std": None}
-            for name, m, s in zip(model.names[model.state_size :], mean, std, strict=True)
-        },
-        "diagnostics": {
-            name: over_runs(v.sum(1) if name in SUMMED_NOTES else v.nanmean(1)) for name, v in notes.items()
-        },
-        "failures": [{key: failure[key] for key in ("run", "time", "cause")} for failure in health.failures],
-        "warnings": [{"message": message, **details} for message, details in health.concerns.items()],
-        "forecast": {"path": "fused" if propagate.fused else "torchdiffeq", "reason": propagate.reason},
-    }
-    if cycle.setup.gate is not None:
-        found = kept.get("rejections", torch.empty((3, 0), dtype=torch.long, device="cpu"))
-        found = found[:, sound[found[0]]]
-        values = schedule.observations.values.expand(cycle.setup.runs, -1, -1)
-        listed = [
-            {
-                "run": run,
-                "time": schedule.clock.label(schedule.times[row]),
-                "column": cycle.context.sensors.columns[column],
-            }
-            | {"value": float(values[run, row, column])}
-            for run, row, column in sorted(found.T.tolist())[:LISTED_REJECTIONS]
-        ]
-        summary["rejected"] = {"count": found.shape[1], "values": listed}
-    if schedule.observations.report is not None:
-        summary["observations"] = asdict(schedule.observations.report)
-    return summary | {"seconds": {"total": loop.seconds, "compile": loop.compile_seconds, **cycle.seconds}}

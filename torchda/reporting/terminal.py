@@ -21,8 +21,10 @@ def say(text: str) -> None:
 
 @contextmanager
 def progress_bar(loop: Loop) -> Iterator[Observer]:
+    setup = loop.cycle.setup
+    part = f", runs {setup.first_run} to {setup.first_run + setup.runs - 1}" if setup.runs < setup.all_runs else ""
     columns = (
-        type(loop.cycle.filter).__name__,
+        type(setup.filter).__name__ + part,
         BarColumn(),
         MofNCompleteColumn(),
         TimeElapsedColumn(),
@@ -48,6 +50,8 @@ def print_summary(summary: dict[str, Any]) -> None:
     if len(summary["parameters"]) > LISTED:
         say(f" ... and {len(summary['parameters']) - LISTED} more in summary.json")
     say(f"\n{summary['runs']} run(s), {summary['failed_runs']} failed, in {summary['seconds']['total']:.1f} s.")
+    if summary["runs_at_once"] < summary["runs"]:
+        say(f"They were done {summary['runs_at_once']} at a time (runs_at_once).")
     if summary["failed_runs"]:
         say("Scores and estimates leave the failed runs out; summary.json gives each one's time and cause.")
     if rejected := summary.get("rejected"):

@@ -46,7 +46,8 @@ def _projected(
 ) -> Tensor:
     model = rhs.model
     values = model.from_update_scale(nodes.values(from_rows(torch.cat([states, parameters]), terms)))
-    rates = rhs(t, *values.flatten(0, 1).T.tensor_split([model.state_size]), inputs).T.unflatten(0, values.shape[:2])
+    rows = values.flatten(0, 1).T
+    rates = rhs(t, rows[: model.state_size], rows[model.state_size :], inputs).T.unflatten(0, values.shape[:2])
     if chosen := [index for index in model.logarithmic if index < model.state_size]:
         rates[..., chosen] /= values[..., chosen]
     return as_rows(nodes.fit(rates), model.state_size)[0]

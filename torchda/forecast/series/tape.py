@@ -91,7 +91,7 @@ class Tape:
         self.functions = sorted({step.operation for step in self.instructions} - set(POLYNOMIAL))
         self.timeless = all(numbers.fixed is not None for numbers in self._numbers)
         if self.timeless:
-            self._numbers = [Certain.of(np.concatenate([[], *(numbers.fixed for numbers in self._numbers)]))]  # type: ignore[arg-type]
+            self._numbers = [Certain.of(np.concatenate([[], *(numbers.fixed for numbers in self._numbers)]))]
 
     def numbers(self, times: Tensor, inputs: Tensor) -> Tensor:
         """All certain operands (times, numbers), for times (times, 1) and inputs (times, inputs)."""
@@ -202,9 +202,10 @@ def faithful(player: Player, function: MemberFunction) -> Player:
     """The player, if it gives what the function itself does on the trial members, held as constants."""
     terms, trial = player.algebra.terms, function.trial.T
     t, inputs = trial.new_tensor(function.time), trial.new_ones(len(function.inputs))
-    expected = function(t, *trial.tensor_split([function.model.state_size]), inputs).detach()
+    states = function.model.state_size
+    expected = function(t, trial[:states], trial[states:], inputs).detach()
     constants = torch.nn.functional.pad(trial.unsqueeze(1), (0, 0, 0, terms - 1)).flatten(0, 1)
-    played = player(t, *constants.tensor_split([function.model.state_size * terms]), inputs)[::terms]
+    played = player(t, constants[: states * terms], constants[states * terms :], inputs)[::terms]
     if ((played - expected).abs() > 1e-6 * expected.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) + 1e-12).any():
         raise Untraceable("its trace differs from the function itself, perhaps by writing into a view")
     return player

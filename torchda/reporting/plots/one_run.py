@@ -1,72 +1,27 @@
-"""The figures of a result. All but the rank histogram show one run: the first that did not fail."""
+"""The estimates of one run."""
 
 import math
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import dates
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchda.reporting.plots.layout import (
+    ESTIMATE,
+    MEASURED,
+    SMOOTHED,
+    TRUTH,
+    NewFigure,
+    finish,
+    keep_in_view,
+    new_panels,
+    time_axis,
+)
 from torchda.reporting.text import plot_label
 
-ESTIMATE, TRUTH, MEASURED, SMOOTHED = "#1f6fb4", "#222222", "#e0701a", "#2a9d5c"
-MOST_STATES, MOST_PANELS, MOST_TIMES, DETAILED_TIMES = 6, 12, 4000, 120
+MOST_TIMES, DETAILED_TIMES = 4000, 120
 Z_90 = 1.645
-NewFigure = Callable[..., Figure]
-
-
-def figures(dataset: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure]]:
-    if not dataset.sizes["time"]:
-        return
-    run = dataset.isel(run=int(dataset["failed"].to_numpy().argmin()))
-    states, variables = dataset.sizes["state"], dataset.sizes["variable"]
-    shown = np.unique(np.linspace(0, states - 1, min(states, MOST_STATES)).astype(int)).tolist()
-    parameters = list(range(states, variables))[:MOST_PANELS]
-    yield "states", _states(run, shown, new)
-    if run.sizes["time"] > 2 * DETAILED_TIMES:
-        yield "states_detail", _states(run, shown, new, run["time"].to_numpy()[-DETAILED_TIMES // 2])
-    if parameters:
-        yield "parameters", _parameters(run, parameters, new)
-    if not run["failed"]:
-        yield "posterior", _posterior(run, (parameters + shown)[:MOST_PANELS], new)
-        if "rank_histogram" in dataset:
-            yield "rank_histogram", _ranks(dataset["rank_histogram"].sum("run").to_numpy(), new)
-
-
-def _panels(
-    new: NewFigure, count: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    figure = new(figsize=(max(7.0, size[0] * columns), 0.9 + size[1] * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for unused in axes[count:]:
-        unused.remove()
-    for panel in axes[:count]:
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes[:count]
-
-
-def _finish(figure: Figure, title: str) -> Figure:
-    entries = {
-        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(
-        entries.values(), entries.keys(), loc="outside lower center", ncols=min(len(entries), 6), frameon=False
-    )
-    figure.suptitle(title)
-    return figure
-
-
-def _time_axis(axes: Axes, times: np.ndarray) -> None:
-    if times.dtype.kind == "M":
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    else:
-        axes.set_xlabel("time")
-        axes.locator_params(axis="x", steps=[1, 2, 5, 10])
 
 
 def _thinned(run: xr.Dataset, since: Any) -> xr.Dataset:
@@ -77,16 +32,8 @@ def _thinned(run: xr.Dataset, since: Any) -> xr.Dataset:
     return run
 
 
-def _keep_in_view(axes: Axes, values: np.ndarray) -> None:
-    """Cuts off a band that reaches far beyond these values, as a first forecast from wide priors does."""
-    values = values[np.isfinite(values)]
-    if len(values) and (margin := 0.4 * np.ptp(values)) > 1e-9 * np.abs(values).max():
-        low, high = axes.get_ylim()
-        axes.set_ylim(max(low, values.min() - margin), min(high, values.max() + margin))
-
-
-def _states(run: xr.Dataset, shown: list[int], new: NewFigure, since: Any = None) -> Figure:
-    figure, panels = _panels(new, len(shown), 1, (9.5, 1.9), sharex=True)
+def states(run: xr.Dataset, shown: list[int], new: NewFigure, since: Any = None) -> Figure:
+    figure, panels = new_panels(new, len(shown), 1, (9.5, 1.9), sharex=True)
     run = _thinned(run, since)
     times, sparse = run["time"].to_numpy(), run.sizes["time"] <= DETAILED_TIMES
     for axes, index in zip(panels, shown, strict=True):
@@ -119,15 +66,15 @@ def _states(run: xr.Dataset, shown: list[int], new: NewFigure, since: Any = None
             )
             if "rejected" in run and (gated := run["rejected"][:, column].to_numpy()).any():
                 axes.plot(rows[gated], values[gated], "x", color="red", ms=9, label="rejected")
-        _keep_in_view(axes, np.concatenate([lower, upper, *(drawn.get_ydata() for drawn in axes.lines)]))
+        keep_in_view(axes, np.concatenate([lower, upper, *(drawn.get_ydata() for drawn in axes.lines)]))
         axes.set_ylabel(plot_label(at["variable"].item()))
-    _time_axis(panels[-1], times)
+    time_axis(panels[-1], times)
     part = f", {len(shown)} of {run.sizes['state']}" if len(shown) < run.sizes["state"] else ""
-    return _finish(figure, f"States{part} (run {run['run'].item()})")
+    return finish(figure, f"States{part} (run {run['run'].item()})")
 
 
-def _parameters(run: xr.Dataset, shown: list[int], new: NewFigure) -> Figure:
-    figure, panels = _panels(new, len(shown), 2 if len(shown) == 4 else 3, (3.8, 2.6))
+def parameters(run: xr.Dataset, shown: list[int], new: NewFigure) -> Figure:
+    figure, panels = new_panels(new, len(shown), 2 if len(shown) == 4 else 3, (3.8, 2.6))
     run = _thinned(run, None)
     times = run["time"].to_numpy()
     for axes, index in zip(panels, shown, strict=True):
@@ -150,12 +97,12 @@ def _parameters(run: xr.Dataset, shown: list[int], new: NewFigure) -> Figure:
         if "truth" in at:
             axes.plot(times, at["truth"], "--", color=TRUTH, lw=1, label="truth")
         axes.set_title(plot_label(at["variable"].item()))
-        _time_axis(axes, times)
-    return _finish(figure, f"Parameters (run {run['run'].item()})")
+        time_axis(axes, times)
+    return finish(figure, f"Parameters (run {run['run'].item()})")
 
 
-def _posterior(run: xr.Dataset, shown: list[int], new: NewFigure) -> Figure:
-    figure, panels = _panels(new, len(shown), 2 if len(shown) == 4 else 3, (3.4, 2.3))
+def posterior(run: xr.Dataset, shown: list[int], new: NewFigure) -> Figure:
+    figure, panels = new_panels(new, len(shown), 2 if len(shown) == 4 else 3, (3.4, 2.3))
     for axes, index in zip(panels, shown, strict=True):
         at = run.isel(variable=index, time=-1)
         samples = at["posterior_samples"].to_numpy()
@@ -176,14 +123,34 @@ def _posterior(run: xr.Dataset, shown: list[int], new: NewFigure) -> Figure:
         )
         axes.locator_params(axis="x", nbins=5)
         axes.set_yticks([])
-    return _finish(figure, f"Final posterior (run {run['run'].item()})")
+    return finish(figure, f"Final posterior (run {run['run'].item()})")
 
 
-def _ranks(counts: np.ndarray, new: NewFigure) -> Figure:
-    figure, (axes,) = _panels(new, 1, 1, (7, 3))
-    groups = np.array_split(counts / counts.mean(), min(len(counts), 20, max(3, int(counts.sum() ** 0.5))))
-    edges = np.cumsum([0, *map(len, groups)]) / len(counts)
-    axes.stairs([group.mean() for group in groups], edges, fill=True, color=ESTIMATE, alpha=0.5, label="observed")
-    axes.axhline(1, ls="--", color=TRUTH, lw=1, label="calibrated (a U is too narrow, a hump too wide)")
-    axes.set(xlabel="share of the analysis below the truth", ylabel="relative frequency")
-    return _finish(figure, f"Rank histogram ({counts.sum():.0f} values, all runs)")
+def past(run: xr.Dataset, shown: list[int], new: NewFigure) -> Figure:
+    figure, panels = new_panels(new, len(shown), 1, (9.5, 1.9), sharex=True)
+    run = run.isel(past_time=slice(-MOST_TIMES, None))
+    times = run["past_time"].to_numpy()
+    run = _thinned(run, times[0])
+    for axes, index in zip(panels, shown, strict=True):
+        at = run.isel(variable=index)
+        band = at["past_lower"], at["past_upper"]
+        axes.fill_between(times, *band, color=SMOOTHED, alpha=0.25, lw=0, label="90% interval")
+        axes.plot(times, at["past_mean"], ".-", color=SMOOTHED, ms=4, label="smoothed")
+        axes.vlines(
+            at["time"], at["analysis_lower"], at["analysis_upper"], color=ESTIMATE, lw=2.5, label="90% after update"
+        )
+        if "past_truth" in at:
+            axes.plot(times, at["past_truth"], "--", color=TRUTH, lw=0.9, label="truth")
+        for column in np.flatnonzero(run["measures"].to_numpy() == at["variable"].item()):
+            axes.plot(run["row_time"], run["measured"][:, column], "o", color=MEASURED, ms=4, label="measured")
+        axes.plot(
+            gaps := times[at["past_mean"].isnull()],
+            [0.04] * len(gaps),
+            "x",
+            color="red",
+            transform=axes.get_xaxis_transform(),
+            label="not converged" if len(gaps) else None,
+        )
+        axes.set_ylabel(plot_label(at["variable"].item()))
+    time_axis(panels[-1], times)
+    return finish(figure, f"The smoothed past (run {run['run'].item()})")

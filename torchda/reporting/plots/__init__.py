@@ -1,0 +1,36 @@
+"""The figures of a result. Those of one run show the first that did not fail."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from torchda.reporting.plots import distributions, one_run, over_runs
+from torchda.reporting.plots.layout import NewFigure, evenly
+
+MOST_STATES, MOST_PANELS, FEWEST_RUNS = 6, 12, 5
+
+
+def figures(dataset: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure]]:
+    if not dataset.sizes["time"]:
+        return
+    run = dataset.isel(run=int(dataset["failed"].to_numpy().argmin()))
+    states, variables = dataset.sizes["state"], dataset.sizes["variable"]
+    shown, parameters = evenly(states, MOST_STATES), list(range(states, variables))[:MOST_PANELS]
+    yield "states", one_run.states(run, shown, new)
+    if run.sizes["time"] > 2 * one_run.DETAILED_TIMES:
+        yield "states_detail", one_run.states(run, shown, new, run["time"].to_numpy()[-one_run.DETAILED_TIMES // 2])
+    if "analysis_quantiles" in run:  # The parameters are random inputs here, and are not estimated.
+        yield "coefficients", distributions.coefficients(run, new)
+        yield "densities", distributions.densities(run, new)
+        return
+    if parameters:
+        yield "parameters", one_run.parameters(run, parameters, new)
+    if run.sizes.get("past_time"):
+        yield "past", one_run.past(run, shown, new)
+    if not run["failed"]:
+        yield "posterior", one_run.posterior(run, (parameters + shown)[:MOST_PANELS], new)
+        if "rank_histogram" in dataset:
+            yield "rank_histogram", over_runs.ranks(dataset["rank_histogram"].sum("run").to_numpy(), new)
+    if "truth" in dataset and (~dataset["failed"]).sum() >= FEWEST_RUNS:
+        yield "consistency", over_runs.consistency(dataset, (shown + parameters)[:MOST_PANELS], new)

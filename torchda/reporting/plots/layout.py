@@ -1,0 +1,59 @@
+"""The colours and panels that all figures share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+ESTIMATE, TRUTH, MEASURED, SMOOTHED = "#1f6fb4", "#222222", "#e0701a", "#2a9d5c"
+NewFigure = Callable[..., Figure]
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """At most `most` of the indices below `count`, the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int)).tolist()
+
+
+def new_panels(
+    new: NewFigure, count: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = new(figsize=(max(7.0, size[0] * columns), 0.9 + size[1] * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for unused in axes[count:]:
+        unused.remove()
+    for panel in axes[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes[:count]
+
+
+def finish(figure: Figure, title: str) -> Figure:
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside lower center", ncols=min(len(entries), 6), frameon=False
+    )
+    figure.suptitle(title)
+    return figure
+
+
+def time_axis(axes: Axes, times: np.ndarray) -> None:
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    else:
+        axes.set_xlabel("time")
+        axes.locator_params(axis="x", steps=[1, 2, 5, 10])
+
+
+def keep_in_view(axes: Axes, values: np.ndarray) -> None:
+    """Cuts off a band that reaches far beyond these values, as a first forecast from wide priors does."""
+    values = values[np.isfinite(values)]
+    if len(values) and (margin := 0.4 * np.ptp(values)) > 1e-9 * np.abs(values).max():
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, values.min() - margin), min(high, values.max() + margin))

@@ -1,0 +1,93 @@
+"""The summary of a study, from the batches of runs that it was done in."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.assimilation.loop import Loop
+from torchda.assimilation.scores import over_runs
+from torchda.reporting.dataset import RESULT_FORMAT, SUMMED_NOTES, note_names
+
+LISTED_REJECTIONS = 1000
+
+
+class Tally:
+    """What one batch adds to the summary. The tensors hold its sound runs only."""
+
+    def __init__(self, loop: Loop) -> None:
+        cycle, kept, health = loop.cycle, loop.recorder.joined(), loop.cycle.health
+        first, self.runs = cycle.setup.first_run, cycle.setup.runs
+        sound = torch.tensor([run not in health.lost for run in range(self.runs)], device="cpu")
+        self.sound, self.complete = int(sound.sum()), loop.done == loop.total or health.all_lost
+        self.scores = {name: score[sound] for name, score in loop.recorder.scores.per_run().items()}
+        notes = {name: kept[f"note_{name}.value"][sound].double() for name in note_names(kept)}
+        self.diagnostics = {name: v.sum(1) if name in SUMMED_NOTES else v.nanmean(1) for name, v in notes.items()}
+        self.parameters = torch.stack(cycle.belief.moments).cpu()[:, sound, cycle.setup.model.state_size :].double()
+        self.failures = [{"run": first + f["run"], "time": f["time"], "cause": f["cause"]} for f in health.failures]
+        self.concerns = {
+            message: {"message": message, **details, "runs": [first + run for run in details["runs"]]}
+            for message, details in health.concerns.items()
+        }
+        found = kept.get("rejections", torch.empty((3, 0), dtype=torch.long, device="cpu"))
+        found, values = found[:, sound[found[0]]], loop.schedule.observations.values.expand(self.runs, -1, -1)
+        self.rejected = found.shape[1]
+        self.rejections = [
+            {
+                "run": first + run,
+                "time": loop.schedule.clock.label(loop.schedule.times[row]),
+                "column": cycle.context.sensors.columns[column],
+                "value": float(values[run, row, column]),
+            }
+            for run, row, column in sorted(found.T.tolist())[:LISTED_REJECTIONS]
+        ]
+        self.seconds = {"total": loop.seconds, "compile": loop.compile_seconds, **cycle.seconds}
+
+
+def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
+    setup, propagate, runs = last.cycle.setup, last.cycle.context.propagate, sum(tally.runs for tally in tallies)
+    parameters = torch.cat([tally.parameters for tally in tallies], 1)
+    failures = [failure for tally in tallies for failure in tally.failures]
+    concerns: dict[str, dict[str, Any]] = {}
+    for tally in tallies:
+        for message, concern in tally.concerns.items():
+            earlier = concerns.get(message, {**concern, "runs": []})
+            concerns[message] = {**earlier, "runs": earlier["runs"] + concern["runs"]}
+    names = setup.model.names[setup.model.state_size :]
+    summary = {
+        "format": RESULT_FORMAT,
+        "filter": type(setup.filter).__name__,
+        "runs": runs,
+        "runs_at_once": max(tally.runs for tally in tallies),
+        "failed_runs": len(failures),
+        "complete": runs == setup.all_runs and all(tally.complete for tally in tallies),
+        "seed": setup.seed,
+        "burn_in": last.schedule.burn_in,
+        "record_every": last.recorder.every,
+        "scores": _pooled([tally.scores for tally in tallies], tallies),
+        "parameters": {
+            name: {"mean": mean, "std": std} if parameters.shape[1] else {"mean": None, "std": None}
+            for name, mean, std in zip(names, *parameters.mean(1).tolist(), strict=True)
+        },
+        "diagnostics": _pooled([tally.diagnostics for tally in tallies], tallies),
+        "failures": failures,
+        "warnings": list(concerns.values()),
+        "forecast": {"path": "fused" if propagate.fused else "torchdiffeq", "reason": propagate.reason},
+    }
+    if setup.gate is not None:
+        listed = [rejection for tally in tallies for rejection in tally.rejections][:LISTED_REJECTIONS]
+        summary["rejected"] = {"count": sum(tally.rejected for tally in tallies), "values": listed}
+    if last.schedule.observations.report is not None:
+        summary["observations"] = asdict(last.schedule.observations.report)
+    return summary | {"seconds": {name: sum(tally.seconds[name] for tally in tallies) for name in tallies[0].seconds}}
+
+
+def _pooled(figures: Sequence[dict[str, Tensor]], tallies: Sequence[Tally]) -> dict[str, Any]:
+    def of(name: str) -> Tensor:
+        # A batch in which a counted event never happened has no entry for it.
+        none = [torch.zeros(t.sound * (name in SUMMED_NOTES), dtype=torch.float64, device="cpu") for t in tallies]
+        return torch.cat([part.get(name, zeros) for part, zeros in zip(figures, none, strict=True)])
+
+    return {name: over_runs(of(name)) for name in sorted(set().union(*figures))}
