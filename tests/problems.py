@@ -1,5 +1,6 @@
 """Problems with known answers, and the independent Kalman filter that gives them."""
 
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,10 +10,14 @@ import pandas as pd
 import pytest
 import torch
 import yaml
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
 from scipy.linalg import expm
 from torch.distributions import Normal
 
 import torchda as da
+from torchda.cli.build import Builder
+from torchda.cli.config import CONF, register_resolvers
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -107,14 +112,21 @@ def rauch_tung_striebel(process):
     return mean.reshape(-1, 3), np.sqrt(np.diag(covariance)).reshape(-1, 3)
 
 
-def configured(name, members, **changes):
-    """The filter that `filter=name` gives, with a short training."""
+def configured(name, members, model=None, **changes):
+    """The filter that `filter=name` gives beside this `model` section, with a short training."""
     settings = yaml.safe_load((ROOT / "conf" / "filter" / f"{name}.yaml").read_text())
-    kind = getattr(da.filters, settings.pop("_target_").rpartition(".")[2])
+    kind = pkgutil.resolve_name(settings.pop("_target_"))
     settings |= {key: value for key, value in {"members": members, "training": QUICK}.items() if key in settings}
-    defaults = yaml.safe_load((ROOT / "conf" / "config.yaml").read_text())["model"]
+    defaults = model or yaml.safe_load((ROOT / "conf" / "config.yaml").read_text())["model"]
     settings |= {key: defaults[text[8:-1]] for key, text in settings.items() if str(text).startswith("${model.")}
     return kind(**settings | changes)
+
+
+def composed(*overrides):
+    """What builds the objects of this command line."""
+    register_resolvers()
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return Builder(OmegaConf.to_container(compose("config", list(overrides)), resolve=True), ROOT)
 
 
 def run(filter, model=None, observations=None, **options):

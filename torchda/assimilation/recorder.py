@@ -72,7 +72,7 @@ class Recorder:
             last = min(filter.smoothing_lag, row)
             for back in range(last, -1, -1) if row == len(schedule) - 1 else [last] * (row >= filter.smoothing_lag):
                 if schedule.closes[row - back]:
-                    self._hold("smoothed", row - back, filter.smoothed(step.analysis, back, self.cycle.context).moments)
+                    self._hold_smoothed(row - back, filter.smoothed(step.analysis, back, self.cycle.context).moments)
         if filter.smooths_record:
             self._hold("link", row, value=filter.link(step.analysis))
         if step.past:
@@ -116,11 +116,16 @@ class Recorder:
     def _smooth(self, last: Belief) -> None:
         links = self.joined()["link.value"]
         del self.kept["link.value"], self.kept["link.rows"]
-        estimates = [torch.stack(belief.moments) for belief in self.cycle.filter.backward(links, last)]
-        for row, estimate in enumerate(reversed(estimates)):
-            estimate[:, self.cycle.health.lost] = math.nan  # A lost run's later links are another run's.
+        estimates = [belief.moments for belief in self.cycle.filter.backward(links, last)]
+        for row, moments in enumerate(reversed(estimates)):
             if self.schedule.closes[row]:
-                self._hold("smoothed", row, (estimate[0], estimate[1]))
+                self._hold_smoothed(row, moments)
+
+    def _hold_smoothed(self, row: int, moments: tuple[Tensor, Tensor]) -> None:
+        if lost := self.cycle.health.lost:  # Their places are taken by another run, whose past is not theirs.
+            moments = moments[0].clone(), moments[1].clone()
+            moments[0][lost] = moments[1][lost] = math.nan
+        self._hold("smoothed", row, moments)
 
     def _hold(self, track: str, row: int, moments: tuple[Tensor, Tensor] | None = None, **tensors: Tensor) -> None:
         if moments is not None:

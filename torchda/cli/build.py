@@ -21,16 +21,8 @@ from torchda.observations.clock import Clock
 
 PRIORS = {name: law for name, law in vars(torch.distributions).items() if name[0].isupper() and isinstance(law, type)}
 PRIORS |= {"TruncatedNormal": da.TruncatedNormal, "ScatteredNormal": ScatteredNormal}
-DEFAULTS_FOR_OTHERS = (
-    "members",
-    "degree",
-    "index_set",
-    "orders",
-    "coefficient_noise",
-    "method",
-    "step",
-    "size",
-)  # Keys that others refer to.
+# Keys under `model` that other keys refer to.
+DEFAULTS_FOR_OTHERS = ("members", "degree", "index_set", "orders", "coefficient_noise", "method", "step", "size")
 TWIN_KEYS = ("count", "interval", "truth", "realisations")
 NOISE_LAWS = {name: getattr(da.noise, name) for name in da.noise.__all__}
 
@@ -59,7 +51,8 @@ class Builder:
 
     def filter(self) -> Filter[Any]:
         settings = dict(self.config["filter"])
-        kind = self._lookup(":".join(settings.pop("_target_").rsplit(".", 1)))
+        target = settings.pop("_target_")
+        kind = self._lookup(target if ":" in target else ":".join(target.rsplit(".", 1)))
         if "training" in settings:
             settings["training"] = call("training", da.Training, settings["training"])
         return call("filter", kind, settings)
