@@ -87,7 +87,7 @@ class AdaptiveFlow(NodalFlow):
         return nataf_expansion(self.model.to_update_scale(last), self.basis), self.path(interval, pieces)
 
     def crowds(self, coefficients: Tensor, interval: Interval) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Every few steps, the crowd (runs, points, variables), and the trajectories' mean and spread since the last."""
+        """Every few steps, the crowd (runs, points, variables), and the trajectories' mean and spread on the way."""
         crowd, count = self.model.from_update_scale(self.nodes.values(coefficients)), self.trajectories
         times, states = self.integrator.grid(interval.start, interval.end), self.model.state_size
         held, terms = slice(count - max(2, math.ceil(HELD_OUT * count)), count), self._terms(crowd)

@@ -3,6 +3,8 @@
 As in `gauss_newton`, tensors are (runs, 1 + rows, ·), and variables are in the prior's coordinates.
 """
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -18,6 +20,15 @@ def _regression(inputs: Tensor, outputs: Tensor) -> tuple[SparseFit, Tensor]:
     mean = inputs.mean(1, keepdim=True)
     inverse = inverse_of(spread_of(mean, inputs - mean))
     return relevance_vectors((inputs - mean) * inverse, outputs - outputs.mean(1, keepdim=True)), inverse
+
+
+def _uncorrelated(draws: Tensor, samples: Tensor) -> Tensor:
+    """The draws (count, any) without chance correlations among them or with the samples, if there are enough."""
+    (runs, count, size), width = samples.shape, draws.shape[1]
+    if count <= size + width:
+        return draws
+    columns = torch.cat([torch.ones_like(samples[..., :1]), samples, draws.expand(runs, -1, -1)], 2)
+    return torch.linalg.qr(columns)[0][..., 1 + size :] * math.sqrt(count - 1)
 
 
 class BayesianMaps:
@@ -40,7 +51,7 @@ class BayesianMaps:
             noise, target = torch.cat([noise, identity_like(noise).expand_as(noise)], 1), 0 * forward(prior)
         samples = self.nodes.values(prior)
         # The same draws in every iteration, or the iteration would never settle.
-        draws = normal((samples.shape[1], noise.shape[1]), samples, fork(self.rng))
+        draws = _uncorrelated(normal((samples.shape[1], noise.shape[1]), samples, fork(self.rng)), samples)
         fit, inverse = _regression(self.nodes.values(forward(prior)) + draws @ noise, samples)
         doubt = fit.variance_at((target[:, :1] - forward.offset) * inverse).sqrt().squeeze(1)
         return _moved(prior, forward, inverse.mT * fit.weights, target, noise, torch.diag_embed(doubt))

@@ -17,8 +17,10 @@ from torchda.filters.base import Context, Prediction
 from torchda.filters.chaos.base import ChaosFilter
 from torchda.filters.ensemble.free import FreeRun
 from torchda.forecast.flows import Flow, SampledFlow
+from torchda.forecast.integrator import SLACK
+from torchda.limits import require_memory
 from torchda.maps.bayesian import BayesianMaps, towards
-from torchda.maps.gauss_newton import Frame, Outcome, gauss_newton, plain_update, projected
+from torchda.maps.gauss_newton import Frame, Outcome, cautious_update, gauss_newton, plain_update, projected
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import Basis, basis_of
 from torchda.polynomials.families import HERMITE
@@ -90,7 +92,10 @@ class BGNMK(ChaosFilter):
     def check(self, context: Context) -> None:
         if context.model.noisy:
             raise InputError("bgnmk needs a model without process noise. Use gn_pctu or enks, which smooth too.")
-        (super() if self.expands else FreeRun(self.members)).check(context)
+        if self.expands:
+            super().check(context)
+        else:
+            FreeRun(self.members).check(context)
 
     def forecaster(self, context: Context) -> Flow:
         if self.expands:
@@ -116,12 +121,12 @@ class BGNMK(ChaosFilter):
         def observe(coefficients: Tensor) -> Tensor:
             return whitened.misfits(flow.measure(coefficients, measurement))
 
-        times, priors = self._pseudo_times(context), [belief.memory["past"]]
+        times, priors = self._pseudo_times(belief, context), [belief.memory["past"]]
         for start, end in zip(times[:-2], times[1:-1], strict=True):
             part = interval.between(start, end)
             priors.append(flow.forecast(priors[-1], part)[0] if flow.renews else flow(priors[-1], part))
-        outcome = latest = self._iterate(belief.coefficients, lambda same: same, observe, None, belief, context)
-        found, iterations, steps = latest.converged, [], torch.zeros_like(belief.coefficients[:, 0, 0])
+        outcome = latest = self._present(observe, belief, context)
+        found, iterations, steps = latest.converged, [latest.iterations], torch.zeros_like(belief.coefficients[:, 0, 0])
         estimate, everywhere = latest.coefficients, found
         for index in reversed(range(len(times) - 1)):
             part = interval.between(times[index], times[-1 if self.scheme == "direct" else index + 1])
@@ -135,18 +140,26 @@ class BGNMK(ChaosFilter):
             context.past.insert(0, (times[index], belief.moved(estimate)))
             iterations.append(outcome.iterations)
             steps = steps + outcome.iterations * (len(flow.integrator.grid(part.start, part.end)) - 1)
-        most = torch.stack(iterations or [latest.iterations]).amax(0)
-        context.notes.update(iterations=most, converged=everywhere, smoothing_steps=steps)
+        context.notes.update(iterations=torch.stack(iterations).amax(0), converged=everywhere, smoothing_steps=steps)
         context.concerns[NOT_CONVERGED] = ~everywhere
         return belief.moved(self.finished(latest.coefficients, context), past=estimate)
 
-    def _pseudo_times(self, context: Context) -> list[float]:
+    def _present(self, observe: Function, belief: Expansion, context: Context) -> Outcome:
+        """A sensor's curvature counts as noise. Otherwise the iteration swings where the slope changes sign."""
+        if self.maps == "bayesian":
+            return self._iterate(belief.coefficients, lambda same: same, observe, None, belief, context)
+        limits = self.max_iterations, self.tolerance
+        return gauss_newton(belief.coefficients, lambda same: same, observe, *limits, update=cautious_update)
+
+    def _pseudo_times(self, belief: Expansion, context: Context) -> list[float]:
         start, end = context.interval.start, context.interval.end
         if end == start:
             return [end]
         if self.pseudo_step is None:
             return [*context.plan.integrator.grid(start, end)[:-1:STEPS_PER_PSEUDO_STEP].tolist(), end]
-        return np.linspace(start, end, 1 + math.ceil((end - start) / self.pseudo_step * (1 - 1e-9))).tolist()
+        count, advice = (end - start) / self.pseudo_step * SLACK, "Lengthen filter.pseudo_step, or lower runs."
+        require_memory(32.0 * count * belief.coefficients.numel(), f"{count:.3g} pseudo-times", advice, context.device)
+        return np.linspace(start, end, 1 + math.ceil(count)).tolist()
 
     def _step_back(
         self, prior: Tensor, advance: Function, later: Tensor, belief: Expansion, context: Context
