@@ -1,0 +1,83 @@
+"""The torchda-compare command."""
+
+import argparse
+import math
+import os
+import sys
+from pathlib import Path
+
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from torchda.errors import InputError, StorageError, TorchdaError
+from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK, Found, find
+from torchda.reporting.comparison.page import PAGE_START, page_text
+from torchda.reporting.comparison.study import compare
+from torchda.reporting.comparison.tables import CSV_HEADER, csv_text, print_study
+from torchda.reporting.terminal import say
+from torchda.reporting.text import printable
+from torchda.storage import replacing
+
+
+def main(arguments: list[str] | None = None) -> None:
+    about = f"Compares saved runs. Prints a table, and writes {CSV_NAME} and {HTML_NAME}."
+    parser = argparse.ArgumentParser(prog="torchda-compare", description=about, allow_abbrev=False)
+    add = parser.add_argument
+    add("folders", nargs="+", type=Path, metavar="FOLDER", help="a run, a sweep, or a folder that holds some")
+    add("--score", metavar="NAME", help="the score in focus (default: rmse_analysis, or innovation_chi2 without truth)")
+    add("--baseline", metavar="ENTRY", help="what to pair with: a row's number, label or folder (default: the first)")
+    add("-o", "--output", type=Path, metavar="FOLDER", help="where to write (default: a lone FOLDER, or else here)")
+    options = parser.parse_args(arguments)
+    output = options.output or (options.folders[0] if len(options.folders) == 1 else Path())
+    try:
+        _compare(
+            options.folders, options.score, options.baseline, output if options.output or output.is_dir() else Path()
+        )
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except StorageError as error:
+        sys.exit(f"error: {printable(error)} Choose another folder with --output.")
+    except (TorchdaError, OSError) as error:
+        sys.exit(f"error: {printable(error)}")
+
+
+def _compare(folders: list[Path], score: str | None, baseline: str | None, output: Path) -> None:
+    found = find(folders)
+    study = compare(found, score, baseline)
+    study.warnings += _unstarted_jobs(found)
+    print_study(study)
+    if not study.scores:
+        raise InputError("No folder holds a score, so nothing was written.")
+    _require_own(output / CSV_NAME, CSV_HEADER)
+    _require_own(output / HTML_NAME, PAGE_START)
+    for name, text in ((CSV_NAME, csv_text(study)), (HTML_NAME, page_text(study))):
+        with replacing(output / name) as path:
+            path.write_bytes(text.encode())
+    say(f"\nTable: {output / CSV_NAME}\nPage: {(output / HTML_NAME).absolute().as_uri()}")
+
+
+def _require_own(path: Path, start: str) -> None:
+    """Only an earlier comparison may be replaced."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(start)) == start.encode():
+                return
+    if os.path.lexists(path):
+        raise StorageError(f"{path} exists and is not from torchda-compare, so nothing was written.")
+
+
+def _unstarted_jobs(found: Found) -> list[str]:
+    """A job that never started has no folder, and shows only in the sweep's own record."""
+    warnings = []
+    for sweep in found.sweeps:
+        try:
+            typed = yaml.safe_load((sweep / SWEEP_MARK).read_bytes())["hydra"]["overrides"]["task"]
+            swept = [item for item in OverridesParser.create().parse_overrides(typed) if item.is_sweep_override()]
+            jobs = math.prod(len(list(item.sweep_iterator())) for item in swept)
+        except (OSError, yaml.YAMLError, LookupError, TypeError, HydraException):
+            continue  # As for filter=glob(*), which only the sweep itself could count.
+        if (started := sum(folder.is_relative_to(sweep) for folder in found.runs)) < jobs:
+            warnings.append(f"The sweep {sweep} has {jobs} jobs, of which {jobs - started} left no folder.")
+    return warnings

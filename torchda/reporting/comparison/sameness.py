@@ -1,0 +1,89 @@
+"""Decides from two results' own contents whether their scores can be paired."""
+
+import math
+
+import h5py
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchda.reporting.comparison.entries import Entry
+
+BLOCK_VALUES = 2**20
+TOLERANCE = 1e-6  # As a share of a column's range, so that neither its unit nor its offset matters.
+
+
+def mismatch(first: Entry, second: Entry) -> tuple[bool, str] | None:
+    """None if the runs that both have can be paired. Otherwise whether their data are the same, and what differs."""
+    with first.open() as one, second.open() as other:
+        if reason := _data_mismatch(one, other, first.record_every, second.record_every):
+            return False, reason
+        if set(_names(one, "state")) != set(_names(other, "state")):
+            return True, "they estimate different states"
+        if first.burn_in != second.burn_in:
+            return True, f"the burn-in is {first.burn_in:g} against {second.burn_in:g}"
+        if first.burn_in and _times(one, "start").tolist() != _times(other, "start").tolist():
+            return True, "the burn-in counts from different starts"
+    return None
+
+
+def _data_mismatch(one: h5py.File, other: h5py.File, every: int, other_every: int) -> str | None:
+    both, sensors = (one, other), _names(one, "sensor")
+    if set(sensors) != set(_names(other, "sensor")):
+        return "the sensors differ"
+    times, slots = ([_times(data, name) for data in both] for name in ("row_time", "time"))
+    if (times[0].dtype.kind == "M") != (times[1].dtype.kind == "M"):
+        return "the times differ"
+    shared, period = np.intersect1d(*times), math.lcm(every, other_every)
+    if not len(shared):
+        return "the times differ" if period == 1 else "record_every left no time in common to check"
+    # Thinned records of the same times meet once in every `period` times, from the beginning to the end.
+    for own, stride in zip(times, (period // every, period // other_every), strict=True):
+        distinct = np.unique(own)
+        if not np.array_equal(distinct[np.searchsorted(distinct, shared[0]) % stride :: stride], shared):
+            return "the times differ"
+    # Thinning keeps the last time, which is the last measurement's unless forecasts follow.
+    if all(slot[-1] == own[-1] for slot, own in zip(slots, times, strict=True)) and times[0][-1] != times[1][-1]:
+        return "the times differ"
+    rows = [np.flatnonzero(np.isin(own, shared)) for own in times]
+    if not np.array_equal(times[0][rows[0]], times[1][rows[1]]):
+        return "the times differ"
+    if not _agree(both, "measured", rows, "sensor", sensors):
+        return "the measurements differ"
+    states = sorted(set(_names(one, "state")) & set(_names(other, "state")))
+    if "truth" in one and "truth" in other and states:
+        rows = [np.searchsorted(own, shared) for own in slots]
+        if not _agree(both, "truth", rows, "variable", states):
+            return "the truths differ"
+    return None
+
+
+def _agree(both: tuple[h5py.File, ...], name: str, rows: list[np.ndarray], axis: str, columns: list[str]) -> bool:
+    """Compares two (run, row, column) arrays on the runs they share, a block of rows at a time."""
+    arrays = [data[name] for data in both]
+    runs = min(len(array) for array in arrays)
+    places = [pd.Index(_names(data, axis)).get_indexer(columns) for data in both]
+    rounding = 2 * max(float(np.finfo(array.dtype).eps) for array in arrays)
+    blocks = min(len(rows[0]), math.ceil(max(runs * math.prod(array.shape[1:]) for array in arrays) / BLOCK_VALUES))
+    for block in zip(*(np.array_split(own, blocks) for own in rows), strict=True):
+        one, other = (
+            array[:runs, at[0] : at[-1] + 1][:, at - at[0]][..., place]
+            for array, at, place in zip(arrays, block, places, strict=True)
+        )
+        extent = np.nan_to_num(np.fmax.reduce(one, (0, 1)) - np.fmin.reduce(one, (0, 1)))
+        if not np.isclose(one, other, rtol=rounding, atol=TOLERANCE * extent, equal_nan=True).all():
+            return False
+    return True
+
+
+def _names(data: h5py.File, axis: str) -> list[str]:
+    return data[axis].asstr()[()].tolist()
+
+
+def _times(data: h5py.File, name: str) -> np.ndarray:
+    """Numbers, or dates, which each file counts from an origin of its own."""
+    values, attributes = np.atleast_1d(data[name][()]), data[name].attrs
+    if "units" not in attributes:
+        return values
+    coding = {key: np.asarray(attributes[key]).astype(str).item() for key in ("units", "calendar")}
+    return xr.decode_cf(xr.Dataset({"dates": ("row", values, coding)}))["dates"].to_numpy()
