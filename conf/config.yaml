@@ -71,6 +71,8 @@ hydra:
   callbacks:
     keep_earlier_run:
       _target_: torchda.cli.folders.KeepEarlierRun
+    plan_sweep:
+      _target_: torchda.cli.sweep.PlanSweep
   help:
     template: |
       torchda estimates the states and parameters of a dynamical system from noisy measurements.
@@ -78,7 +80,10 @@ hydra:
         torchda filter=nn_enkf model=lorenz63 runs=10     a twin experiment
         torchda experiment=school_flu                     real measurements
         torchda experiment=my_problem.yaml                your own model and table
-        torchda resume=logs/FOLDER                        go on after an interruption
+        torchda -m filter=enkf,etkf seed=0,1              a sweep, one job after another
+        torchda -m ... hydra/launcher=joblib              ... on all cores; slurm_cpu and slurm_gpu use a cluster
+        torchda resume=logs/FOLDER                        go on with a run or a sweep after an interruption
+        torchda-compare logs/FOLDER                       compare the runs in it
 
       ${catalogue:}
       Any key can be set as key=value. Add --cfg job to a command to see its keys.

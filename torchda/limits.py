@@ -1,16 +1,64 @@
 """The memory check that runs before anything large is allocated."""
 
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
 import psutil
 import torch
 
-from torchda.errors import InputError
+from torchda.errors import TooLarge
+
+JOBS_AT_ONCE = "TORCHDA_JOBS_AT_ONCE"  # A sweep tells its jobs how many of them share the machine.
 
 
 def require_memory(size: float, what: str, advice: str, device: torch.device | None = None) -> None:
-    """Refuses work that needs more bytes than the device has in all."""
+    """Refuses work that needs more bytes than this process may have on the device."""
+    allowed = memory_allowance(device)
+    if size > allowed:
+        whose = ""
+        if (jobs := _number(JOBS_AT_ONCE)) > 1:
+            whose, advice = f" for each of {jobs} jobs", f"{advice} Or run fewer jobs at once."
+        raise TooLarge(
+            f"{what} would need about {_gigabytes(size)} GB, and there are {_gigabytes(allowed)} GB{whose}. {advice}"
+        )
+
+
+def memory_allowance(device: torch.device | None = None) -> float:
+    """The bytes of a GPU, or of the machine, container or SLURM job, divided among the jobs that run at once."""
     if device is not None and device.type == "cuda":
         total = torch.cuda.get_device_properties(device).total_memory
     else:
-        total = psutil.virtual_memory().total
-    if size > total:
-        raise InputError(f"{what} would need about {size / 1e9:,.0f} GB, and there are {total / 1e9:.0f} GB. {advice}")
+        total = min(limit for limit in (psutil.virtual_memory().total, _slurm_limit(), *_cgroup_limits()) if limit)
+    return total / max(1, _number(JOBS_AT_ONCE))
+
+
+def _slurm_limit() -> int:
+    """0 if there is none. Not every cluster enforces it through a cgroup."""
+    return 2**20 * (_number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * _number("SLURM_CPUS_ON_NODE"))
+
+
+@cache
+def _cgroup_limits(membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")) -> list[int]:
+    """The limits of this process's cgroup, in version 1 or 2, and of those above it."""
+    limits = []
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            group, name = Path(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (group, *group.parents):
+                with suppress(OSError, ValueError):  # A level may be hidden by a container, or say "max".
+                    limits.append(int((mount / controllers / level / name).read_text()))
+    return limits
+
+
+def _number(variable: str) -> int:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f}" if size >= 1e10 else f"{size / 1e9:.2g}"

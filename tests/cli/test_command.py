@@ -1,31 +1,11 @@
 import json
-import sys
-import warnings
+import re
 
 import pytest
 import xarray as xr
 from problems import ROOT, SHARED, command, needs_shared
 
-from torchda.cli import main
 from torchda.cli.config import choices
-
-
-@pytest.fixture
-def torchda(tmp_path, monkeypatch):
-    """Runs the command in this process, which saves the imports. Returns the error message, if any."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-
-    def call(*arguments):
-        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
-        monkeypatch.setattr(sys, "argv", ["torchda", *map(str, arguments)])
-        try:
-            main()
-        except SystemExit as stop:
-            return stop.code
-        return None
-
-    return call
 
 
 def summary_in(folder):
@@ -113,3 +93,12 @@ def test_a_users_own_model_and_table(torchda, tmp_path):
     found = summary_in(tmp_path / "out")["parameters"]
     for name, truth in {"gain": 0.6, "leak": 0.35}.items():
         assert abs(found[name]["mean"] - truth) < 3 * found[name]["std"] < 0.3 * truth
+
+
+def test_the_help_gives_every_choice_a_line(torchda, capsys):
+    assert torchda("--help") == 0
+    sections = dict(re.findall(r"^(\w+)=\n((?:  .*\n)+)", capsys.readouterr().out, re.MULTILINE))
+    for group in ("filter", "model", "experiment"):
+        lines = dict(line.split(maxsplit=1) for line in sections[group].splitlines())
+        assert set(lines) == {file.stem for file in (ROOT / "conf" / group).glob("*.yaml")}
+        assert all(text.endswith(".") and len(text.split()) > 3 for text in lines.values())

@@ -23,8 +23,12 @@ def choices(group: str) -> dict[str, str]:
 
 def register_resolvers() -> None:
     def catalogue() -> str:
-        rows = (f"{group}=\n" + "".join(f"  {n:<20}{text}\n" for n, text in choices(group).items()) for group in GROUPS)
-        return "\n".join(rows)
+        groups = {group: choices(group) for group in GROUPS}
+        width = max(len(name) for options in groups.values() for name in options)
+        return "\n".join(
+            f"{group}=\n" + "".join(f"  {name:<{width}}  {text}\n" for name, text in options.items())
+            for group, options in groups.items()
+        )
 
     token = uuid.uuid4().hex[:6]
     OmegaConf.register_new_resolver("unique", lambda: token, replace=True)
@@ -33,11 +37,24 @@ def register_resolvers() -> None:
 
 
 def with_own_experiment(argument: str) -> str:
-    """Registers the file in `experiment=FILE.yaml` as an experiment. Paths in it count from its own folder."""
+    """Registers the files in `experiment=A.yaml,B.yaml` as the experiments `own`, `own_2` and so on."""
     key, _, value = argument.partition("=")
-    path = Path(value.strip("'\"")).expanduser()
-    if key != "experiment" or path.suffix not in (".yaml", ".yml"):
+    if key != "experiment":
         return argument
+    names = [value] if _path(value).is_file() else value.split(",")
+    files = [index for index, name in enumerate(names) if _path(name).suffix in (".yaml", ".yml")]
+    for count, index in enumerate(files, 1):
+        path, names[index] = _path(names[index]), "own" if count == 1 else f"own_{count}"
+        ConfigStore.instance().store(group="experiment", name=names[index], node=_experiment(path), package="_global_")
+    return "experiment=" + ",".join(names)
+
+
+def _path(typed: str) -> Path:
+    return Path(typed.strip("'\"")).expanduser()
+
+
+def _experiment(path: Path) -> dict[str, Any]:
+    """Paths in the file count from its own folder."""
     if not path.is_file():
         raise InputError(f"There is no experiment file {path}.")
     own: Any = OmegaConf.to_container(OmegaConf.load(path))
@@ -54,6 +71,4 @@ def with_own_experiment(argument: str) -> str:
     known = OmegaConf.load(CONF / "config.yaml")
     for key in own:
         require_choice(f"key in {path.name}:", key, [str(name) for name in (*known, *GROUPS) if name != "defaults"])
-    node = {"defaults": [*defaults, {"override /model": None}], **own}
-    ConfigStore.instance().store(group="experiment", name="own", node=node, package="_global_")
-    return "experiment=own"
+    return {"defaults": [*defaults, {"override /model": None}], **own}

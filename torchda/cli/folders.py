@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import shutil
 import sys
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchda.errors import InputError
 
-CHECKPOINT = "checkpoint.npz"
-OUTPUTS = ("summary.json", "results.nc", "estimates.csv", "plots", "tensorboard", CHECKPOINT)
+CHECKPOINT, ERROR, OUTPUT = "checkpoint.npz", "error.txt", "output.txt"
+RESULTS = ("summary.json", "results.nc", "estimates.csv", "plots", "tensorboard")
+OUTPUTS = (*RESULTS, CHECKPOINT, "checkpoint_runs", ERROR, OUTPUT)
 
 
 class KeepEarlierRun(Callback):
@@ -22,19 +24,52 @@ class KeepEarlierRun(Callback):
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         HydraConfig.instance().set_config(config)  # The folder's name may refer to ${hydra:...}.
-        folder = Path(config.hydra.run.dir)
-        if not any((folder / name).exists() for name in ("summary.json", "results.nc", CHECKPOINT)):
-            return
-        earlier = next(path for n in itertools.count(1) if not (path := folder / f"earlier_{n}").exists())
+        if holds_run(folder := Path(config.hydra.run.dir)):
+            move_aside(folder, (".hydra", *OUTPUTS), "run")
+
+
+def holds_run(folder: Path) -> bool:
+    return any((folder / name).exists() for name in ("summary.json", "results.nc", CHECKPOINT))
+
+
+def move_aside(folder: Path, names: Iterable[str | Path], what: str) -> None:
+    earlier = next(path for n in itertools.count(1) if not (path := folder / f"earlier_{n}").exists())
+    try:
+        for name in names:
+            if (folder / name).exists():
+                (earlier / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).rename(earlier / name)
+    except OSError as error:
+        # Hydra would turn an ordinary exception into a warning, and go on to overwrite the run.
+        sys.exit(f"error: {folder} holds a {what} that cannot be moved aside: {error.strerror}.")
+    print(f"{folder} held an earlier {what}, which is now in {earlier}.", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[bool]:
+    """Marks a job's folder as in use until the process ends at the latest. Yields False if it already is."""
+    with contextlib.ExitStack() as stack:
+        free = True
         try:
-            earlier.mkdir()
-            for name in (".hydra", *OUTPUTS):
-                if (folder / name).exists():
-                    (folder / name).rename(earlier / name)
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(stack.enter_context((folder / ".hydra" / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            # Hydra would turn an ordinary exception into a warning, and go on to overwrite the run.
-            sys.exit(f"error: {folder} holds a run that cannot be moved aside: {error.strerror}.")
-        print(f"{folder} held an earlier run, which is now in {earlier}.", file=sys.stderr)
+            free = not isinstance(error, BlockingIOError)  # Some shared file systems have no locks.
+        yield free
+
+
+def in_use(folder: Path) -> bool:
+    if not (folder / ".hydra" / "lock").exists():
+        return False
+    with claimed(folder) as free:
+        return not free
+
+
+def require_idle(*folders: Path) -> None:
+    for folder in filter(in_use, folders):
+        raise InputError(f"The job in {folder} is still running. Stop it, or wait for it.")
 
 
 def discard_if_unused(folder: Path) -> None:
@@ -45,11 +80,13 @@ def discard_if_unused(folder: Path) -> None:
             folder.rmdir()
 
 
-def saved_run(arguments: list[str]) -> tuple[DictConfig, Path, Path]:
+def folder_to_resume(arguments: Sequence[str]) -> Path | None:
+    given = [a.removeprefix("resume=") for a in arguments if a.startswith("resume=") and a != "resume=null"]
+    return Path(given[0].strip("'\"")).expanduser() if given else None
+
+
+def saved_run(folder: Path, arguments: Sequence[str] = ()) -> tuple[DictConfig, Path, Path]:
     """For `resume=FOLDER`: the run's config, its folder, and the folder that its relative paths count from."""
-    folder = Path(
-        next(a for a in arguments if a.startswith("resume=")).removeprefix("resume=").strip("'\"")
-    ).expanduser()
     if not all((folder / ".hydra" / name).is_file() for name in ("config.yaml", "hydra.yaml")):
         raise InputError(f"Cannot resume {folder}: it is not a run's folder, which holds .hydra/config.yaml.")
     config, record = OmegaConf.load(folder / ".hydra" / "config.yaml"), OmegaConf.load(folder / ".hydra" / "hydra.yaml")
@@ -58,7 +95,7 @@ def saved_run(arguments: list[str]) -> tuple[DictConfig, Path, Path]:
     harmless = [
         "resume",
         "hydra.run.dir",
-        *(["experiment"] if record.hydra.runtime.choices.experiment == "own" else []),
+        *(["experiment"] if str(record.hydra.runtime.choices.experiment).startswith("own") else []),
     ]
     for argument in arguments:
         key = argument.partition("=")[0]

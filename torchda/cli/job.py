@@ -10,7 +10,8 @@ from omegaconf import DictConfig, OmegaConf
 import torchda as da
 from torchda.assimilation.setup import device_named, dtype_named
 from torchda.cli.build import Builder
-from torchda.cli.folders import CHECKPOINT
+from torchda.cli.folders import CHECKPOINT, ERROR
+from torchda.cli.messages import shown
 from torchda.errors import require_integer
 from torchda.reporting.terminal import print_summary, say
 
@@ -26,7 +27,6 @@ def run_job(composed: DictConfig, folder: Path, home: Path) -> None:
     model, filter, integrator = build.model(), build.filter(), build.integrator()
     observations = build.observations(model)
     say(str(observations))
-    shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     stopped_by = None
     try:
         result = da.assimilate(
@@ -44,11 +44,13 @@ def run_job(composed: DictConfig, folder: Path, home: Path) -> None:
     except da.Interrupted as stop:
         result, stopped_by = stop.result, stop.signal_number
     result.save(folder)
-    summary = result.summary()
+    summary, where = result.summary(), shown(folder)
+    if summary["failed_runs"] < summary["runs"]:
+        (folder / ERROR).unlink(missing_ok=True)
     print_summary(summary)
-    say(f"Files: {shown}\nInspect: tensorboard --logdir {shlex.quote(str(shown / 'tensorboard'))}")
+    say(f"Files: {where}\nInspect: tensorboard --logdir {shlex.quote(str(where / 'tensorboard'))}")
     if stopped_by is not None:
-        print(f"Interrupted. What was done is saved; go on with resume={shlex.quote(str(shown))}", file=sys.stderr)
+        print(f"Interrupted. What was done is saved; go on with resume={shlex.quote(str(where))}", file=sys.stderr)
         sys.exit(128 + stopped_by)
     if summary["failed_runs"] == summary["runs"]:
         sys.exit(f"error: every run was lost: {summary['failures'][0]['cause']}")

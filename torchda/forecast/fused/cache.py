@@ -22,7 +22,7 @@ def folder() -> Path:
 def timed_kernel(generated: str, entry: str, signature: str) -> tuple[Any, float]:
     """`compile_kernel`, and the seconds it took to compile or to load from the cache."""
     # numba imports most of itself on first use, which is no part of compiling.
-    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+    _target().refresh()
     began = time.perf_counter()
     return compile_kernel(generated, entry, signature), time.perf_counter() - began
 
@@ -31,7 +31,10 @@ def timed_kernel(generated: str, entry: str, signature: str) -> tuple[Any, float
 def compile_kernel(generated: str, entry: str, signature: str) -> Any:
     """The compiled function `entry` of the stepping code and this generated code."""
     source = Path(__file__).with_name("stepping.py").read_text(encoding="utf-8") + "\n\n" + generated
-    name = "torchda_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:32]
+    # numba writes each file atomically, but numbers a source's variants without a lock: two nodes of a cluster could
+    # take the same number, and one then load code for the other's CPU. So every variant has a source of its own.
+    variant = entry, signature, _target().codegen().magic_tuple(), importlib.import_module("numba").__version__
+    name = "torchda_kernel_" + hashlib.sha256(f"{variant}{source}".encode()).hexdigest()[:32]
     try:
         path = folder().absolute() / f"{name}.py"
         # numba's cache is tied to the file's time stamp, so an intact file is left alone.
@@ -42,6 +45,10 @@ def compile_kernel(generated: str, entry: str, signature: str) -> Any:
     except Exception:
         # A cache that is read-only, full or damaged costs only the time to compile.
         return _load(name, source, None, entry, signature)
+
+
+def _target() -> Any:
+    return importlib.import_module("numba.core.registry").cpu_target.target_context
 
 
 def _load(name: str, source: str, path: Path | None, entry: str, signature: str) -> Any:

@@ -1,0 +1,44 @@
+import pytest
+
+from torchda import InputError, limits
+from torchda.forecast.fused import cache
+
+
+@pytest.mark.parametrize(
+    "variables, allowed",
+    [
+        ({"SLURM_MEM_PER_NODE": "100"}, 100),
+        ({"SLURM_MEM_PER_CPU": "50", "SLURM_CPUS_ON_NODE": "4"}, 200),
+        ({"SLURM_MEM_PER_NODE": "100", "TORCHDA_JOBS_AT_ONCE": "4"}, 25),
+    ],
+)
+def test_a_job_gets_its_share_of_the_allocation(monkeypatch, variables, allowed):
+    monkeypatch.setattr("os.environ", variables)
+    limits.require_memory(allowed * 2**20, "This", "Ask for less.")
+    with pytest.raises(InputError, match="Ask for less"):
+        limits.require_memory(allowed * 2**20 + 1, "This", "Ask for less.")
+
+
+@pytest.mark.parametrize(
+    "membership, files",
+    [
+        ("0::/job/step", {"job/memory.max": "5000", "job/step/memory.max": "max"}),
+        ("3:cpu:/\n4:memory:/hidden/step", {"memory/memory.limit_in_bytes": "5000"}),
+    ],
+)
+def test_the_limit_of_any_enclosing_cgroup_holds(tmp_path, monkeypatch, membership, files):
+    for name, text in (files | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    found = limits._cgroup_limits(tmp_path / "cgroup", tmp_path)
+    monkeypatch.setattr(limits, "_cgroup_limits", lambda: found)
+    assert limits.memory_allowance() == 5000
+
+
+def test_nodes_with_different_processors_share_no_kernel_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHDA_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "_load", lambda *arguments: None)
+    for processor in ("haswell", "znver3", "haswell"):
+        monkeypatch.setattr(type(cache._target().codegen()), "magic_tuple", lambda self, name=processor: (name,))
+        cache.compile_kernel.__wrapped__("", "advance", "void()")
+    assert len(list(tmp_path.iterdir())) == 2

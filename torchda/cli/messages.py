@@ -1,0 +1,63 @@
+"""Turns expected failures and warnings into short messages."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from torchda.cli.config import choices
+from torchda.errors import AssimilationWarning, TorchdaError, suggest
+from torchda.reporting.text import printable
+
+EXPECTED = (TorchdaError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, MemoryError)
+
+
+def shown(folder: Path) -> Path:
+    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+
+
+@contextmanager
+def short_errors(pass_on: bool) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except EXPECTED as error:
+        if pass_on:
+            raise
+        sys.exit("error: " + "\n".join(printable(line) for line in _explain(error).splitlines()))
+
+
+def _explain(error: BaseException) -> str:
+    text = str(error)
+    if isinstance(error, MissingConfigException):
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        if known := choices(group):
+            return f"Unknown {group} '{name}'. {suggest(name, known)}"
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read '{error.override}'. Write key=value, and quote unusual values twice: key='\"a (b).csv\"'."
+    if key := re.match(r"Could not override '([^']+)'", text):
+        parent = getattr(error.__cause__, "parent_node", None)
+        hint = suggest(key[1].rpartition(".")[2], map(str, parent)) if isinstance(parent, DictConfig) else ""
+        return f"Unknown key '{key[1]}'. {hint} To add an entry, write +{key[1]}=VALUE."
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        return "\n".join(part.split("\n\n")[0] for part in (text, str(error.__cause__ or "")) if part)
+    return text or "out of memory. Lower runs or filter.members."
+
+
+def show_warning(
+    message: Any, category: type[Warning], filename: str, lineno: int, file: Any = None, line: Any = None
+) -> None:
+    own = issubclass(category, AssimilationWarning)
+    print(
+        f"warning: {message}" if own else warnings.formatwarning(message, category, filename, lineno), file=sys.stderr
+    )

@@ -1,0 +1,171 @@
+"""A sweep as a whole: its share of the machine, stopping and resuming it, and its closing summary."""
+
+import os
+import shlex
+import signal
+import sys
+import uuid
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, read_write
+
+from torchda.cli.folders import ERROR, discard_if_unused, require_idle
+from torchda.cli.messages import short_errors, shown
+from torchda.cli.plan import Job, make_plan, read_plan
+from torchda.cli.worker import Worker, handling
+from torchda.errors import InputError
+from torchda.limits import JOBS_AT_ONCE
+from torchda.reporting.terminal import say
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Hydra makes the callback itself, which finds the command's sweep here, and what is to be undone when it ends.
+_WATCHED: ContextVar[tuple["Sweep", ExitStack]] = ContextVar("sweep")
+
+
+class PlanSweep(Callback):
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        sweep, undo = _WATCHED.get()
+        with short_errors(False):  # Hydra would turn an ordinary exception into a warning.
+            sweep.begin(config, undo)
+
+
+class Sweep:
+    """Has no jobs unless the command turns out to be a sweep. The launcher sends a copy along with each job."""
+
+    def __init__(self, debugging: bool) -> None:
+        self.debugging, self.arguments = debugging, sys.argv[1:]
+        self.folder, self.jobs, self.launched = Path(), list[Job](), list[Job]()
+        self.stopped_by: int | None = None
+        self.queued = False  # On SLURM, where the jobs outlive this command.
+
+    def resume(self, folder: Path, arguments: list[str]) -> list[str]:
+        """The command line that launches the unfinished jobs, as before unless `arguments` say otherwise."""
+        self.folder = folder.absolute()
+        self.jobs, original = read_plan(self.folder)
+        require_idle(*(job.folder for job in self.jobs))
+        new = [a for a in arguments if a not in (*original, "-m", "--multirun") and not a.startswith("resume=")]
+        for argument in new:
+            if not _sets_launcher(argument):
+                raise InputError(f"A resumed sweep keeps its settings, so '{argument}' cannot be given with resume=.")
+        self.launched = [job for job in self.jobs if job.state()[0] != "done"]
+        if not self.launched:
+            sys.exit(self._close())
+        if any(argument.startswith("hydra/launcher=") for argument in new):
+            original = [argument for argument in original if not _sets_launcher(argument) or argument in arguments]
+        flags = [word for flag in _config_folder(original) for word in ("--config-dir", flag)]
+        # Each job runs from the config in its own folder; `resume` only names it in Hydra's list.
+        names = ",".join(str(self.jobs.index(job)) for job in self.launched)
+        scratch = str(self.folder / ".resumed" / uuid.uuid4().hex[:6]).replace("'", r"\'")
+        launcher = filter(_sets_launcher, original + new)
+        return [*flags, "-m", f"resume={names}", *launcher, f"hydra.sweep.dir='{scratch}'"]
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Around Hydra's main function. However a sweep ends, its summary is printed."""
+        with ExitStack() as undo:
+            undo.callback(_WATCHED.reset, _WATCHED.set((self, undo)))
+            try:
+                yield
+            except (Exception, KeyboardInterrupt) as error:
+                if not self.jobs or self.debugging:
+                    raise
+                if isinstance(error, KeyboardInterrupt):
+                    self.stopped_by = signal.SIGINT
+                elif self.stopped_by is None:
+                    cause = "\n".join(str(error).strip().splitlines()[:3])
+                    print(f"error: the launcher gave up. {type(error).__name__}: {cause}", file=sys.stderr)
+        if self.jobs and (code := self._close()):
+            sys.exit(code)
+
+    def begin(self, config: DictConfig, undo: ExitStack) -> None:
+        HydraConfig.instance().set_config(config)
+        launcher = config.hydra.launcher
+        kind = launcher._target_.rpartition(".")[2]
+        if kind == "JoblibLauncher" and launcher.n_jobs == 0:
+            raise InputError("hydra.launcher.n_jobs cannot be 0. Give a number of jobs, or -1 for one on each core.")
+        if not self.jobs:
+            self.folder = Path(config.hydra.sweep.dir).resolve()
+            self.jobs = self.launched = make_plan(config, self.folder, self.arguments)
+        at_once, threads = _share(launcher, kind, len(self.launched))
+        stop = self.folder / f".stop_{uuid.uuid4().hex[:6]}"
+        self.worker = Worker(stop, threads, kind != "BasicLauncher", self.debugging, os.getpid())
+        variables = {JOBS_AT_ONCE: at_once} | dict.fromkeys(THREAD_VARIABLES, threads)
+        if kind == "SlurmLauncher" and launcher.cpus_per_task:
+            variables["SRUN_CPUS_PER_TASK"] = launcher.cpus_per_task  # SLURM 22.05's srun does not inherit it.
+        undo.enter_context(env_override({name: str(value) for name, value in variables.items()}))
+        self.queued = kind == "SlurmLauncher"
+        if not self.queued:
+            undo.callback(stop.unlink, missing_ok=True)
+            undo.enter_context(handling(self._stop, signal.SIGINT, signal.SIGTERM))
+
+    def work(self) -> None:
+        """Hydra's task, in whichever process the launcher chose."""
+        hydra = HydraConfig.get()
+        job = self.launched[hydra.job.num]
+        if not job.folder.samefile(hydra.runtime.output_dir):
+            discard_if_unused(Path(hydra.runtime.output_dir))
+        if self.worker.run(job.folder) and self.worker.quiet:
+            say(_line(job))
+
+    def _stop(self, number: int, frame: object) -> None:
+        if self.stopped_by is not None and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.stopped_by = number
+        self.worker.stop.touch()
+
+    def _close(self) -> int:
+        """Prints the summary, and gives the exit code."""
+        states, where = Counter(job.state()[0] for job in self.jobs), shlex.quote(str(shown(self.folder)))
+        counts = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
+        say("\n".join([f"\nSweep of {len(self.jobs)} job(s): {counts}.", *(f"  {_line(job)}" for job in self.jobs)]))
+        if states["failed"]:
+            say(f"Each failed job's folder holds {ERROR}.")
+        if self.queued and states["done"] + states["failed"] < len(self.jobs):
+            say("Jobs that SLURM still holds go on without this command: see squeue, and end them with scancel.")
+        if states["done"] < len(self.jobs):
+            say(f"Go on with resume={where}")
+        if states["done"]:
+            script = Path(sys.argv[0]).with_name("compare.py")
+            command = f"python {shlex.quote(str(script))}" if sys.argv[0].endswith("run.py") else "torchda-compare"
+            say(f"Compare: {command} {where}\nInspect: tensorboard --logdir {where}")
+        return 0 if states["done"] == len(self.jobs) else 128 + self.stopped_by if self.stopped_by else 1
+
+
+def _line(job: Job) -> str:
+    state, remark = job.state()
+    return f"{state:<11}  {shown(job.folder)}  {job.label}".rstrip() + (f": {remark}" if remark else "")
+
+
+def _share(launcher: DictConfig, kind: str, jobs: int) -> tuple[int, int]:
+    """How many jobs share a machine's memory, and the threads of each."""
+    from joblib import cpu_count, effective_n_jobs  # type: ignore[import-untyped]
+
+    if kind == "SlurmLauncher":
+        return 1, launcher.cpus_per_task or launcher.cpus_per_gpu or 1
+    at_once = jobs if kind == "LocalLauncher" else 1
+    if kind == "JoblibLauncher":
+        at_once = min(jobs, effective_n_jobs(launcher.n_jobs))
+        with read_write(launcher):
+            launcher.n_jobs = at_once
+            if launcher.batch_size == "auto":  # After a few quick failures, it would hand one worker many jobs.
+                launcher.batch_size = "1"
+    return at_once, max(1, min(torch.get_num_threads(), cpu_count() // at_once))
+
+
+def _sets_launcher(argument: str) -> bool:
+    return argument.lstrip("+~").startswith(("hydra/launcher", "hydra.launcher.", "hydra.job.env_"))
+
+
+def _config_folder(arguments: list[str]) -> list[str]:
+    """The value of --config-dir, which may hold the user's own launcher."""
+    words = [word for argument in arguments for word in argument.split("=", argument.startswith("--"))]
+    return [value for flag, value in zip(words, words[1:], strict=False) if flag in ("--config-dir", "-cd")]

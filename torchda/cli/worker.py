@@ -1,0 +1,152 @@
+"""Runs one job of a sweep in a process of its own, so that not even a crash reaches the other jobs."""
+
+import importlib
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from torchda.cli.folders import ERROR, OUTPUT, claimed, saved_run
+from torchda.cli.job import run_job
+from torchda.cli.messages import short_errors, show_warning
+from torchda.storage import replacing
+
+STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGTERM)
+# A run imports these on first use. Done before the fork, that is paid once for each worker and not for each job.
+LATE_IMPORTS = (
+    "h5netcdf",
+    "matplotlib.figure",
+    "torchda.observations.tables",
+    "torchda.reporting.plots",
+    "torchda.reporting.tensorboard",
+)
+
+
+@contextmanager
+def handling(handler: Callable[[int, object], None], *numbers: int) -> Iterator[None]:
+    previous = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, signal.SIG_DFL if earlier is None else earlier)
+
+
+@dataclass(frozen=True)
+class Worker:
+    stop: Path  # Once this file exists, running jobs save and end, and no other starts.
+    threads: int
+    quiet: bool  # Output goes to the job's folder.
+    debugging: bool
+    sweep_process: int
+
+    def run(self, folder: Path) -> bool:
+        """Goes on from the folder's checkpoint, if it has one. Tells whether the job was started."""
+        if os.getpid() != self.sweep_process:
+            # Ctrl-C reaches joblib's workers too, and if one ended, joblib would kill the others' jobs unsaved.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+        with claimed(folder) as free:
+            if self.stop.exists() or not free:
+                return False
+            (folder / ERROR).unlink(missing_ok=True)
+            if "SUBMITIT_EXECUTOR" in os.environ and os.getpid() != self.sweep_process:
+                self._run_requeueing(folder)
+            else:
+                self._supervise(folder, self.stop.exists)
+        return True
+
+    def _run_requeueing(self, folder: Path) -> None:
+        """submitit's handler requeues and exits at once, so it is called only after the job has saved."""
+        from submitit import JobEnvironment
+        from submitit.core.utils import UncompletedJobError
+
+        notice, caught = signal.Signals[f"SIG{JobEnvironment.USR_SIG}"], list[int]()
+        with handling(lambda number, frame: caught.append(number), notice, signal.SIGTERM):
+            code = self._supervise(folder, lambda: bool(caught) or self.stop.exists(), notice)
+        if code not in STOPPED:
+            return
+        if notice in caught:
+            try:
+                signal.raise_signal(notice)
+            except UncompletedJobError:
+                _record(folder, "out of time. Raise hydra.launcher.timeout_min or max_num_timeout, and resume.")
+        elif caught:
+            # Cancelled, or requeued by SLURM. A result would tell the waiting sweep that the job is over.
+            sys.exit(128 + signal.SIGTERM)
+
+    def _supervise(self, folder: Path, must_stop: Callable[[], bool], *withheld: int) -> int:
+        """The job's exit code."""
+        # Forking is unsafe on other systems, and once CUDA is in use.
+        if sys.platform != "linux" or torch.cuda.is_initialized():
+            return self._attempt(folder)
+        for name in LATE_IMPORTS:
+            importlib.import_module(name)
+        process = multiprocessing.get_context("fork").Process(target=self._forked, args=(folder,))
+        # Until the child has its own handlers, it would take a signal for its parent's.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, *withheld})
+        try:
+            process.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        try:
+            while process.is_alive() and not must_stop():
+                process.join(0.1)
+            process.terminate()
+            process.join()
+        finally:
+            process.kill()
+        code = process.exitcode or 0
+        if code not in (0, *STOPPED) and not (folder / ERROR).exists():
+            how = f"was ended by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
+            hint = " It may have run out of memory: give it more, or lower runs." if code == -signal.SIGKILL else ""
+            _record(folder, f"the job {how}.{hint}")
+        return code
+
+    def _forked(self, folder: Path) -> None:
+        """SIGTERM is the one signal that the job gets; the time loop saves on it."""
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        threading.Thread(target=_stop_when_orphaned, daemon=True).start()
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
+        sys.exit(self._attempt(folder))
+
+    def _attempt(self, folder: Path) -> int:
+        warnings.showwarning = show_warning
+        torch.set_num_threads(self.threads)
+        with ExitStack() as stack:
+            try:
+                if self.quiet:
+                    output = stack.enter_context((folder / OUTPUT).open("a", 1, "utf-8"))
+                    stack.enter_context(redirect_stdout(output))
+                    stack.enter_context(redirect_stderr(output))
+                with short_errors(self.debugging):
+                    run_job(*saved_run(folder))
+                return 0
+            except SystemExit as stop:
+                if not isinstance(stop.code, str):
+                    return stop.code or 128 + signal.SIGTERM  # Lightning exits on SIGTERM without a code.
+                message = stop.code.removeprefix("error: ")
+            except Exception as error:
+                message = f"{type(error).__name__}: {error}\n\n{traceback.format_exc()}"
+            print(f"error: {message}", file=sys.stderr)
+            _record(folder, message)
+            return 1
+
+
+def _stop_when_orphaned() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _record(folder: Path, message: str) -> None:
+    with replacing(folder / ERROR) as path:
+        path.write_text(f"error: {message}\n", "utf-8")
