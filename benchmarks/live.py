@@ -13,10 +13,11 @@ STEPS, WARM_UP = 55, 5
 
 def latencies(name: str) -> np.ndarray | None:
     job = Job(f"experiment=sakov_lorenz63 filter={name} observations.count={STEPS}")
-    if job.filter.rehearsals:
-        return None
     observations = job.observations
-    live = da.Assimilator(job.model, observations.sensors, job.filter, integrator=job.integrator)
+    try:
+        live = da.Assimilator(job.model, observations.sensors, job.filter, integrator=job.integrator)
+    except da.InputError:
+        return None
     rows = (dict(zip(observations.columns, values, strict=True)) for values in observations.values[0].tolist())
     return np.array([seconds(partial(live.step, 0.25 * index, row)) for index, row in enumerate(rows, 1)])[WARM_UP:]
 

@@ -9,6 +9,7 @@ defaults:
 
 seed: 0
 runs: 1
+runs_at_once: null        # null is as many as fit in memory
 device: auto
 dtype: float64
 start: null               # when the prior holds; null is the first row's time, or 0 in a twin experiment

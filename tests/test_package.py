@@ -1,5 +1,6 @@
 """The package as a user meets it: its imports, its wheel, its examples and the code in its docs."""
 
+import json
 import os
 import re
 import shutil
@@ -7,9 +8,10 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 import torch
-from problems import ROOT, configured, run
+from problems import ROOT, command, configured, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 
@@ -62,3 +64,25 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
     assert names["result"].summary()["failed_runs"] == 0
+
+
+def test_the_conductivity_example_finds_the_field(tmp_path):
+    output = python(ROOT / "examples" / "conductivity.py", cwd=tmp_path)
+    mean, std, true = np.array(re.findall(r"(\S+) ± (\S+), truly (\S+)", output), dtype=float).T
+    assert (np.abs(mean - true) < 3 * std + 0.002).all()
+    assert std.max() < 0.05 < np.ptp(true)
+
+
+def test_a_filter_and_a_model_of_ones_own_are_a_source_file_and_a_yaml_file_each(tmp_path):
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    files = re.findall(r"```(?:py|yaml) title=\"(\S+)\"\n(.*?)```", page, re.DOTALL)
+    assert len(files) == 4
+    for name, text in files:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    arguments = re.search(r"^torchda (--config-dir .*)", page, re.MULTILINE)[1].split()
+    done = command(*arguments, "hydra.run.dir=out", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["filter"] == "HalfGain"
+    assert summary["scores"]["rmse_analysis"]["mean"] < summary["scores"]["rmse_forecast"]["mean"]

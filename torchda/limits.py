@@ -1,7 +1,9 @@
 """The memory check that runs before anything large is allocated."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -11,12 +13,23 @@ import torch
 from torchda.errors import TooLarge
 
 JOBS_AT_ONCE = "TORCHDA_JOBS_AT_ONCE"  # A sweep tells its jobs how many of them share the machine.
+_SHARE = ContextVar("share", default=1.0)
+
+
+@contextmanager
+def memory_share(share: float) -> Iterator[None]:
+    """Holds the checks to this share of the allowance."""
+    token = _SHARE.set(share)
+    try:
+        yield
+    finally:
+        _SHARE.reset(token)
 
 
 def require_memory(size: float, what: str, advice: str, device: torch.device | None = None) -> None:
     """Refuses work that needs more bytes than this process may have on the device."""
     allowed = memory_allowance(device)
-    if size > allowed:
+    if size > _SHARE.get() * allowed:
         whose = ""
         if (jobs := _number(JOBS_AT_ONCE)) > 1:
             whose, advice = f" for each of {jobs} jobs", f"{advice} Or run fewer jobs at once."

@@ -12,14 +12,14 @@ from torchda.assimilation.loop import Loop, Observer
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.setup import Setup
 from torchda.errors import TooLarge
+from torchda.limits import memory_share
 from torchda.reporting.dataset import build, joined
 from torchda.reporting.result import Result
 from torchda.reporting.summary import Tally, summarise
 from torchda.storage import PathLike, read_checkpoint
 
-SHARE = (
-    0.6  # Of the memory, for a batch that could be smaller: the estimates are rough, and the machine has other work.
-)
+# Of the memory, for a batch that could be smaller: the estimates are rough, and the machine has other work.
+SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class Study:
         while True:
             count = min(size, self.setup.runs - first)
             try:
-                return self._batch(first, count, path), size
+                with memory_share(SHARE if count > 1 else 1.0):
+                    return self._batch(first, count, path), size
             except (TooLarge, torch.cuda.OutOfMemoryError):
                 if count == 1:
                     raise

@@ -70,12 +70,12 @@ def step(bench: Bench) -> None:
 
 @torch.inference_mode()
 def sensors(bench: Bench) -> None:
-    """Experiment C: one update of 84 coefficients of 6 variables."""
+    """Experiment C: one update of 35 coefficients of 4 variables."""
     updates, rng = {"pctu": transform_update, "srpcu": eigen_update, "pcskf": cholesky_update}, torch.Generator()
     counts, times = bench.size((3, 10, 30, 100, 300, 1000, 3000), (3, 10)), []
     header("sensors", *(f"{name}, ms" for name in updates), "srpcu over pctu", "pcskf over pctu")
     for count in counts:
-        prior, misfits = (torch.randn(1, 84, n, generator=rng, dtype=torch.float64) for n in (6, count))
+        prior, misfits = (torch.randn(1, 35, n, generator=rng, dtype=torch.float64) for n in (4, count))
         times.append(1e3 * np.array(alternating([partial(u, prior, misfits) for u in updates.values()], 5)))
         row(count, *(f"{time:.2f}" for time in times[-1]), *(f"{time / times[-1][0]:.1f}" for time in times[-1][1:]))
     figure, ((axes,),) = bench.panels(1, 1)

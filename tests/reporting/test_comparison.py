@@ -93,10 +93,6 @@ def test_a_real_sweep_is_labelled_paired_and_counted(tmp_path, capsys, monkeypat
         summary = json.loads((tmp_path / row.folder / "summary.json").read_text())
         assert {"mean": row.mean, "stderr": row.stderr} == pytest.approx(summary["scores"]["rmse_analysis"])
     assert "enkf model.members=16" in Page(tmp_path / "sweep" / "comparison.html").text
-    assert "left no folder" not in capsys.readouterr().out
-    shutil.rmtree(rows.folder[2])
-    main(["sweep"])
-    assert "has 2 jobs, of which 1 left no folder" in capsys.readouterr().out
 
 
 def test_differences_are_those_of_a_paired_t_test_on_the_shared_sound_runs(tmp_path, capsys, without_charts):

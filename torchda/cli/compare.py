@@ -1,17 +1,12 @@
 """The torchda-compare command."""
 
 import argparse
-import math
 import os
 import sys
 from pathlib import Path
 
-import yaml
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
-
 from torchda.errors import InputError, StorageError, TorchdaError
-from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK, Found, find
+from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, find
 from torchda.reporting.comparison.page import PAGE_START, page_text
 from torchda.reporting.comparison.study import compare
 from torchda.reporting.comparison.tables import CSV_HEADER, csv_text, print_study
@@ -44,9 +39,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _compare(folders: list[Path], score: str | None, baseline: str | None, output: Path) -> None:
-    found = find(folders)
-    study = compare(found, score, baseline)
-    study.warnings += _unstarted_jobs(found)
+    study = compare(find(folders), score, baseline)
     print_study(study)
     if not study.scores:
         raise InputError("No folder holds a score, so nothing was written.")
@@ -66,18 +59,3 @@ def _require_own(path: Path, start: str) -> None:
                 return
     if os.path.lexists(path):
         raise StorageError(f"{path} exists and is not from torchda-compare, so nothing was written.")
-
-
-def _unstarted_jobs(found: Found) -> list[str]:
-    """A job that never started has no folder, and shows only in the sweep's own record."""
-    warnings = []
-    for sweep in found.sweeps:
-        try:
-            typed = yaml.safe_load((sweep / SWEEP_MARK).read_bytes())["hydra"]["overrides"]["task"]
-            swept = [item for item in OverridesParser.create().parse_overrides(typed) if item.is_sweep_override()]
-            jobs = math.prod(len(list(item.sweep_iterator())) for item in swept)
-        except (OSError, yaml.YAMLError, LookupError, TypeError, HydraException):
-            continue  # As for filter=glob(*), which only the sweep itself could count.
-        if (started := sum(folder.is_relative_to(sweep) for folder in found.runs)) < jobs:
-            warnings.append(f"The sweep {sweep} has {jobs} jobs, of which {jobs - started} left no folder.")
-    return warnings

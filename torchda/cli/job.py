@@ -15,7 +15,17 @@ from torchda.cli.messages import shown
 from torchda.errors import require_integer
 from torchda.reporting.terminal import print_summary, say
 
-PASSED_ON = ("start", "seed", "runs", "burn_in", "gate", "forecast_to", "record_every", "checkpoint_seconds")
+PASSED_ON = (
+    "start",
+    "seed",
+    "runs",
+    "runs_at_once",
+    "burn_in",
+    "gate",
+    "forecast_to",
+    "record_every",
+    "checkpoint_seconds",
+)
 
 
 def run_job(composed: DictConfig, folder: Path, home: Path) -> None:

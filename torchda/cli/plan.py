@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchda.cli.folders import CHECKPOINT, ERROR, holds_run, in_use, move_aside, require_idle
 from torchda.errors import InputError, StorageError
+from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK
 from torchda.storage import replacing
 
 PLAN, PLAN_FORMAT = "sweep.json", 1
@@ -103,9 +104,9 @@ def _keep_earlier(folder: Path, jobs: list[Job]) -> None:
     earlier = [job for job in jobs if holds_run(job.folder)]
     if (folder / PLAN).exists():
         earlier += read_plan(folder)[0]
-    elif (folder / "multirun.yaml").exists():
+    elif (folder / SWEEP_MARK).exists():
         earlier += [Job(path, "") for path in folder.iterdir() if path.name.isdecimal() and holds_run(path)]
     if earlier:
         require_idle(*(job.folder for job in earlier))
         names = sorted({job.folder.relative_to(folder) for job in earlier})
-        move_aside(folder, [*names, PLAN, "multirun.yaml", "comparison.html", "comparison.csv"], "sweep")
+        move_aside(folder, [*names, PLAN, SWEEP_MARK, HTML_NAME, CSV_NAME], "sweep")

@@ -83,7 +83,7 @@ def read_entry(folder: Path, number: int) -> Entry:
     elif "error.txt" in names:
         entry.status = "failed"
     elif names & {"checkpoint.npz", ".hydra"}:
-        entry.mark("unfinished", f"It has no result: it is still running, or it was stopped.{resume}")
+        entry.mark("unfinished", f"It has no result: it is queued or running, or it was stopped.{resume}")
     else:
         entry.mark("missing", "It holds no run. Name a run's or a sweep's folder.")
     if "error.txt" in names:

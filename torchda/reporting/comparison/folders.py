@@ -17,7 +17,6 @@ class Found:
 
     runs: list[Path] = field(default_factory=list)
     replaced: list[Path] = field(default_factory=list)
-    sweeps: list[Path] = field(default_factory=list)
 
 
 def find(folders: Iterable[Path]) -> Found:
@@ -34,8 +33,6 @@ def find(folders: Iterable[Path]) -> Found:
             inner = [folder / name for name in names if not name.startswith(".") and (folder / name).is_dir()]
         except OSError:
             names, inner, expected = [], [], True
-        if SWEEP_MARK in names:
-            found.sweeps.append(folder)
         if holds := bool(RUN_MARKS.intersection(names)):
             found.runs.append(folder)
         for child in inner:

@@ -1,0 +1,104 @@
+"""What can be known of a GPU run without one, and the comparison with the CPU where there is one."""
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from problems import FILTERS, configured, normal
+from torch.distributions import LogNormal, Uniform
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchda as da
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA GPU")
+VARIANTS = [(name, {}) for name in FILTERS] + [
+    ("ekf", {"smooth": True}),
+    ("bgnmk", {"belief": "chaos", "maps": "bayesian", "scheme": "gaussian", "degree": 2}),
+    ("gpc_particle", {"algorithm": "collocation", "bounded": True}),
+    *(("pctu", {"propagation": kind, "degree": 2}) for kind in ("galerkin", "sparse_regression", "gram_schmidt")),
+]
+every_filter = pytest.mark.parametrize(("name", "changes"), VARIANTS, ids=str)
+
+
+def problem(name, changes, step=0.1, method="rk4"):
+    """A small one with much in it: a vector, bounds, a logarithm, noise, a sensor's function and a missing value."""
+
+    def rhs(t, x, p):
+        return {"x": p.drive * torch.cos(t) - p.rate * x.x + 0.1 * x.x.roll(1) * x.x}
+
+    noise = {} if name in ("bgnmk", "esmda", "ienks", "gpc_particle") else {"x": 0.05}
+    parameters = {"rate": LogNormal(-0.5, 0.2), "drive": Uniform(0.5, 1.0)}
+    model = da.Model(rhs, {"x": normal([1.0, 2.0], 0.2)}, parameters, bounds={"x": (-5, 5)}, process_noise=noise)
+    options = {"runs": 2, "integrator": da.Integrator("rk4", 0.1, fused=False)}
+    if name == "gpc_particle":
+        twin = da.simulate_realisations(model, {"x": da.Sensor("x", 0.01)}, [0.2, 0.4], 150, **options)
+    else:
+        sensors = {"first": da.Sensor("x[0]", 0.2), "square": da.Sensor(lambda t, x, p: x.x[1] ** 2, 0.5, position=1.0)}
+        twin = da.simulate(model, sensors, [0.2, 0.4], **options)
+        twin.values[:, 0, 0] = np.nan
+    filter, integrator = configured(name, 1000, **changes), da.Integrator(method, step, fused=False)
+    return lambda **place: da.assimilate(model, twin, filter, integrator=integrator, **place).to_xarray()
+
+
+def assert_close(result, reference):
+    """Within sampling error, because random numbers depend on device and dtype."""
+    assert not result.failed.any()
+    assert np.abs((result.analysis_mean - reference.analysis_mean) / reference.analysis_std).max() < 0.4
+    assert np.abs(result.analysis_std / reference.analysis_std - 1).max() < 0.3
+
+
+@every_filter
+def test_no_tensor_is_made_on_the_default_device_and_single_precision_is_close(name, changes, tmp_path):
+    run = problem(name, changes)
+    with torch.device("meta"):
+        elsewhere = run(device="cpu", checkpoint=tmp_path / "state.npz", tensorboard=tmp_path)
+    xr.testing.assert_identical(elsewhere, run())
+    assert_close(run(dtype="float32"), elsewhere)
+
+
+@pytest.mark.parametrize("method", ["dopri5", "crank_nicolson"])
+def test_nor_by_the_other_integrators(method):
+    run = problem("etkf", {}, method=method)
+    with torch.device("meta"):
+        elsewhere = run(device="cpu")
+    xr.testing.assert_identical(elsewhere, run())
+
+
+class Synchronisations(TorchDispatchMode):
+    """Counts the operations that would make the host wait for a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        self.count += function.overloadpacket.__name__ in ("_local_scalar_dense", "item", "is_nonzero", "nonzero")
+        return function(*arguments, **(options or {}))
+
+
+def synchronisations(run):
+    with Synchronisations() as counter:
+        run()
+    return counter.count
+
+
+@pytest.mark.parametrize("name", ["etkf", "ekf", "pctu", "daho", "gpc_particle"])
+def test_more_integration_steps_make_the_host_wait_no_more_often(name):
+    few, many = (synchronisations(problem(name, {}, step)) for step in (0.1, 0.02))
+    assert 0 < many <= few
+
+
+def test_nor_do_more_training_steps():
+    trainings = (da.Training(layers=(8,), steps=steps) for steps in (40, 120))
+    few, many = (synchronisations(problem("nn_transport", {"training": training})) for training in trainings)
+    assert 0 < many <= few
+
+
+@needs_cuda
+@every_filter
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_gpu_agrees_with_the_cpu(name, changes, dtype):
+    run = problem(name, changes)
+    result, reference = run(device="cuda", dtype=dtype), run(device="cpu")
+    assert_close(result, reference)
+    if dtype == "float64" and name in ("ekf", "ukf", "daho", "hopufg"):
+        np.testing.assert_allclose(result.analysis_mean, reference.analysis_mean, rtol=1e-7)
