@@ -1,5 +1,7 @@
 """What can be known of a GPU run without one, and the comparison with the CPU where there is one."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,11 @@ import xarray as xr
 from problems import FILTERS, configured, normal
 from torch.distributions import LogNormal, Uniform
 from torch.utils._python_dispatch import TorchDispatchMode
+from torchdiffeq import odeint
 
 import torchda as da
+from torchda.forecast.integrator import Interval
+from torchda.forecast.reference import Field, Stepper, rk4_timed_by_host
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA GPU")
@@ -76,9 +81,28 @@ class Synchronisations(TorchDispatchMode):
 
 
 def synchronisations(run):
-    with Synchronisations() as counter:
+    """Apart from those inside `odeint`, which a GPU's fixed steps do not go through."""
+    counter = Synchronisations()
+
+    def uncounted(*arguments, **options):
+        before, solved = counter.count, odeint(*arguments, **options)
+        counter.count = before
+        return solved
+
+    with counter, mock.patch("torchda.forecast.reference.odeint", uncounted):
         run()
     return counter.count
+
+
+def test_fixed_steps_off_the_cpu_read_no_value_and_are_those_of_odeint():
+    def rates(t, states, parameters, inputs):
+        return t.cos() - parameters * states.square()
+
+    states, times, interval = torch.rand(2, 5, dtype=torch.float64), np.linspace(0, 1, 6), Interval(0.0, 1.0)
+    stepper, hollow = Stepper(rates, da.Integrator("rk4", 0.2)), states.to("meta")  # Reading a meta tensor raises.
+    assert next(stepper.pieces(hollow, hollow, times, interval)).shape == (5, 2, 5)
+    found = rk4_timed_by_host(Field(rates, states, interval), states, torch.from_numpy(times))
+    assert torch.equal(found[1:], next(stepper.pieces(states, states, times, interval)))
 
 
 @pytest.mark.parametrize("name", ["etkf", "ekf", "pctu", "daho", "gpc_particle"])

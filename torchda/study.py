@@ -12,7 +12,7 @@ from torchda.assimilation.loop import Loop, Observer
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.setup import Setup
 from torchda.errors import TooLarge
-from torchda.limits import memory_share
+from torchda.limits import memory_share, require_memory
 from torchda.reporting.dataset import build, joined
 from torchda.reporting.result import Result
 from torchda.reporting.summary import Tally, summarise
@@ -34,6 +34,9 @@ class Study:
 
     def run(self, size: int) -> tuple[Result, int | None]:
         """Does at most `size` runs at once. Also gives the signal that stopped the study, if one did."""
+        # However thin the record, each run leaves its last estimate, its prior and its scores.
+        least = 24.0 * self.setup.runs * (13 * self.setup.model.size + 20)
+        require_memory(least, f"The results of {self.setup.runs:,} runs", "Lower runs.")
         datasets: list[xr.Dataset] = []
         tallies: list[Tally] = []
         while True:

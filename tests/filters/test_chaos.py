@@ -48,10 +48,10 @@ def test_the_galerkin_forecast_converges_to_a_large_ensemble():
     states = {"x": normal(1.5, 1.0), "y": normal(-1.5, 1.0), "z": normal(25.0, 1.0)}
     model = da.Model(lorenz63, states, {"sigma": 10.0, "rho": Uniform(26.0, 30.0), "beta": 8 / 3})
     options = {"integrator": da.Integrator("rk4", 0.02, fused=False)}
-    reference = forecast(FreeRun(200_000), model, 0.3, **options)
+    reference = forecast(FreeRun(200_000), model, 0.5, **options)
     errors = [
         np.abs(
-            (forecast(PCTU(degree=degree, propagation="galerkin"), model, 0.3, **options) - reference) / reference[1]
+            (forecast(PCTU(degree=degree, propagation="galerkin"), model, 0.5, **options) - reference) / reference[1]
         )
         for degree in (1, 3, 6)
     ]

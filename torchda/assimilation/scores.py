@@ -57,7 +57,7 @@ class Scores:
     def per_run(self) -> dict[str, Tensor]:
         means = {}
         for name, total in self.totals.items():
-            if (count := self.totals.get(f"{name}.count")) is not None and count.any():
+            if (count := self.totals.get(f"{name}.count")) is not None and (count.any() or "past" in name):
                 means[name] = (total / count[:, None]).sqrt().mean(-1) if name == "rmse_trajectory" else total / count
         return dict(sorted(means.items()))
 

@@ -34,7 +34,9 @@ class CoefficientParticles(Expansion):
         found = {}
         if truth is not None:
             samples["true"] = truth.to(design).expand_as(samples["free"])
-            expansions["true"] = torch.linalg.lstsq(design, truth.to(design)).solution.expand_as(expansions["free"])
+            # The default driver gives other last digits from one call to the next.
+            fitted = torch.linalg.lstsq(design, truth.to(design), driver="gels").solution
+            expansions["true"] = fitted.expand_as(expansions["free"])
             found["wasserstein"] = (
                 (samples["analysis"].sort(1).values - samples["true"].sort(1).values).abs().mean((1, 2))
             )

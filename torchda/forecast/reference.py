@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torchdiffeq import odeint
+from torchdiffeq._impl.fixed_grid import RK4
 
 from torchda.beliefs.ensemble import moments
 from torchda.errors import TorchdaError
@@ -30,6 +31,16 @@ class Field:
     def __call__(self, t: Tensor, states: Tensor) -> Tensor:
         inputs = self.inputs + self.slopes * (t - self.start) if len(self.inputs) else self.inputs
         return self.rhs(t, states, self.parameters, inputs)
+
+
+def rk4_timed_by_host(field: Field, states: Tensor, grid: Tensor) -> Tensor:
+    """`odeint` would move the grid to the GPU, and wait for it at four comparisons of times in every step."""
+
+    def rates(t: Tensor, states: Tensor, perturb: object = None) -> Tensor:
+        return field(states.new_full((), float(t)), states)
+
+    vars(rates)["callback_step"] = lambda *_: None
+    return RK4(rates, states, atol=None).integrate(grid)
 
 
 class GuardedField:
@@ -90,13 +101,16 @@ class Stepper:
         """From states and parameters (rows, batch), the states (steps, rows, batch) after each step, some at a time."""
         field, stride = Field(self.rates, parameters, interval), max(1, STORED_VALUES // states.numel())
         for first in range(0, len(times) - 1, stride):
-            grid = torch.from_numpy(times[first : first + stride + 1]).to(states.device)
+            grid = torch.from_numpy(times[first : first + stride + 1])
             if self.integrator.adaptive:
-                solved = self._adaptive(field, states, grid)
-            elif self.integrator.method == "rk4":
+                solved = self._adaptive(field, states, grid.to(states.device))
+            elif self.integrator.method != "rk4":
+                steps = self._implicit(field, states, float(times[1] - times[0]))
+                solved = steps(field, states, grid.to(states.device))
+            elif states.is_cpu:
                 solved = odeint(field, states, grid, method="rk4")
             else:
-                solved = self._implicit(field, states, float(times[1] - times[0]))(field, states, grid)
+                solved = rk4_timed_by_host(field, states, grid)
             states = solved[-1]
             yield solved[1:]
 

@@ -49,7 +49,7 @@ class Tally:
 def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
     setup, propagate, runs = last.cycle.setup, last.cycle.context.propagate, sum(tally.runs for tally in tallies)
     parameters = torch.cat([tally.parameters for tally in tallies], 1)
-    failures = [failure for tally in tallies for failure in tally.failures]
+    failures = sorted((failure for tally in tallies for failure in tally.failures), key=lambda f: f["run"])
     concerns: dict[str, dict[str, Any]] = {}
     for tally in tallies:
         for message, concern in tally.concerns.items():

@@ -39,8 +39,10 @@ class Window:
             return estimate
         start, unfolded = folded(self.past(estimate), self.basis)
         flow, interval = self.context.propagate, self.context.interval
-        moved = unfolded(flow(start, interval) if same_germs else flow.forecast(start, interval)[0])
-        return moved + estimate[..., self.size :] if estimate.shape[2] > self.size else moved
+        if estimate.shape[2] > self.size:
+            # New germs would cut the correlation between the past and the estimated noise.
+            return unfolded(flow(start, interval)) + estimate[..., self.size :]
+        return unfolded(flow(start, interval) if same_germs else flow.forecast(start, interval)[0])
 
 
 @dataclass(frozen=True, kw_only=True)

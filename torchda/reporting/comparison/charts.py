@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from torchda.reporting.comparison.entries import Entry
 from torchda.reporting.comparison.study import Study, difference
-from torchda.reporting.plots import TRUTH
+from torchda.reporting.plots.layout import TRUTH
 from torchda.reporting.text import plot_label
 
 WIDTH, ROW, RANK_BINS, RANK_COLUMNS = 11.0, 0.28, 10, 5

@@ -34,7 +34,7 @@ def _data_mismatch(one: h5py.File, other: h5py.File, every: int, other_every: in
     times, slots = ([_times(data, name) for data in both] for name in ("row_time", "time"))
     if (times[0].dtype.kind == "M") != (times[1].dtype.kind == "M"):
         return "the times differ"
-    shared, period = np.intersect1d(*times), math.lcm(every, other_every)
+    shared, period = np.intersect1d(times[0], times[1]), math.lcm(every, other_every)
     if not len(shared):
         return "the times differ" if period == 1 else "record_every left no time in common to check"
     # Thinned records of the same times meet once in every `period` times, from the beginning to the end.
