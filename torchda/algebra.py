@@ -76,7 +76,14 @@ def triangular(rows: Tensor) -> Tensor:
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin decomposition. A matrix that is not finite gives NaN in the first two factors, and no error."""
-    left, values, right = torch.linalg.svd(matrix.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
+    finite = matrix.nan_to_num(0.0, 0.0, 0.0)
+    if matrix.shape[-2] > 2 * matrix.shape[-1] and not matrix.requires_grad:
+        # MKL's own route for tall matrices rounds differently with each number of threads, and is no faster.
+        columns, square = torch.linalg.qr(finite)
+        left, values, right = torch.linalg.svd(square)
+        left = columns @ left
+    else:
+        left, values, right = torch.linalg.svd(finite, full_matrices=False)
     taint = 0 * matrix.sum(-1).sum(-1, keepdim=True)
     return left + taint.unsqueeze(-1), values + taint, right
 

@@ -1,5 +1,6 @@
 import json
 import os
+import subprocess
 import sys
 
 import pytest
@@ -88,6 +89,19 @@ def test_joblib_gives_the_numbers_of_single_runs_and_outlives_a_killed_job(torch
     same_as_alone(*(("out/1", "filter=etkf") if error.parent.name == "0" else ("out/0", "filter=enkf")))
     assert torchda(f"resume={error.parent}") is None
     assert complete(error.parent) and not error.exists()
+
+
+def test_a_job_gives_the_same_numbers_with_its_share_of_the_threads(tmp_path):
+    """An iteration that does not converge magnifies the last digit, so "within rounding" needs every digit."""
+    script = (
+        "import torchda.reporting.plots as plots; plots.figures = lambda *arguments: []; "
+        "from torchda.cli import main; main()"
+    )
+    job = "filter=gn_pctu model=lorenz63 runs=2 observations.count=1 burn_in=0 filter.max_iterations=3"
+    for threads in "12":
+        command = [sys.executable, "-c", script, *job.split(), f"hydra.run.dir={threads}"]
+        subprocess.run(command, cwd=tmp_path, env=os.environ | {"OMP_NUM_THREADS": threads}, check=True)
+    xr.testing.assert_equal(*(xr.load_dataset(tmp_path / threads / "results.nc") for threads in "12"))
 
 
 def test_failed_jobs_leave_their_errors_and_the_others_finish(torchda, tmp_path):

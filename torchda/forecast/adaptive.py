@@ -5,9 +5,7 @@ The model runs from a few points only. Polynomials of a recent state, fitted to 
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +14,9 @@ from torchda.beliefs.ensemble import moments
 from torchda.forecast.flows import NodalFlow
 from torchda.forecast.integrator import Interval, Path, Plan
 from torchda.forecast.propagator import Propagator
-from torchda.polynomials.basis import Basis, even_design
+from torchda.polynomials.basis import Basis
 from torchda.polynomials.nataf import nataf_expansion
-from torchda.polynomials.nodes import Collocation, Nodes
+from torchda.polynomials.nodes import Nodes, even_nodes
 from torchda.polynomials.sparse import relevance_vectors
 
 CROWD = 2048
@@ -46,12 +44,6 @@ def divergence(true: Tensor, fitted: Tensor) -> Tensor:
     return each.where(std > 16 * torch.finfo(std.dtype).eps * mean.abs(), 0.0).sum(1)
 
 
-@lru_cache(4)
-def _crowd_nodes(basis: Basis, count: int) -> Collocation:
-    design = even_design(basis, count).array
-    return Collocation(design, np.linalg.pinv(design))
-
-
 class AdaptiveFlow(NodalFlow):
     """The basis is Hermite, with a germ for each variable.
 
@@ -72,7 +64,7 @@ class AdaptiveFlow(NodalFlow):
 
     @property
     def nodes(self) -> Nodes:
-        return _crowd_nodes(self.basis, max(CROWD, 2 * self.trajectories, 4 * self.basis.terms))
+        return even_nodes(self.basis, max(CROWD, 2 * self.trajectories, 4 * self.basis.terms))
 
     def __call__(self, coefficients: Tensor, interval: Interval) -> Tensor:
         for crowd, _, _ in self.crowds(coefficients, interval):

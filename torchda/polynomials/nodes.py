@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from torchda.limits import require_memory
@@ -68,12 +69,16 @@ def sparse_nodes(basis: Basis) -> Collocation:
 
 
 @lru_cache(8)
-def regression_nodes(basis: Basis) -> Collocation:
+def even_nodes(basis: Basis, count: int) -> Collocation:
     """Least squares on evenly spread points."""
-    count = 2 ** math.ceil(math.log2(max(FEWEST_POINTS, POINTS_PER_TERM * basis.terms)))
     _require_room(basis, count)
     design = even_design(basis, count).array
-    return Collocation(design, np.linalg.pinv(design))
+    with threadpool_limits(1, "blas"):  # Its rounding depends on the threads, and a chaotic model magnifies that.
+        return Collocation(design, np.linalg.pinv(design))
+
+
+def regression_nodes(basis: Basis) -> Collocation:
+    return even_nodes(basis, 2 ** math.ceil(math.log2(max(FEWEST_POINTS, POINTS_PER_TERM * basis.terms))))
 
 
 @lru_cache(8)
