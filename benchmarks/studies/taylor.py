@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import torch
+import xarray as xr
 from common import alternating, header, row
 
 import torchda as da
@@ -43,23 +44,33 @@ def arctan(bench: Bench) -> None:
     bench.save(figure, "estimators")
 
 
+def _spreads(data: xr.Dataset) -> tuple[xr.DataArray, ...]:
+    """The state's actual and predicted standard deviation over the runs, and its bias, at each time."""
+    errors = data.analysis_mean - data.truth
+    squares = errors.var("run"), np.square(data.analysis_std).mean("run"), np.square(errors.mean("run"))
+    return tuple(np.sqrt(each.sum("variable")) for each in squares)
+
+
 def _consistency(bench: Bench, shared: str) -> None:
-    names = "median rmse_analysis", "diverged or failed", "predicted over actual std", "bias over actual std", "peak GB"
-    header(f"`{shared}`", *names)
+    names = "median rmse_analysis", "failed", "diverged", "predicted over actual std", "without the diverged"
+    header(f"`{shared}`", *names, "bias over actual std", "peak GB")
     figure, (panels,) = bench.panels(1, len(FILTERS), sharey=True)
     for axes, name in zip(panels, FILTERS, strict=True):
         result, peak = bench.measured(f"{shared} filter={name}", QUICK)
-        data = result.to_xarray()
-        errors = (data.analysis_mean - data.truth).isel(run=~data.failed)
-        actual, predicted = (
-            np.sqrt(v.sum("variable")) for v in (errors.var("run"), np.square(data.analysis_std).mean("run"))
+        data, late = result.to_xarray(), slice(result.summary()["burn_in"], None)
+        diverged = data.rmse_analysis > DIVERGED
+        actual, predicted, bias = _spreads(data.isel(run=~data.failed))
+        sound = _spreads(data.isel(run=~(data.failed | diverged)))
+        ratios = ((pair[1] / pair[0]).sel(time=late) for pair in ((actual, predicted), sound))
+        row(
+            name,
+            f"{data.rmse_analysis.fillna(np.inf).median():.4f}",
+            int(data.failed.sum()),
+            int(diverged.sum()),
+            *(f"{ratio.median():.2f} ({ratio.min():.2f} to {ratio.max():.2f})" for ratio in ratios),
+            f"{(bias / actual).sel(time=late).mean():.3f}",
+            peak,
         )
-        late = slice(result.summary()["burn_in"], None)
-        ratio = (predicted / actual).sel(time=late)
-        bias = (np.sqrt(np.square(errors.mean("run")).sum("variable")) / actual).sel(time=late)
-        ratios = f"{ratio.median():.2f} ({ratio.min():.2f} to {ratio.max():.2f})"
-        lost = int((data.failed | (data.rmse_analysis > DIVERGED)).sum())
-        row(name, f"{data.rmse_analysis.fillna(np.inf).median():.4f}", lost, ratios, f"{bias.mean():.3f}", peak)
         axes.semilogy(data.time, actual, "k", lw=1, label="actual")
         axes.semilogy(data.time, predicted, label="predicted")
         axes.set(title=name, xlabel="time")
