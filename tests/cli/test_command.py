@@ -59,8 +59,22 @@ def test_a_mistake_ends_the_process_without_a_traceback(tmp_path):
     assert (done.returncode, done.stderr) == (1, "error: filter.members must be a whole number of at least 2, not 1.\n")
 
 
-@pytest.mark.parametrize("choice", [f"{group}={name}" for group in ("model", "experiment") for name in choices(group)])
-def test_every_model_and_experiment_beats_no_updates(torchda, tmp_path, choice, monkeypatch):
+PROBLEMS = [f"{group}={name}" for group in ("model", "experiment") for name in choices(group)]
+
+
+@pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" in problem])
+def test_every_experiment_on_realisations_halves_the_distance(torchda, tmp_path, choice, monkeypatch):
+    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+    filters = "free", "gpc_particle"
+    for filter in filters:
+        arguments = choice, f"filter={filter}", "filter.members=20", "observations.count=5"
+        assert torchda(*arguments, f"hydra.run.dir={filter}") is None
+    free, corrected = (summary_in(tmp_path / filter)["scores"]["wasserstein_analysis"]["mean"] for filter in filters)
+    assert corrected < free / 2
+
+
+@pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" not in problem])
+def test_every_other_model_and_experiment_beats_no_updates(torchda, tmp_path, choice, monkeypatch):
     monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
     for filter in ("free", "etkf"):
         arguments = choice, f"filter={filter}", "filter.members=60", "observations.count=12", "burn_in=0"
