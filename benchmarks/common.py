@@ -1,7 +1,6 @@
 """What the benchmarks share: runs composed from the command line's own config, timing, and Markdown tables."""
 
 import multiprocessing
-import resource
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -51,7 +50,11 @@ def alternating(actions: Iterable[Callable[[], object]], repeats: int) -> list[f
 
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    result, status = function(*arguments), Path("/proc/self/status")
+    if not status.exists():
+        return result, float("nan")
+    # Not getrusage, whose peak starts from that of the parent process.
+    return result, int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

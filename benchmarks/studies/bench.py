@@ -45,4 +45,4 @@ class Bench:
     def save(self, figure: Figure, name: str) -> None:
         handles, labels = figure.axes[0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
-        figure.savefig(self.folder / f"{name}.png", dpi=100)
+        figure.savefig(self.folder / f"{name}.png", dpi=100, bbox_inches="tight")
