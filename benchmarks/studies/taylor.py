@@ -60,8 +60,8 @@ def _consistency(bench: Bench, shared: str) -> None:
         data, late = result.to_xarray(), slice(result.summary()["burn_in"], None)
         diverged = data.rmse_analysis > DIVERGED
         actual, predicted, bias = _spreads(data.isel(run=~data.failed))
-        sound = _spreads(data.isel(run=~(data.failed | diverged)))
-        ratios = ((pair[1] / pair[0]).sel(time=late) for pair in ((actual, predicted), sound))
+        sound_actual, sound_predicted, _ = _spreads(data.isel(run=~(data.failed | diverged)))
+        ratios = (predicted / actual).sel(time=late), (sound_predicted / sound_actual).sel(time=late)
         row(
             name,
             f"{data.rmse_analysis.fillna(np.inf).median():.4f}",

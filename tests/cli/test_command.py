@@ -62,25 +62,27 @@ def test_a_mistake_ends_the_process_without_a_traceback(tmp_path):
 PROBLEMS = [f"{group}={name}" for group in ("model", "experiment") for name in choices(group)]
 
 
-@pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" in problem])
-def test_every_experiment_on_realisations_halves_the_distance(torchda, tmp_path, choice, monkeypatch):
+@pytest.fixture
+def score_of(torchda, tmp_path, monkeypatch):
     monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
-    filters = "free", "gpc_particle"
-    for filter in filters:
-        arguments = choice, f"filter={filter}", "filter.members=20", "observations.count=5"
-        assert torchda(*arguments, f"hydra.run.dir={filter}") is None
-    free, corrected = (summary_in(tmp_path / filter)["scores"]["wasserstein_analysis"]["mean"] for filter in filters)
-    assert corrected < free / 2
+
+    def run(filter, score, *arguments):
+        assert torchda(*arguments, f"filter={filter}", f"hydra.run.dir={filter}") is None
+        return summary_in(tmp_path / filter)["scores"][score]["mean"]
+
+    return run
+
+
+@pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" in problem])
+def test_every_experiment_on_realisations_halves_the_distance(score_of, choice):
+    arguments = "wasserstein_analysis", choice, "filter.members=20", "observations.count=5"
+    assert score_of("gpc_particle", *arguments) < score_of("free", *arguments) / 2
 
 
 @pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" not in problem])
-def test_every_other_model_and_experiment_beats_no_updates(torchda, tmp_path, choice, monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
-    for filter in ("free", "etkf"):
-        arguments = choice, f"filter={filter}", "filter.members=60", "observations.count=12", "burn_in=0"
-        assert torchda(*arguments, f"hydra.run.dir={filter}") is None
-    free, etkf = (summary_in(tmp_path / filter)["scores"]["spread_analysis"]["mean"] for filter in ("free", "etkf"))
-    assert etkf < free
+def test_every_other_model_and_experiment_beats_no_updates(score_of, choice):
+    arguments = "spread_analysis", choice, "filter.members=60", "observations.count=12", "burn_in=0"
+    assert score_of("etkf", *arguments) < score_of("free", *arguments)
 
 
 def test_the_integrator_changes_the_forecast_and_not_the_data(torchda, tmp_path):

@@ -57,7 +57,7 @@ class SeriesSolver:
             len(s.target) for s in rates.tape.instructions if s.operation == "mul"
         )
         uncompiled = self.plan.steps * (3e-4 + 1e-4 * len(rates.tape.instructions) + 2e-8 * batch * entries)
-        if self.plan.integrator.method in IMPLICIT:  # Finding the linear part takes two evaluations for each row.
+        if self.plan.integrator.method in IMPLICIT:  # Finding the linear part probes every row, at least once.
             uncompiled += 2e-8 * self.plan.model.state_size * self.terms * entries
         if self.plan.integrator.fused == "auto" and 2 * uncompiled < COMPILE_SECONDS:
             return None, f"the forecasts take about {uncompiled:.1f} s, too little to repay compiling"
