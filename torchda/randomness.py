@@ -25,7 +25,11 @@ def generator(seed: int, stream: Stream, run: int = 0, device: torch.device | st
     state = np.random.SeedSequence([seed, int(stream), run], spawn_key=(group,) if group else ()).generate_state(
         1, np.uint64
     )
-    return Generator(device).manual_seed(int(state[0]))
+    return seeded(int(state[0]), device)
+
+
+def seeded(seed: int, device: torch.device | str) -> Generator:
+    return Generator(device).manual_seed(seed)
 
 
 def fork(rng: Generator) -> Generator:

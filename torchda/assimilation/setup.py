@@ -85,19 +85,25 @@ def _for_realisations(filter: AnyFilter) -> AnyFilter:
 
 
 def device_named(device: torch.device | str | None, model: Model | None = None) -> torch.device:
-    """`auto` is a GPU if there is one. None is where the model's priors are."""
+    """`auto` is a CUDA GPU if there is one. None is where the model's priors are."""
     if device is None:
         priors = [variable.prior for variable in model.variables.values()] if isinstance(model, Model) else []
         held = [value for prior in priors for value in vars(getattr(prior, "base_dist", prior)).values()]
-        device = next((value.device for value in held if isinstance(value, torch.Tensor) and value.is_cuda), "cpu")
+        device = next((value.device for value in held if isinstance(value, torch.Tensor) and not value.is_cpu), "cpu")
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = str(device).partition(":")
-    require_choice("device", kind if not index or index.isdigit() else device, ["auto", "cpu", "cuda"])
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-        found = f"only {torch.cuda.device_count()} CUDA GPU(s)" if torch.cuda.device_count() else "no CUDA GPU"
+    kinds = ["auto", "cpu", "cuda"]
+    if (accelerator := torch.accelerator.current_accelerator()) is not None and accelerator.type not in kinds:
+        kinds.append(accelerator.type)
+    require_choice("device", kind if not index or index.isdigit() else device, kinds)
+    if kind in ("auto", "cpu"):
+        return torch.device("cpu")
+    backend = torch.get_device_module(kind)
+    if int(index or 0) >= (count := backend.device_count()):
+        found = f"only {count} {kind.upper()} GPU(s)" if count else f"no {kind.upper()} GPU"
         raise InputError(f"device={device} was asked for, but torch {torch.__version__} finds {found}. Use device=cpu.")
-    return torch.device(kind, int(index or torch.cuda.current_device())) if kind == "cuda" else torch.device("cpu")
+    return torch.device(kind, int(index or (backend.current_device() if count > 1 else 0)))
 
 
 def dtype_named(dtype: torch.dtype | str) -> torch.dtype:

@@ -12,7 +12,7 @@ from torchda.errors import InputError
 from torchda.models.layout import Computed, Layout, Variable
 from torchda.models.priors import ScatteredNormal
 from torchda.models.support import stated_support
-from torchda.randomness import Stream, generator, uniform
+from torchda.randomness import Stream, generator, seeded, uniform
 
 QUICK_ROUNDS = 100  # Of redrawing what lies outside the bounds, after which the inverse CDF is tried.
 MOST_ROUNDS = 5000  # Enough for bounds that keep half a percent of the prior.
@@ -40,7 +40,7 @@ class _OwnGenerator(TorchFunctionMode):
             devices = (argument.device for argument in args if isinstance(argument, Tensor))
             device = torch.device(kwargs.get("device") or next(devices, torch.get_default_device()))
             if device not in self.generators:
-                self.generators[device] = Generator(device).manual_seed(self.seed)
+                self.generators[device] = seeded(self.seed, device)
             kwargs["generator"] = self.generators[device]
         return function(*args, **kwargs)
 

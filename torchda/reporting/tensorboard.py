@@ -28,6 +28,17 @@ class Board(EventFiles):
         super().__init__(folder, resumed={"filter": first_row})
         self.loop, model = loop, loop.cycle.setup.model
         self.names, self.updates = tags(model.names[model.state_size :][:PARAMETERS]), rows
+        self._has_curves = False  # A user's own filter may give them without a `training`.
+
+    def next_due(self, row: int) -> int:
+        """The first row after this one at which anything is written. Rows count from 1, through all groups."""
+        limits = [SCALAR_ROWS, TRAINING_ROWS, HISTOGRAM_ROWS] if self.names else [SCALAR_ROWS, TRAINING_ROWS]
+        if self.loop.cycle.context.training is None and not self._has_curves:
+            limits.remove(TRAINING_ROWS)
+        return min(row + 1 + -row % self._stride(limit) for limit in limits)
+
+    def _stride(self, limit: int) -> int:
+        return max(1, math.ceil(self.updates / limit))
 
     def __call__(self, loop: Loop, step: Step | None) -> None:
         self.loop, row, states = loop, loop.rows_before + loop.cycle.rows, loop.cycle.setup.model.state_size
@@ -37,7 +48,7 @@ class Board(EventFiles):
             return
 
         def due(limit: int) -> bool:
-            return (row - 1) % math.ceil(self.updates / limit) == 0
+            return (row - 1) % self._stride(limit) == 0
 
         sound = sorted(set(range(loop.cycle.setup.runs)) - set(loop.cycle.health.lost))
         if due(SCALAR_ROWS):
@@ -48,6 +59,7 @@ class Board(EventFiles):
             ):
                 if values.std() > 1e-12 * values.abs().max():
                     self.write("filter", row, summaries.histogram(f"posterior/{name}", values.double(), 40))
+        self._has_curves |= bool(step.analysis.curves)
         if due(TRAINING_ROWS):
             tag = f"training/update_{row:0{len(str(self.updates))}d}"
             for run, curve in step.analysis.curves.items():

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.ensemble import take
+from torchda.randomness import seeded
 from torchda.sampling.likelihoods.base import Likelihood
 from torchda.sampling.record import Record
 from torchda.sampling.unknowns import Unknowns
@@ -65,4 +66,4 @@ class Target:
 
     def _on_device(self, rng: Generator) -> Generator:
         seed = int(torch.randint(2**62, (), generator=rng, device="cpu"))
-        return Generator(self.likelihood.context.device).manual_seed(seed)
+        return seeded(seed, self.likelihood.context.device)
