@@ -1,5 +1,6 @@
 """A whole record in one call: `assimilate` and `log_likelihood`."""
 
+import copy
 import signal
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchda.assimilation.auto import chosen
 from torchda.assimilation.check import budget_of
+from torchda.assimilation.compiled import CompiledCycle
 from torchda.assimilation.loop import first_cycle, match_columns, next_cycle
 from torchda.assimilation.schedule import schedules_of
 from torchda.assimilation.setup import Setup, device_named, dtype_named
@@ -141,6 +143,9 @@ def log_likelihood(
     filter, integrator = filter or EKF(), integrator or Integrator()
     if not isinstance(filter, GaussianFilter):
         raise InputError(f"log_likelihood takes da.filters.EKF() or da.filters.UKF(), not {type(filter).__name__}.")
+    if isinstance(model, Model) and not torch.is_grad_enabled():  # Plain numbers can go into a kernel.
+        model = copy.copy(model)
+        model.constants = {name: value.detach() for name, value in model.constants.items()}
     setup = Setup(
         model=model,
         sensors=sensors or observations.sensors,
@@ -159,8 +164,12 @@ def log_likelihood(
     with cycle.context.plan:
         for number, schedule in enumerate(schedules):
             cycle = next_cycle(cycle, number, schedule) if number else cycle
-            for row in range(len(schedule)):
-                step = cycle.advance(schedule.row(row), watch=False)
+            compiled = CompiledCycle.for_record(cycle, schedule)
+            while cycle.rows < len(schedule):
+                if stretch := compiled.along(cycle, schedule, len(schedule), watch=False):
+                    total = total + torch.from_numpy(stretch.diagnostics["log_evidence"].sum(1))
+                    continue
+                step = cycle.advance(schedule.row(cycle.rows), watch=False)
                 total = total + step.analysis.diagnostics.get("log_evidence", 0.0)
                 for lost in cycle.health.failures:
                     raise TorchdaError(f"Run {lost['run']} has no likelihood. At time {lost['time']}, {lost['cause']}")

@@ -72,7 +72,7 @@ class Study:
                     break
                 del loop
             dataset = with_prior(joined(datasets), self.setup.model, self.setup.seed)
-            summary = summarise(tallies, loop) | {"uninformed": uninformed(dataset)}
+            summary = summarise(tallies, loop) | {"uninformed": uninformed(dataset), "cycle": loop.compiled.report}
             if self.why_chosen:
                 summary["choice"] = {"filter": repr(self.setup.filter), "reason": self.why_chosen}
             result = Result(dataset, self._checked(summary, dataset, loop, stop))

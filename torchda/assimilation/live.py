@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchda.assimilation.checkpoint import cycle_state, restore_cycle
-from torchda.assimilation.cycle import Cycle, Step
+from torchda.assimilation.compiled import CompiledCycle
+from torchda.assimilation.cycle import Cycle
 from torchda.assimilation.health import Failure
 from torchda.assimilation.live_rows import row_of
 from torchda.assimilation.rows import Row, on_steps
@@ -97,6 +98,8 @@ class Assimilator:
         clock = self._clock_from(start)
         self._cycle = Cycle(setup, clock, clock.time(start))  # That of the latest step.
         self._groups: dict[str, Cycle] = {}
+        with torch.no_grad():
+            CompiledCycle.for_live_step(self._cycle)  # So that the first step need not wait for the compiler.
 
     def __enter__(self) -> Self:
         return self
@@ -124,11 +127,11 @@ class Assimilator:
         """
         with torch.no_grad():
             cycle = self._cycle_for(group, time)
-            step = cycle.advance(self._row(cycle, time, {} if values is None else values))
+            estimate = self._advanced(cycle, self._row(cycle, time, {} if values is None else values))
             self._cycle = cycle
             if cycle.group is not None:
                 self._groups[cycle.group] = cycle
-            return self._estimate(cycle, step)
+            return estimate
 
     def forecast(self, time: Any, inputs: Mapping[str, Any] | None = None, *, group: Any = None) -> Estimate:
         """The estimate at a later time, with the inputs' values then if they change. Later steps are unaffected."""
@@ -136,7 +139,7 @@ class Assimilator:
             require_choice("input", column, self._cycle.setup.inputs)
         with torch.no_grad():
             ahead = copy.copy(self._cycle_for(group, time))
-            return self._estimate(ahead, ahead.advance(self._row(ahead, time, inputs or {})))
+            return self._advanced(ahead, self._row(ahead, time, inputs or {}))
 
     def save(self, path: PathLike) -> None:
         """Writes the state to one file, atomically."""
@@ -189,7 +192,7 @@ class Assimilator:
     def _row(self, cycle: Cycle, moment: Any, given: Mapping[str, Any]) -> Row:
         row = row_of(given, cycle.context.sensors, list(cycle.setup.inputs), cycle.clock.time(moment), str(moment))
         self._require_near_start(cycle, row.time)
-        if row.time <= cycle.time:
+        if row.time <= cycle.time or cycle.setup.model.time_step is None:
             return row
         times = on_steps(np.array([cycle.time, row.time]), cycle.setup.model.time_step, cycle.clock, cycle.start)
         return replace(row, time=float(times[1]))
@@ -209,12 +212,18 @@ class Assimilator:
         )
 
     @staticmethod
-    def _estimate(cycle: Cycle, step: Step) -> Estimate:
-        marginals = step.analysis.belief.marginals()
-        numbers = torch.stack([*step.analysis.belief.moments, marginals.lower, marginals.upper])
-        numbers[:, cycle.health.lost] = math.nan
-        turned_away = [] if step.rejected is None else step.rejected.nonzero().tolist()
-        rejected = [(run, cycle.context.sensors.columns[column]) for run, column in turned_away]
-        mean, std, lower, upper = numbers
-        time = cycle.clock.moments(np.array([step.time]))[0]
+    def _advanced(cycle: Cycle, row: Row) -> Estimate:
+        rejected = []
+        if (stretch := CompiledCycle.for_live_step(cycle).one_row(cycle, row)) is not None:
+            numbers = stretch.last_estimate(cycle.belief)
+        else:
+            step = cycle.advance(row)
+            marginals = cycle.belief.marginals()
+            numbers = torch.stack([*cycle.belief.moments, marginals.lower, marginals.upper])
+            turned_away = [] if step.rejected is None else step.rejected.nonzero().tolist()
+            rejected = [(run, cycle.context.sensors.columns[column]) for run, column in turned_away]
+        if lost := cycle.health.lost:
+            numbers[:, lost] = math.nan
+        mean, std, lower, upper = numbers.unbind()
+        time = cycle.clock.moments(np.array([cycle.time]))[0]
         return Estimate(time, cycle.setup.model.names_in(cycle.group), mean, std, lower, upper, rejected)

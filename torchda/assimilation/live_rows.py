@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchda.assimilation.rows import Row
@@ -15,6 +16,8 @@ from torchda.observations.sensors import SensorSet
 
 def row_of(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], time: float, label: str) -> Row:
     """`label` is the time as it was given."""
+    if (plain := _plain_row(given, sensors, inputs, time)) is not None:
+        return plain
     columns = {name: sensors.columns[place] for name, place in sensors.places.items()}
     vectors = dict(columns)
     for name, sensor in sensors.sensors.items():
@@ -44,6 +47,21 @@ def row_of(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], 
     )
     measured = None if values.isnan().all() else values
     return Row(time, measured, None if std is None else std[0], [cells[c][0] for c in inputs], censored=censored)
+
+
+def _plain_row(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], time: float) -> Row | None:
+    """The common case, in which nothing can be wrong: a finite float for each of some columns that take any number."""
+    cells = dict.fromkeys([*sensors.columns, *inputs], math.nan)
+    if not (isinstance(given, dict) and given.keys() <= cells.keys()):
+        return None
+    if not all(isinstance(value, float) and math.isfinite(value) for value in given.values()):
+        return None
+    if any(own.std_column is not None or own.law.logarithmic or own.law.counts for own in sensors.sensors.values()):
+        return None
+    cells |= given
+    values = [cells[column] for column in sensors.columns]
+    measured = None if all(map(math.isnan, values)) else torch.from_numpy(np.array([values]))
+    return Row(time, measured, None, [cells[column] for column in inputs])
 
 
 def _parsed(value: Any) -> tuple[np.ndarray, np.ndarray]:

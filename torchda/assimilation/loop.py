@@ -6,8 +6,10 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 from torchda.assimilation.checkpoint import cycle_state, restore_cycle
+from torchda.assimilation.compiled import CompiledCycle
 from torchda.assimilation.cycle import Cycle, Step
 from torchda.assimilation.recorder import Recorder
 from torchda.assimilation.sampling import ALL_FAILED, Sampling
@@ -22,8 +24,16 @@ from torchda.forecast.stops import Stops
 from torchda.forecast.system import System
 from torchda.storage import PathLike, prefixed, read_checkpoint, section, write_checkpoint
 
-Observer = Callable[["Loop", Step | None], None]  # Gets each recorded step, and None in the passes before.
+Observer = Callable[["Loop", Step | None], None]  # Gets the latest recorded step, and None in the passes before.
 PASSES_DONE = "rehearsed"  # Their key in format 1.
+
+
+@runtime_checkable
+class Punctual(Protocol):
+    """An observer that must see certain rows. Others see only the last of each stretch that the compiled cycle does."""
+
+    def next_due(self, row: int) -> int:
+        """After this many rows of all groups, the next number that it must see."""
 
 
 class Loop:
@@ -56,6 +66,8 @@ class Loop:
         if earlier is not None:
             self.recorder.scores = Scores(earlier.recorder.scores.totals)
             self.compile_seconds, self._credit = 0.0, 0.0
+        self.compiled = CompiledCycle.for_record(cycle, schedule)
+        self.compile_seconds += self.compiled.take_compile_seconds()
         if self.checkpoint is not None:
             with self.off_the_clock():
                 self._digest = schedule.digest()
@@ -87,9 +99,10 @@ class Loop:
     def run(self, observers: Sequence[Observer], checkpoint_seconds: float, stop: Stop) -> None:
         # A first save shows at once whether the file can be written.
         due = time.perf_counter() + checkpoint_seconds if self.rows_before else 0.0
+        punctual: list[Punctual] = [observer for observer in observers if isinstance(observer, Punctual)]
         with _sparing_old_objects():
             while not self.finished and stop.signal is None:
-                step = self._advance()
+                step = self._stretch(punctual) or self._advance()
                 with self.off_the_clock():
                     for observer in observers:
                         observer(self, step)
@@ -99,6 +112,18 @@ class Loop:
                     due = began + checkpoint_seconds * max(1.0, 2 * (time.perf_counter() - began))
             if self.checkpoint is not None:
                 self._save(self.checkpoint)
+
+    def _stretch(self, punctual: Sequence[Punctual]) -> Step | None:
+        """Does as many rows as the compiled cycle will, and gives the last step if there were any."""
+        if self.compiled.kernel is None:
+            return None
+        first = self.cycle.rows
+        ends = [observer.next_due(self.rows_before + first) - self.rows_before for observer in punctual]
+        stretch = self.compiled.along(self.cycle, self.schedule, min([len(self.schedule), *ends]), watch=True)
+        if stretch is None:
+            return None
+        self.recorder.add_stretch(first, stretch)
+        return stretch.last_step()
 
     def _advance(self) -> Step | None:
         """Does one row or one stage of the sampler, and gives the step if it was recorded."""

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchda.assimilation.cycle import Cycle, Step
+from torchda.assimilation.pending import Pending
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.scores import Scores
 from torchda.assimilation.smoothing import backward_smoother, final_estimates
+from torchda.assimilation.stretch import Stretch
 from torchda.beliefs.belief import Belief
 from torchda.errors import InputError, require_integer
 from torchda.filters.capabilities import BackwardSmoother
@@ -55,8 +57,8 @@ class Recorder:
         self.path_every = max(self.every, math.ceil(steps * self.states / TRAJECTORY_VALUES))
         self.scores, self.path_steps = Scores(), 0
         self.kept: dict[str, list[Tensor]] = defaultdict(list)
-        self._pending: dict[str, list[tuple[int, dict[str, Tensor]]]] = defaultdict(list)
-        self._beliefs: list[dict[str, Tensor]] = []
+        self._pending: dict[str, Pending] = defaultdict(Pending)
+        self._beliefs = Pending()
         self._paths: list[Path] = []
         self._waiting = 0
 
@@ -89,13 +91,39 @@ class Recorder:
         if self.smoother is not None and row == len(schedule) - 1:
             self._smooth_backwards(self.smoother, analysis)
 
+    def add_stretch(self, first: int, stretch: Stretch) -> None:
+        """As `add` for each of its rows."""
+        rows = np.arange(first, first + len(stretch))
+        opens, closes, measured = self.schedule.opens[rows], self.schedule.closes[rows], stretch.measured
+
+        def hold(pending: Pending, chosen: np.ndarray, **arrays: np.ndarray) -> None:
+            if chosen.any():
+                part = slice(None) if chosen.all() else chosen
+                pending.extend(rows[part], {name: torch.from_numpy(array[:, part]) for name, array in arrays.items()})
+                self._waiting += 256 + sum(array.size for array in arrays.values())
+
+        hold(self._pending["forecast"], opens, mean=stretch.forecast[0], std=stretch.forecast[1])
+        hold(self._pending["analysis"], closes, mean=stretch.analysis[0], std=stretch.analysis[1])
+        hold(self._beliefs, closes, **dict.fromkeys(self.cycle.belief.bare(), stretch.beliefs))
+        gated = {} if self.cycle.setup.gate is None else {"rejected": np.zeros(stretch.innovation.shape, bool)}
+        hold(self._pending["measurement"], measured, innovation=stretch.innovation, **gated)
+        centre, spread = stretch.predicted
+        hold(self._pending["predicted"], measured & self.keeps[rows], centre=centre, spread=spread)
+        for name, value in stretch.diagnostics.items():
+            hold(self._pending[DIAGNOSTIC + name], measured, value=value)
+        if len((path := stretch.path).times):
+            self._paths.append(path)
+            self._waiting += path.mean.numel()
+        if self._waiting > PENDING_VALUES:
+            self.flush()
+
     def _add_analysis(self, row: int, analysis: Belief) -> None:
         self._hold("analysis", row, analysis.moments)
         samples = self.truth.samples if self.truth is not None and row < self.schedule.measured_rows else None
         if details := analysis.details(None if samples is None else samples[row]):
             self._hold("detail" if samples is None else "compared", row, None, **details)
-        self._beliefs.append(analysis.bare())
-        self._waiting += sum(tensor.numel() for tensor in self._beliefs[-1].values())
+        self._beliefs.add(row, bare := analysis.bare())
+        self._waiting += sum(tensor.numel() for tensor in bare.values())
 
     def _add_diagnostic(self, row: int, name: str, value: Tensor) -> None:
         runs = self.cycle.setup.runs
@@ -106,7 +134,9 @@ class Recorder:
         self._hold(DIAGNOSTIC + name, row, value=value)
 
     def _add_past(self, row: int, past: Sequence[tuple[float, Belief]]) -> None:
-        times, beliefs = np.array([time for time, _ in past]), [belief.bare() for _, belief in past]
+        times, beliefs = np.array([time for time, _ in past]), Pending()
+        for _, belief in past:
+            beliefs.add(row, belief.bare())
         joined = self._side_by_side(beliefs)
         marginals, batch = joined.marginals(), {}
         for name, tensor in zip(
@@ -121,12 +151,9 @@ class Recorder:
             for name, tensor in {**batch, "times": torch.from_numpy(times)[None]}.items():
                 self.kept[f"past.{name}"].append(tensor)
 
-    def _side_by_side(self, beliefs: list[dict[str, Tensor]]) -> Belief:
+    def _side_by_side(self, beliefs: Pending) -> Belief:
         """One belief that has these beliefs' times as further runs."""
-        tensors = beliefs[0]
-        if len(beliefs) > 1:
-            tensors = {name: torch.stack([held[name] for held in beliefs], 1).flatten(0, 1) for name in tensors}
-        return self.cycle.belief.holding(tensors)
+        return self.cycle.belief.holding({name: tensor.flatten(0, 1) for name, tensor in beliefs.joined().items()})
 
     def _smooth_backwards(self, smoother: BackwardSmoother[Belief], last: Belief) -> None:
         links = self.joined()["link.value"]
@@ -146,13 +173,14 @@ class Recorder:
     def _hold(self, track: str, row: int, moments: tuple[Tensor, Tensor] | None = None, **tensors: Tensor) -> None:
         if moments is not None:
             tensors["mean"], tensors["std"] = moments
-        self._pending[track].append((row, tensors))
+        self._pending[track].add(row, tensors)
         self._waiting += 256 + sum(tensor.numel() for tensor in tensors.values())
 
     def flush(self) -> None:
-        for track, entries in self._pending.items():
-            rows = np.array([row for row, _ in entries])
-            batch = {name: torch.stack([held[name] for _, held in entries], 1).detach().cpu() for name in entries[0][1]}
+        for track, pending in self._pending.items():
+            if not len(rows := pending.rows):
+                continue
+            batch = {name: tensor.detach().cpu() for name, tensor in pending.joined().items()}
             if track == "analysis":
                 batch |= self._marginals(rows)
             self._score(track, rows, batch)
@@ -166,7 +194,7 @@ class Recorder:
         if self._paths:
             self._flush_paths()
         self._pending.clear()
-        self._beliefs, self._paths, self._waiting = [], [], 0
+        self._beliefs, self._paths, self._waiting = Pending(), [], 0
 
     def _marginals(self, rows: np.ndarray) -> dict[str, Tensor]:
         """Of all waiting analyses at once."""

@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -32,7 +32,7 @@ def text_of(*names: str) -> str:
     return "".join(file.read_text(encoding="utf-8") + "\n\n" for file in files)
 
 
-def timed_kernel(source: str, entry: str, signature: str) -> tuple[Kernel, float]:
+def timed_kernel(source: str, entry: str, signature: Hashable) -> tuple[Kernel, float]:
     """`compile_kernel`, and the seconds it took to compile or to load from the cache."""
     # numba imports most of itself on first use, which is no part of compiling.
     _target().refresh()
@@ -41,7 +41,7 @@ def timed_kernel(source: str, entry: str, signature: str) -> tuple[Kernel, float
 
 
 @cache
-def compile_kernel(source: str, entry: str, signature: str) -> Kernel:
+def compile_kernel(source: str, entry: str, signature: Hashable) -> Kernel:
     """The compiled function `entry` of this source."""
     # numba writes each file atomically, but numbers a source's variants without a lock: two nodes of a cluster could
     # take the same number, and one then load code for the other's CPU. So every variant has a source of its own.
@@ -59,11 +59,17 @@ def compile_kernel(source: str, entry: str, signature: str) -> Kernel:
         return _load(name, source, None, entry, signature)
 
 
+def address_of(kernel: Any) -> int:
+    """Where other kernels can call this one."""
+    compiled = next(iter(kernel.overloads.values()))
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
 def _target() -> Any:
     return importlib.import_module("numba.core.registry").cpu_target.target_context
 
 
-def _load(name: str, source: str, path: Path | None, entry: str, signature: str) -> Kernel:
+def _load(name: str, source: str, path: Path | None, entry: str, signature: Hashable) -> Kernel:
     module = sys.modules[name] = ModuleType(name)
     vars(module).update(CACHE=path is not None, __file__=str(path))
     exec(compile(source, str(path or name), "exec"), vars(module))

@@ -9,6 +9,7 @@ from torchda.kernels.graph import Graph, Scalar, Varies, slopes
 from torchda.kernels.program import Program, Stage
 from torchda.kernels.walk import walk
 from torchda.models.functions import MemberFunction
+from torchda.models.model import Model
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,24 @@ class _Scalars:
 
 
 def equations_of(program: Program, rhs: MemberFunction) -> Equations:
-    graph, model = Graph(), rhs.model
+    leaves = leaves_of(rhs.model, len(rhs.inputs))
+    return replace(leaves, rates=results_of(program, leaves))
+
+
+def leaves_of(model: Model, inputs: int) -> Equations:
+    """Equations that have no rates yet."""
+    graph = Graph()
     graph.spend(model.size)
-    shared = [graph.leaf() for _ in range(1 + 2 * len(rhs.inputs))]
+    shared = [graph.leaf() for _ in range(1 + 2 * inputs)]
     states = [graph.leaf(Varies.STATE) for _ in range(model.state_size)]
     parameters = [graph.leaf() for _ in range(model.size - model.state_size)]
-    backend = _Scalars(Equations(graph, graph.leaf(Varies.TIME), shared, states, parameters, []))
+    return Equations(graph, graph.leaf(Varies.TIME), shared, states, parameters, [])
+
+
+def results_of(program: Program, leaves: Equations) -> list[Scalar]:
+    backend = _Scalars(leaves)
     walk(program, backend)
-    return replace(backend.equations, rates=[backend.rates[row] for row in range(len(states))])
+    return [backend.rates[row] for row in range(len(backend.rates))]
 
 
 def tangent(equations: Equations, directions: int) -> Equations:

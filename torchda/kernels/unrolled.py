@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from torchda.kernels.equations import Equations
+from torchda.kernels.graph import ordered
 from torchda.kernels.loops import Code
 from torchda.kernels.operations import OPERATIONS
 from torchda.kernels.program import Program, Stage
@@ -12,7 +14,7 @@ from torchda.kernels.walk import walk
 
 MOST_ROWS, MOST_WORK = 16, 80
 BLOCK = 256  # The compiler vectorises the loop over members only if it knows how far apart the rows are.
-
+STEP = "@helper", "def step(begin, end, drive, origin, work, k, rows, numbers, marks, width):"
 
 Lazy = Callable[[int], str]  # Writes the lines that compute one element of a node, and gives the name that holds it.
 
@@ -99,8 +101,7 @@ def unrolled(program: Program, code: Code, variables: int, states: int) -> Code:
         current += start[states:]
     writer.inner += [f"{place(row)} = {current[row]}" for row in range(states)]
     lines = [
-        "@helper",
-        "def step(begin, end, drive, origin, work, k, rows, numbers, marks, width):",
+        *STEP,
         "    size, inputs, flat = end - begin, drive[2], work.reshape(-1)",
         *(f"    {line}" for line in writer.outer),
     ]
@@ -108,3 +109,30 @@ def unrolled(program: Program, code: Code, variables: int, states: int) -> Code:
         lines += ["    for member in range(width):", *(f"        {line}" for line in loop)]
     tables = {"rows": code.tables["rows"], "numbers": [np.array(writer.numbers, np.float64)]}
     return Code(lines, tables, code.operations, code.work, variables + 3 * states, BLOCK)
+
+
+def straight(equations: Equations) -> Code:
+    """The step of equations on scalars, such as the tangent ones, for a few members one after another."""
+    needed, (origin, *drive) = ordered(equations.rates), equations.shared
+    constants = [scalar for scalar in needed if scalar.number is not None]
+    writer, variables, inputs = Unrolled(), equations.states + equations.parameters, len(drive) // 2
+    sources = {origin: "origin"} | {scalar: f"numbers[{index}]" for index, scalar in enumerate(constants)}
+    sources |= {leaf: f"drive[{index // inputs}, {index % inputs}]" for index, leaf in enumerate(drive)}
+    sources |= {leaf: f"work[{row}, member]" for row, leaf in enumerate(variables)}
+    names = {scalar: writer.named(source) for scalar, source in sources.items()}
+    start, rates = [names[state] for state in equations.states], list[list[str]]()
+    for stage in range(4):
+        names[equations.time] = writer.named(f"begin + size * ({stage} / 3)" if stage < 3 else "end")
+        for scalar in needed:
+            if scalar.arguments:
+                names[scalar] = writer.named(
+                    OPERATIONS[scalar.operation].code.format(*map(names.get, scalar.arguments))
+                )
+        rates.append([names[rate] for rate in equations.rates])
+        for state, value, slopes in zip(equations.states, start, zip(*rates, strict=True), strict=True):
+            names[state] = writer.named(f"after_{stage}({value}, size, {', '.join(slopes)})")
+    writer.inner += [f"work[{row}, member] = {names[state]}" for row, state in enumerate(equations.states)]
+    lines = [*STEP, "    size = end - begin", "    for member in range(width):"]
+    lines += [f"        {line}" for line in writer.inner]
+    tables = {"rows": [np.zeros(0)], "numbers": [np.array([scalar.number for scalar in constants], np.float64)]}
+    return Code(lines, tables, len(needed), len(needed), len(variables), 1)

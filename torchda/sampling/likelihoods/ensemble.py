@@ -1,7 +1,7 @@
 """An approximate likelihood, by an ensemble Kalman filter for each member (Drovandi and others, 2022)."""
 
 import math
-from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -10,6 +10,7 @@ from torchda.beliefs.ensemble import Ensemble, take
 from torchda.beliefs.repair import blown_up, donors
 from torchda.filters.context import Context
 from torchda.filters.gaussian.base import gaussian_log_density
+from torchda.forecast.propagator import Propagator
 from torchda.maps.linear import increments
 from torchda.maps.whitening import Whitened
 from torchda.models.layout import Variable
@@ -17,6 +18,7 @@ from torchda.observations.censoring import as_gaussian
 from torchda.observations.measurement import Measurement
 from torchda.randomness import normal
 from torchda.sampling.likelihoods.base import Likelihood, in_parts, moving_places, uncertain_starts
+from torchda.sampling.likelihoods.compiled import CompiledEnsemble
 from torchda.sampling.record import Record, repeated
 
 LAG = 10  # Rows that an update still revises. Further back, a small ensemble's correlations are mostly noise.
@@ -28,6 +30,7 @@ class InnerEnsemble(Likelihood):
     def __init__(self, context: Context, members: int, inner: int, draws_starts: bool = True) -> None:
         super().__init__(context, members * inner)
         self.inner, self.places, self.draws_starts = inner, moving_places(self.model), draws_starts
+        self._compiled: dict[Propagator, CompiledEnsemble] = {}
 
     @property
     def left_out(self) -> list[Variable]:
@@ -35,29 +38,47 @@ class InnerEnsemble(Likelihood):
 
     def __call__(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Tensor:
         parts = in_parts(members, 4 * self.inner * self.model.size)
-        return torch.cat([torch.stack([row[1] for row in self._rows(part, record, rows, rng)], 1) for part in parts])
+        return torch.cat([self._densities(self._started(part, rng), record, rows, rng) for part in parts])
 
     def courses(self, members: Tensor, record: Record, rng: Generator) -> Tensor:
         """One member of each ensemble, as a fixed-lag smoother leaves it."""
         courses = members.unsqueeze(1).repeat(1, len(record), 1)
         for part in in_parts(courses, LAG * self.inner * self.model.size):
-            for row, (window, _) in enumerate(self._rows(part[:, 0].clone(), record, len(record), rng, LAG)):
+            window = self._started(part[:, 0], rng).unsqueeze(2)
+            for row in range(len(record)):
+                window, _ = self._advanced(window, record, row, rng, LAG)
                 part[:, row + 1 - window.shape[2] : row + 1] = window[:, 0]
         return courses
 
-    def _rows(
-        self, members: Tensor, record: Record, rows: int, rng: Generator, lag: int = 0
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each row, the analysis (count, inner, 1 + lag, variables) with the rows before it, and the density."""
-        values, propagate = self._started(members, rng), self.propagator(record)
-        window = values.unsqueeze(2)[:, :, :0]
-        for interval, measurement in zip(record.intervals[:rows], record.measurements, strict=False):
-            if interval.end > interval.start:
-                values = propagate(values, interval, rng)[0]
-            window = torch.cat([window[:, :, max(0, window.shape[2] - lag) :], values.unsqueeze(2)], 2)
-            window, density = self._updated(window, repeated(measurement, len(members)), rng)
-            values = window[:, :, -1]
-            yield window, density.nan_to_num(-math.inf, -math.inf, -math.inf)
+    @property
+    def compile_seconds(self) -> float:
+        return super().compile_seconds + sum(compiled.compile_seconds for compiled in self._compiled.values())
+
+    def _densities(self, values: Tensor, record: Record, rows: int, rng: Generator) -> Tensor:
+        """From the ensembles (count, inner, variables), by the compiled cycle for all the rows that it will do."""
+        if (propagator := self.propagator(record)) not in self._compiled:
+            self._compiled[propagator] = CompiledEnsemble(self.context, propagator, self.inner)
+        compiled, densities, done = self._compiled[propagator], [], 0
+        while done < rows:
+            plain = partial(self._row, record=record, row=done)
+            values, density = compiled.along(values, record, range(done, rows), rng, plain) or plain(values, rng)
+            densities.append(density)
+            done += density.shape[1]
+        return torch.cat(densities, 1)
+
+    def _row(self, values: Tensor, rng: Generator, *, record: Record, row: int) -> tuple[Tensor, Tensor]:
+        """The analysis, and the density (count, 1)."""
+        window, density = self._advanced(values.unsqueeze(2), record, row, rng, lag=0)
+        return window[:, :, -1], density.unsqueeze(1)
+
+    def _advanced(self, window: Tensor, record: Record, row: int, rng: Generator, lag: int) -> tuple[Tensor, Tensor]:
+        """The analysis (count, inner, 1 + lag, variables) with the rows before it, and the density."""
+        values, interval, kept = window[:, :, -1], record.intervals[row], min(row, lag)
+        if interval.end > interval.start:
+            values = self.propagator(record)(values, interval, rng)[0]
+        window = torch.cat([window[:, :, window.shape[2] - kept :], values.unsqueeze(2)], 2)
+        window, density = self._updated(window, repeated(record.measurements[row], len(values)), rng)
+        return window, density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _started(self, members: Tensor, rng: Generator) -> Tensor:
         values = members.unsqueeze(1).repeat(1, self.inner, 1)

@@ -1,0 +1,205 @@
+"""Hands stretches of rows to a filter's compiled twin. Whichever row that leaves, `Cycle.advance` does."""
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import astuple, replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from torchda.assimilation.alarm import LARGEST_SQUARE, LOST, LOST_TRUTH, MISFIT, POOR, WILD_MEAN
+from torchda.assimilation.cycle import Cycle
+from torchda.assimilation.health import Health
+from torchda.assimilation.rows import Row, interval_to
+from torchda.assimilation.schedule import Schedule
+from torchda.assimilation.stretch import Stretch
+from torchda.errors import InputError
+from torchda.filters.compiled.kernel import CycleKernel
+from torchda.filters.compiled.table import Drive, before_breakpoints, table_of
+from torchda.filters.compiled.twins import Captured, twin_of
+from torchda.filters.context import Context
+from torchda.forecast.solver import NoKernel
+from torchda.kernels.program import Untraceable
+from torchda.kernels.sources.cycle.layout import Outcome, Table
+from torchda.randomness import fork
+
+FEWEST_ROWS = 100  # A shorter record does not repay loading the kernel.
+FIRST_ROWS, ROWS_AFTER_A_FAULT = 1024, 4  # The draws for the rows beyond a fault are wasted.
+SECONDS = 0.1  # For a stretch, so that signals, checkpoints and progress need not wait.
+ALARMS = np.array([astuple(POOR), astuple(LOST), (LARGEST_SQUARE, WILD_MEAN, 0.0, 0.0)])
+
+
+class CompiledCycle:
+    """`kernel` is None if there is no twin, and `reason` says why. Which rows it does depends on those rows alone."""
+
+    def __init__(self, kernel: CycleKernel | None, reason: str) -> None:
+        self.kernel, self.reason = kernel, reason
+        self._compile_seconds, self._rows = 0.0, FIRST_ROWS
+        self._forecast_checked = self._update_checked = False
+        self.captured: Captured | None = None
+
+    @classmethod
+    def for_record(cls, cycle: Cycle, schedule: Schedule) -> "CompiledCycle":
+        if len(schedule) < FEWEST_ROWS:
+            return cls(None, f"the record has under {FEWEST_ROWS} rows")
+        return cls._shared(cycle)
+
+    @classmethod
+    def for_live_step(cls, cycle: Cycle) -> "CompiledCycle":
+        """Between live steps a program may change what its functions have captured. From then on torch runs them."""
+        compiled = cls._shared(cycle)
+        if compiled.kernel is not None and compiled.captured is None:
+            compiled.captured = Captured(cycle.filter, cycle.context)
+        elif compiled.kernel is not None and compiled.captured is not None and compiled.captured.changed():
+            compiled.kernel, compiled.reason = None, "one of the model's functions has changed"
+        return compiled
+
+    @staticmethod
+    def _shared(cycle: Cycle) -> "CompiledCycle":
+        """One for all the cycles of a run, which copy and replace each other."""
+        if not (held := cycle.context.once(_slot)):
+            held.append(_set_up(cycle))
+        return held[0]
+
+    @property
+    def report(self) -> dict[str, str]:
+        return {"path": "torch" if self.kernel is None else "compiled", "reason": self.reason}
+
+    def take_compile_seconds(self) -> float:
+        seconds, self._compile_seconds = self._compile_seconds, 0.0
+        return seconds
+
+    def along(self, cycle: Cycle, schedule: Schedule, end: int, watch: bool) -> Stretch | None:
+        """Takes the cycle through its next rows, at most up to `end`. None if not even through one."""
+        if self.kernel is None:
+            return None
+        first, given, plan = cycle.rows, schedule.observations, cycle.context.plan
+        measured_part = first < schedule.measured_rows
+        end = min(end, first + self._rows, schedule.measured_rows if measured_part else end)
+        times = np.append(cycle.time, schedule.times[first:end])
+        steps = plan.integrator.steps(np.diff(times))
+        count = min(self.kernel.rows_at_once(steps, cycle.setup.runs), before_breakpoints(plan, times))
+        if measured_part and given.censored is not None:
+            count = _leading(~given.censored[:, first : first + count].any(2).any(0).numpy())
+        drives = _drives(cycle, schedule, count) if plan.inputs else None
+        if not (count := count if drives is None else len(drives)):
+            return None
+        if measured_part:
+            part = slice(first, first + count)
+            measured, values = ~schedule.empty[part], cycle.context.sensors.to_noise_scale(given.values[:, part])
+            std = None if given.std is None else given.std[part].numpy()
+        else:
+            measured, values, std = np.zeros(count, bool), given.values.new_zeros(1, count, len(given.columns)), None
+        table = table_of(plan, times[: 1 + count], drives, measured, values.numpy(), std)
+        return self._advance(cycle, table, lambda index: schedule.row(first + index), watch)
+
+    def one_row(self, cycle: Cycle, row: Row) -> Stretch | None:
+        """As `Cycle.advance`."""
+        if self.kernel is None or row.censored is not None:
+            return None
+        plan, sensors = cycle.context.plan, cycle.context.sensors
+        drive = interval_to(row, cycle.time, cycle.inputs, cycle.setup.inputs, cycle.clock, cycle.start)
+        times, measured = np.array([cycle.time, drive[0].end]), np.array([row.values is not None])
+        values = (
+            np.zeros((1, len(sensors.columns))) if row.values is None else sensors.to_noise_scale(row.values).numpy()
+        )
+        table = table_of(
+            plan, times, [drive], measured, values[None], None if row.std is None else row.std.numpy()[None]
+        )
+        if self.kernel.is_too_long(table.marks[1], cycle.setup.runs) or not before_breakpoints(plan, times):
+            return None
+        return self._advance(cycle, table, lambda index: row, watch=True)
+
+    def _advance(self, cycle: Cycle, table: Table, row_at: Callable[[int], Row], watch: bool) -> Stretch | None:
+        assert self.kernel is not None
+        if cycle.health.all_lost:
+            return None
+        began, context = time.perf_counter(), cycle.context
+        table, checks = self._up_to_a_check(table)
+        rng = fork(context.rng) if self.kernel.drawing.needed else context.rng
+        (beliefs,) = cycle.belief.bare().values()
+        outcome, rows = self.kernel(beliefs.numpy(), table, cycle.health.alarm.numpy(), rng)
+        stretch, seconds = Stretch(cycle.belief, table, outcome, rows), time.perf_counter() - began
+        if rows < len(table.measured):
+            self._rows = max(ROWS_AFTER_A_FAULT, rows)
+        elif rows == self._rows or seconds > SECONDS:
+            self._rows = max(1, int(rows * min(2.0, SECONDS / seconds)))
+        if not rows or (checks and not self._agrees(cycle, row_at(0), stretch)):
+            return None
+
+        health = _watched(cycle, stretch, outcome) if watch else cycle.health
+        cycle.count_seconds(forecast=0.0, update=seconds)
+        cycle.context = context if rng is context.rng else replace(context, rng=rng)
+        cycle.belief, cycle.health, cycle.time = stretch.last_belief(), health, float(stretch.times[-1])
+        cycle.inputs, cycle.rows = table.shared[rows - 1, 1, 1 : 1 + len(cycle.inputs)].tolist(), cycle.rows + rows
+        return stretch
+
+    def _up_to_a_check(self, table: Table) -> tuple[Table, bool]:
+        """Also says whether the first row has the first forecast or the first update, which torch must confirm."""
+        if self._forecast_checked and self._update_checked:
+            return table, False
+        new = (np.diff(table.marks) > 0) & (not self._forecast_checked) | table.measured & (not self._update_checked)
+        rows = 1 + _leading(~new[1:] | (new[0] and table.marks[1] > 0 and table.measured[0]))
+        times, marks, measured = table.times[: 1 + rows], table.marks[: 1 + rows], table.measured[:rows]
+        return table._replace(times=times, marks=marks, measured=measured), bool(new[0])
+
+    def _agrees(self, cycle: Cycle, row: Row, stretch: Stretch) -> bool:
+        step = copy.copy(cycle).advance(row, watch=False)
+        if not stretch.begins_with(step):
+            self.kernel, self.reason = None, "its first row differed from torch's"
+        self._forecast_checked |= step.forecast.path is not None
+        self._update_checked |= step.innovation is not None
+        return self.kernel is not None
+
+
+def _slot(context: Context) -> list[CompiledCycle]:
+    return []
+
+
+def _set_up(cycle: Cycle) -> CompiledCycle:
+    began = time.perf_counter()
+    try:
+        if any(tensor.requires_grad for tensor in cycle.belief.bare().values()):
+            raise NoKernel("it needs gradients")
+        kernel = twin_of(cycle.filter, cycle.context, cycle.setup.gate, ALARMS)
+    except NoKernel as cause:
+        return CompiledCycle(None, str(cause))
+    except Untraceable as cause:
+        return CompiledCycle(None, f"one of the model's functions cannot be traced ({cause})")
+    kernel.load()
+    compiled = CompiledCycle(kernel, "the problem is small, and its functions can be traced")
+    compiled._compile_seconds = time.perf_counter() - began
+    return compiled
+
+
+def _leading(holds: np.ndarray) -> int:
+    """How many of the first entries are true."""
+    return len(holds) if holds.all() else int(holds.argmin())
+
+
+def _drives(cycle: Cycle, schedule: Schedule, count: int) -> list[Drive]:
+    """Of the next rows, up to one that lacks an input. The ordinary cycle will say so."""
+    drives, now, levels = list[Drive](), cycle.time, cycle.inputs
+    for index in range(cycle.rows, cycle.rows + count):
+        given = schedule.inputs[index] if schedule.inputs is not None and index < schedule.measured_rows else None
+        row = Row(float(schedule.times[index]), inputs=given)
+        try:
+            interval, levels = interval_to(row, now, levels, cycle.setup.inputs, cycle.clock, cycle.start)
+        except InputError:
+            break
+        drives.append((interval, levels))
+        now = interval.end
+    return drives
+
+
+def _watched(cycle: Cycle, stretch: Stretch, outcome: Outcome) -> Health:
+    """The health after the stretch, with a warning from each row at which an alarm first sounded for a run."""
+    health, sounds, last = cycle.health, outcome.sounds[:, : len(stretch)], len(stretch) - 1
+    for row in sorted({*sounds.argmax(1)[sounds.any(1)].tolist(), last}):
+        health = health.at(cycle.rows + row, partial(cycle.label, float(stretch.times[row])))
+        if sounds[:, row].any():
+            health.warn(dict(zip((LOST_TRUTH, MISFIT), torch.from_numpy(sounds[:, row].T), strict=True)))
+    health.alarm = torch.from_numpy(outcome.alarm[:, len(stretch)].copy())
+    return health

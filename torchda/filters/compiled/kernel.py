@@ -1,0 +1,114 @@
+"""Runs the compiled cycle of one filter on one problem."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Generator
+
+from torchda.filters.compiled.draws import Drawing
+from torchda.filters.compiled.movers import NO_MOVER, room_for
+from torchda.kernels.bytecode import interpreter
+from torchda.kernels.cache import Kernel, compile_kernel, source_of, text_of
+from torchda.kernels.sources import methods
+from torchda.kernels.sources.cycle.layout import Method, Outcome, Problem, Table
+from torchda.kernels.threads import aligned, in_threads
+
+SHARED_TEXTS = "layout", "memory", "matrices", "functions", "scale", "loop"
+STRETCH_VALUES = 2**20  # That a stretch of rows may draw and record.
+MOST_ON_THE_WAY = 2**22  # Of one run's states in one interval. A row with more is left to torch.
+
+_INTEGERS = np.zeros(0, np.int64)
+NO_METHOD = Method(1.0, False, 0, _INTEGERS, _INTEGERS, _INTEGERS[:, None], np.zeros((0, 0)), 0.0, 0.0, NO_MOVER)
+_LOADED: dict[tuple[str, ...], Kernel] = {}
+
+
+@dataclass
+class CycleKernel:
+    """It is compiled once on each machine for each filter, and serves every model.
+
+    Args:
+        texts: The files of the belief and of the filter, in `kernels/sources/cycle`.
+        terms: The rows of one run's belief.
+        points: How many the model moves for one run.
+    """
+
+    texts: tuple[str, ...]
+    problem: Problem
+    drawing: Drawing
+    terms: int
+    points: int
+    _room: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def load(self) -> None:
+        """Compiles the kernel, or reads it from the cache."""
+        if self.texts not in _LOADED:
+            from numba import typeof
+
+            numbers = np.zeros(1), np.zeros(1, np.int64), np.zeros((0, 0, 0)), np.zeros(0, bool)
+            table, beliefs = Table(*numbers, np.zeros((0, 0, 0)), np.zeros((0, 0))), np.zeros((0, 0, 0))
+            given = 0, 0, self.problem, beliefs, table, self.drawing(table, 0, 0, Generator()), self._outcome(table, 0)
+            own = text_of(*(f"cycle/{name}" for name in (*SHARED_TEXTS, *self.texts)))
+            source = source_of("methods", "lanes") + interpreter() + own
+            _LOADED[self.texts] = compile_kernel(source, "cycle", tuple(map(typeof, (*given, self._room))))
+
+    def rows_at_once(self, steps: np.ndarray, runs: int) -> int:
+        """How many of the rows with these numbers of steps make a stretch. None, if the first is too long."""
+        each_row = 3 * self.terms * (len(self.problem.variables.logarithmic) + len(self.problem.sensors.sites))
+        fitting = np.searchsorted((steps * self._each_step + each_row).cumsum(), STRETCH_VALUES / runs)
+        too_long = self.is_too_long(steps, runs)
+        return min(max(int(fitting), 1), int(too_long.argmax()) if too_long.any() else len(steps))
+
+    def is_too_long(self, steps: np.ndarray, runs: int) -> np.ndarray:
+        return steps * max(self.problem.dynamics.mover.states * self.points, runs * self._each_step) > MOST_ON_THE_WAY
+
+    @property
+    def _each_step(self) -> int:
+        """The numbers that a run draws and records."""
+        return 2 * self.problem.variables.states + self.drawing.members * self.drawing.kicks
+
+    def __call__(
+        self, beliefs: np.ndarray, table: Table, alarm: np.ndarray | float, rng: Generator
+    ) -> tuple[Outcome, int]:
+        """From beliefs (runs, terms, variables), does rows until a run meets a fault, and says how many those were.
+
+        `rng` goes on by the draws of these rows.
+        """
+        runs, rows, steps = len(beliefs), len(table.measured), int(table.marks[-1])
+        outcome, kernel = self._outcome(table, runs), _LOADED[self.texts]
+        outcome.alarm[:, 0], before = alarm, rng.get_state() if self.drawing.needed else None
+        given = self.problem, np.array(beliefs, order="C"), table, self.drawing(table, rows, runs, rng), outcome
+        size = self._room_for(steps if rows == 1 else int(np.diff(table.marks).max()))
+
+        def do(first: int, last: int) -> None:
+            if not first and len(self._room) < size:
+                self._room = aligned(size)
+            kernel(first, last, *given, aligned(size) if first else self._room)
+
+        in_threads(do, runs, runs * self.terms * len(self.problem.variables.logarithmic) * (30 * steps + 300 * rows))
+        if (reached := int(outcome.reached.min())) < rows and before is not None:
+            self.drawing(table, reached, runs, rng.set_state(before))
+        return outcome, reached
+
+    def _outcome(self, table: Table, runs: int) -> Outcome:
+        variables, rows, steps = self.problem.variables, len(table.measured), int(table.marks[-1])
+        size = len(variables.logarithmic)
+        return Outcome(
+            reached=np.zeros(runs, np.int64),
+            beliefs=np.empty((2, runs, rows, self.terms, size)),
+            moments=np.empty((2, 2, runs, rows, size)),
+            readings=np.empty((3, runs, rows, len(self.problem.sensors.sites))),
+            log_evidence=np.zeros((runs, rows)),
+            alarm=np.empty((runs, 1 + rows, 3)),
+            sounds=np.empty((runs, rows, 2), bool),
+            grid=np.empty(1 + steps),
+            path=np.empty((2, runs, steps, variables.states)),
+        )
+
+    def _room_for(self, steps: int) -> int:
+        """A generous bound. The kernel raises if it is ever too low."""
+        dynamics, sensors, size = self.problem.dynamics, self.problem.sensors, len(self.problem.variables.logarithmic)
+        side = 8 + size + 2 * len(sensors.sites) + len(dynamics.doses)
+        matrices = 24 * side * (2 * side + self.terms)
+        formulas = methods.LANES * (sensors.formula.rows + dynamics.levels.rows)
+        diffusion = room_for(self.problem.method.diffusion, steps, 1 if dynamics.continuous else 1 + 2 * size)
+        return matrices + formulas + room_for(dynamics.mover, steps, self.points) + diffusion

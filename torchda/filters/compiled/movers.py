@@ -1,0 +1,96 @@
+"""How the compiled cycle takes points through time: by the very kernel that the filter's forecasts use, if it can."""
+
+import math
+
+import numpy as np
+
+from torchda.filters.compiled.formulas import NO_FORMULA, formula_of
+from torchda.forecast.choice import Solvers
+from torchda.forecast.compiled.adaptive import AdaptiveKernel
+from torchda.forecast.compiled.interpreted import Interpreted, InterpretedRK4
+from torchda.forecast.compiled.rk4 import RK4Kernel
+from torchda.forecast.jumps import Jumping
+from torchda.forecast.solver import NoKernel, Solver
+from torchda.forecast.steppers.rk4 import RK4
+from torchda.forecast.stops import Stopping
+from torchda.kernels.cache import address_of
+from torchda.kernels.graph import ordered
+from torchda.kernels.sources import methods
+from torchda.kernels.sources.cycle.layout import BY_FORMULA, BY_INTERPRETER, BY_OWN_KERNEL, Formula, Mover
+from torchda.kernels.unrolled import straight
+
+# One member in the interpreter leaves most lanes idle. From so many steps on, equations of up to so many operations
+# repay a kernel of their own.
+MANY_STEPS, FEW_OPERATIONS = 10_000, 400
+BLOCK = 64  # Members at once, where a model's own kernel leaves that open.
+
+_NUMBERS = np.zeros(0)
+NO_MOVER = Mover(
+    kind=BY_FORMULA,
+    states=0,
+    formula=NO_FORMULA,
+    address=0,
+    method=0,
+    settings=_NUMBERS,
+    groups=np.zeros(0, np.int64),
+    scales=_NUMBERS,
+    indices=np.zeros(0, np.uint64),
+    numbers=_NUMBERS,
+    marks=np.zeros((0, 0), np.int64),
+    work_rows=0,
+    block=0,
+)
+
+
+def mover_of(solvers: Solvers, points: int) -> Mover:
+    """For so many points at a time."""
+    if not solvers.plan.model.continuous:
+        equations = solvers.system.equations
+        return NO_MOVER._replace(states=len(equations.states), formula=formula_of(equations))
+    kernel = _kernel(solvers, points)
+    if isinstance(kernel, RK4Kernel):
+        indices, numbers, marks = kernel.tables
+        own = NO_MOVER._replace(kind=BY_OWN_KERNEL, states=kernel.states, address=address_of(kernel.advance))
+        block = kernel.block or min(points, BLOCK)
+        return own._replace(indices=indices, numbers=numbers, marks=marks, work_rows=kernel.rows, block=block)
+    if not isinstance(kernel, Interpreted):
+        raise NoKernel(f"its forecasts have no kernel: {solvers.reason}")
+    if isinstance(kernel, AdaptiveKernel) and kernel.always_stiff:
+        raise NoKernel("it takes stiff steps")
+    return NO_MOVER._replace(
+        kind=BY_INTERPRETER,
+        states=kernel.states,
+        formula=Formula(**vars(kernel.plain.bytecode)),
+        address=address_of(kernel.kernel),
+        method=methods.EXPLICIT if isinstance(kernel, AdaptiveKernel) else methods.RK4,
+        settings=_settings(kernel),
+        groups=kernel.groups,
+        scales=kernel.scales,
+    )
+
+
+def room_for(mover: Mover, steps: int, points: int) -> int:
+    """The numbers that a forecast may need at once."""
+    lanes = methods.LANES * (mover.formula.rows + methods.SLOTS * mover.states + methods.RECORD)
+    return lanes + mover.block * (mover.work_rows + 5 * mover.states) + (steps + 2) * mover.states * points
+
+
+def _kernel(solvers: Solvers, points: int) -> Solver | None:
+    kernel, plan = solvers.kernel, solvers.plan
+    while isinstance(kernel, Jumping | Stopping):
+        kernel = kernel.solver
+    if plan.integrator.kind is not RK4 or isinstance(kernel, RK4Kernel) or solvers.system.derive is None:
+        return kernel
+    equations = solvers.system.equations
+    if points == 1 and MANY_STEPS <= plan.steps < math.inf and len(ordered(equations.rates)) <= FEW_OPERATIONS:
+        return RK4Kernel(straight(equations), len(equations.states))
+    return kernel if isinstance(kernel, Interpreted) else InterpretedRK4(solvers.system, plan.integrator)
+
+
+def _settings(kernel: Interpreted) -> np.ndarray:
+    """Those that are the same for every interval. A member that turns out stiff ends the stretch of rows."""
+    settings, given = np.zeros(1 + methods.JUMPS), kernel.integrator
+    settings[methods.RTOL], settings[methods.ATOL] = max(given.rtol, methods.FINEST), given.atol or 0.0
+    settings[methods.MAX_STEP], settings[methods.MAX_STEPS] = given.max_step or math.inf, given.max_steps
+    settings[methods.HANDS_OVER], settings[methods.JUMPS] = True, isinstance(kernel, AdaptiveKernel) and kernel.jumps
+    return settings

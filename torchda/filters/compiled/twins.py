@@ -1,0 +1,194 @@
+"""Which filters and problems have a compiled cycle, and how it is set up for each."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchda.filters.base import AnyFilter
+from torchda.filters.compiled.draws import Drawing
+from torchda.filters.compiled.formulas import (
+    NO_FORMULA,
+    formula_of,
+    process_levels,
+    readings,
+    require_normal_noise,
+    sensors_of,
+)
+from torchda.filters.compiled.kernel import NO_METHOD, CycleKernel
+from torchda.filters.compiled.movers import mover_of
+from torchda.filters.context import Context, user_functions
+from torchda.filters.ensemble.base import LinearFilter
+from torchda.filters.ensemble.denkf import DEnKF
+from torchda.filters.ensemble.enkf import EnKF
+from torchda.filters.ensemble.etkf import ETKF
+from torchda.filters.ensemble.letkf import LETKF, neighbourhoods
+from torchda.filters.gaussian.base import GaussianFilter
+from torchda.filters.gaussian.ekf import EKF
+from torchda.filters.gaussian.ukf import UKF, SigmaPoints
+from torchda.forecast.choice import Solvers
+from torchda.forecast.diffusion import Diffusion
+from torchda.forecast.flows import SampledFlow
+from torchda.forecast.propagator import Propagator
+from torchda.forecast.solver import NoKernel
+from torchda.forecast.taylor import TaylorFlow
+from torchda.kernels.digest import digest
+from torchda.kernels.equations import tangent
+from torchda.kernels.program import Untraceable
+from torchda.kernels.sources.cycle.layout import Dynamics, Formula, Method, Mover, Problem, Variables
+from torchda.kernels.trace import trace
+from torchda.models.functions import MemberFunction
+from torchda.models.truncation import LEAST_CLEARANCE, PRIOR_CLEARANCE_SHARE
+from torchda.sampling.likelihoods.base import moving_places, moving_variables
+
+TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf"}
+# Beyond these, a row is more work than overhead, and torch's matrix routines win.
+MOST_VARIABLES, MOST_COLUMNS, MOST_MEMBERS = 64, 64, 4096
+
+
+def twin_of(filter: AnyFilter, context: Context, gate: float | None, alarms: np.ndarray) -> CycleKernel:
+    """Raises `NoKernel` or `Untraceable`. A subclass has no twin, since it may do anything."""
+    if type(filter) not in TEXTS:
+        raise NoKernel(f"{type(filter).__name__} has no compiled twin")
+    require_small_and_plain(context)
+    if isinstance(filter, LinearFilter):
+        kernel = _of_linear_filter(filter, context)
+    else:
+        assert isinstance(filter, GaussianFilter)
+        kernel = _of_gaussian_filter(filter, context)
+    sensors = sensors_of(context, kernel.problem.sensors.formula, gate)
+    return replace(kernel, problem=kernel.problem._replace(sensors=sensors, alarms=alarms))
+
+
+def solvers_of(filter: AnyFilter, context: Context) -> Solvers:
+    """Those that make the forecasts of a filter with a twin."""
+    if isinstance(filter, LinearFilter):
+        return filter.propagator(context).solvers
+    assert isinstance(filter, GaussianFilter)
+    flow = filter.flow(context)
+    assert isinstance(flow, TaylorFlow | SampledFlow)
+    return flow.solver.solvers if isinstance(flow, TaylorFlow) else flow.propagator.solvers
+
+
+class Captured:
+    """Tells whether the functions that torch would call anew in each row still compute what they did."""
+
+    def __init__(self, filter: AnyFilter, context: Context) -> None:
+        self.solvers, self.functions = solvers_of(filter, context), user_functions(context)
+        if context.model.continuous:  # The forecast's own kernel looks after the right-hand side.
+            del self.functions["rhs"]
+        self.kernel, self.digests, self.no_gradients = self.solvers.kernel, self._digests(), context.empty()
+
+    def changed(self) -> bool:
+        self.solvers.suiting(self.no_gradients)
+        return self.solvers.kernel is not self.kernel or self._digests() != self.digests
+
+    def _digests(self) -> list[bytes] | None:
+        try:
+            return [digest(trace(function)) for function in self.functions.values()]
+        except Untraceable:
+            return None
+
+
+def require_small_and_plain(context: Context) -> None:
+    model, sensors = context.model, context.sensors
+    levels = [
+        model.process_noise,
+        model.lower,
+        model.upper,
+        *(value for _, law in sensors.laws for value in vars(law).values()),
+    ]
+    refusals = {
+        "it computes in float32": context.dtype != torch.float64,
+        "the model is a simulator": model.simulator is not None,
+        f"the model has over {MOST_VARIABLES} variables": model.size > MOST_VARIABLES,
+        f"the sensors have over {MOST_COLUMNS} columns": len(sensors.columns) > MOST_COLUMNS,
+        "some parameters are shares of a whole": bool(model.bounds.simplices),
+        "a counter goes back to zero between rows": any(period is not None for period in model.counters.values()),
+        "it needs gradients": torch.is_grad_enabled() and any(getattr(own, "requires_grad", False) for own in levels),
+    }
+    if reason := context.plan.no_kernel() or next((reason for reason, holds in refusals.items() if holds), None):
+        raise NoKernel(reason)
+    require_normal_noise(context)
+
+
+def of_members(
+    texts: Sequence[str], context: Context, propagator: Propagator, drawing: Drawing, method: Method = NO_METHOD
+) -> CycleKernel:
+    """For an ensemble. `drawing` has the update's draws, and gets those of the process noise here."""
+    model, varying, members = context.model, propagator.noise.varying, drawing.members
+    if members > MOST_MEMBERS:
+        raise NoKernel(f"it has over {MOST_MEMBERS} members")
+    if model.noisy and propagator.integrator.adaptive:
+        raise NoKernel("members with process noise take adaptive steps")
+    if model.continuous and varying and varying.reads & {own.name for own in moving_variables(model)}:
+        raise NoKernel("the process noise depends on the state")
+    sensors = formula_of(readings(context, with_levels=True))
+    problem = _problem(context, mover_of(propagator.solvers, members), varying, sensors, method)
+    drawing = replace(drawing, kicks=model.size * model.noisy, halves=model.continuous)
+    return CycleKernel(("ensemble", *texts), problem, drawing, members, members)
+
+
+def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
+    sensors, method = context.sensors, NO_METHOD._replace(inflation=float(filter.inflation), rotate=bool(filter.rotate))
+    drawing = Drawing(filter.members, turns=min(context.model.size, filter.members - 1) * filter.rotate)
+    if isinstance(filter, EnKF):
+        places = sensors.places.values() if sensors.arguments.functions else (place for place, _ in sensors.laws)
+        from_table = any(sensor.std_column is not None for sensor in sensors.sensors.values())
+        widths = [place.stop - place.start for place in places]
+        drawing = replace(drawing, noise=widths, table_noise=sum(widths) * from_table)
+    if isinstance(filter, ETKF | LETKF):
+        from numba.extending import get_cython_function_address
+
+        method = method._replace(dsyev=get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"))
+    if isinstance(filter, LETKF) and (near := context.once(neighbourhoods, filter.radius)):
+        tables = near.located, near.unlocated, near.columns, near.taper
+        located, unlocated, columns, taper = (np.array(table.numpy(), order="C") for table in tables)
+        method = method._replace(located=located, unlocated=unlocated, neighbours=columns, taper=taper)
+    return of_members(("shifting", TEXTS[type(filter)]), context, filter.propagator(context), drawing, method)
+
+
+def _of_gaussian_filter(filter: GaussianFilter, context: Context) -> CycleKernel:
+    model, flow, method = context.model, filter.flow(context), NO_METHOD._replace(inflation=float(filter.inflation))
+    if filter.smooth:
+        raise NoKernel("it smooths")
+    if context.sensors.arguments.functions or model.varying_noise:
+        raise NoKernel("a noise level is a parameter or a function")
+    if model.noisy and context.plan.jumps:
+        raise NoKernel("process noise meets doses or counters")
+    if model.noisy and isinstance(diffusion := context.once(filter._make_diffusion), Diffusion):
+        method = method._replace(diffusion=mover_of(diffusion.tangent, 1))
+    elif model.noisy and not isinstance(diffusion, Diffusion):
+        method = method._replace(diffusion=mover_of(diffusion.propagator.solvers, 1 + 2 * model.size))
+    points, sensors = 1, NO_FORMULA
+    if isinstance(flow, SampledFlow) and isinstance(nodes := flow.nodes, SigmaPoints):
+        method, points = method._replace(reach=nodes.reach, central=nodes.central), 1 + 2 * model.size
+    if not context.sensors.linear:
+        equations = readings(context, with_levels=False)
+        sensors = formula_of(tangent(equations, model.size) if isinstance(filter, EKF) else equations)
+    problem = _problem(context, mover_of(solvers_of(filter, context), points), None, sensors, method)
+    return CycleKernel(("gaussian", TEXTS[type(filter)]), problem, Drawing(), 1 + model.size, points)
+
+
+def _problem(
+    context: Context, mover: Mover, varying: MemberFunction | None, sensors: Formula, method: Method
+) -> Problem:
+    model, plan, scaled = context.model, context.plan, context.model.scale.bounds
+    logarithmic, kept = np.zeros(model.size, bool), np.ones(model.state_size)
+    logarithmic[model.logarithmic] = True
+    for name in model.counters:
+        kept[model.variables[name].place] = 0
+    doses = np.zeros((len(plan.inputs), model.state_size))
+    for index, places in plan.doses.items():
+        doses[index, list(places)] = 1
+    variables = Variables(
+        states=model.state_size,
+        logarithmic=logarithmic,
+        bounds=torch.stack([model.lower, model.upper]).detach().numpy(),
+        scaled_bounds=torch.stack([scaled.lower, scaled.upper]).detach().numpy(),
+        clearance=(PRIOR_CLEARANCE_SHARE * scaled.clearance).clamp_max(LEAST_CLEARANCE).detach().numpy(),
+        moving=np.array(moving_places(model)),
+    )
+    dynamics = Dynamics(mover, model.continuous, plan.jumps, kept, doses, model.noisy, process_levels(context, varying))
+    return Problem(variables, dynamics, sensors_of(context, sensors, None), method, np.zeros((3, 4)))

@@ -1,0 +1,139 @@
+"""The forecast of members (variables, members), and what the sensors read of them."""
+
+import math
+from typing import TYPE_CHECKING
+
+from numpy import ndarray
+
+if TYPE_CHECKING:
+    from torchda.kernels.sources.cycle.loop import *  # noqa: F403
+    from torchda.kernels.sources.cycle.scale import *  # noqa: F403
+
+# ruff: noqa: F405
+
+OUTLIER = 1e6  # As in `blown_up`.
+
+
+@compact
+def describe(members: ndarray, mean: ndarray, std: ndarray) -> None:
+    for row in range(len(mean)):
+        mean[row] = mean_of(members[row])
+        std[row] = math.sqrt(variance_of(members[row], mean[row]))
+
+
+@compact
+def summarise(variables: Variables, members: ndarray, mean: ndarray, std: ndarray) -> None:
+    describe(members, mean, std)
+
+
+@hot
+def largest(values: ndarray) -> float:
+    found = 0.0
+    for index in range(len(values)):
+        found = max(found, abs(values[index]))
+    return found
+
+
+@compact
+def may_have_run_away(values: ndarray, largest_before: float) -> bool:
+    """True wherever `blown_up` finds a finite member that has, and hardly anywhere else."""
+    limit = largest(values) / OUTLIER
+    if limit <= largest_before:
+        return False
+    large = 0
+    for value in values:
+        large += abs(value) >= limit
+    return large < len(values) - int(0.9 * (len(values) - 1))
+
+
+@hot
+def kick(variables: Variables, members: ndarray, levels: ndarray, draws: ndarray, duration: float) -> None:
+    for row in range(len(members)):
+        for member in range(members.shape[1]):
+            members[row, member] += math.sqrt(duration) * draws[member, row] * levels[row, member]
+    confine(variables.bounds, members, variables.states)
+
+
+@compact
+def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, members: ndarray, leg: Leg) -> bool:
+    """As `ProcessNoise`: half a step's noise on each side of an ODE's step, and all of it after a map's."""
+    (size, count), gap, steps = members.shape, leg.times[1] - leg.times[0], len(leg.mean)
+    levels, way = matrix(room, size, count), cube(room, np.int64(1), variables.states, count)
+    evaluate(room, dynamics.levels, leg.times[0], leg.shared, members, levels)
+    for step in range(steps):
+        if dynamics.continuous:
+            kick(variables, members, levels, leg.kicks[step, leg.run], gap if step else gap / 2)
+        if step == 0:
+            jump(dynamics, leg.shared, members, count)
+        if not move(room, dynamics.mover, members, leg.times[step : step + 2], leg.shared, way):
+            return False
+        if not dynamics.continuous:
+            kick(variables, members, levels, leg.kicks[step, leg.run], 1.0)
+        describe(members, leg.mean[step], leg.std[step])
+        evaluate(room, dynamics.levels, leg.times[step + 1], leg.shared, members, levels)
+        for state in range(variables.states if dynamics.continuous else 0):
+            pending = dot(levels[state], levels[state]) / count * gap / 2
+            leg.std[step, state] = math.sqrt(leg.std[step, state] ** 2 + pending)
+    if dynamics.continuous:
+        kick(variables, members, levels, leg.kicks[steps, leg.run], gap / 2)
+    return True
+
+
+@compact
+def forecast(
+    room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, members: ndarray, leg: Leg
+) -> bool:
+    before = vector(room, len(members))
+    for row in range(len(members)):
+        before[row] = largest(members[row])
+    if dynamics.noisy:
+        arrived = move_with_noise(room, variables, dynamics, members, leg)
+    else:
+        way = cube(room, len(leg.mean), variables.states, members.shape[1])
+        jump(dynamics, leg.shared, members, members.shape[1])
+        arrived = move(room, dynamics.mover, members, leg.times, leg.shared, way)
+        for step in range(len(way)):
+            describe(way[step], leg.mean[step], leg.std[step])
+    for row in range(len(members)):
+        arrived &= not may_have_run_away(members[row], before[row])
+    return arrived
+
+
+@compact
+def whiten(seen: Sighting, gate: float, readings: ndarray, scale: ndarray, innovation: ndarray) -> bool:
+    """As `Whitened.of`. Centres and whitens the readings in place, and fills the factors and the innovation."""
+    columns, members = len(seen.values), readings.shape[1]
+    for column in range(columns):
+        levels, mean = readings[columns + column], mean_of(readings[column])
+        spread, noise = math.sqrt(variance_of(readings[column], mean)), dot(levels, levels) / members
+        noise += seen.std[column] ** 2 if len(seen.std) else 0.0
+        if not innovate(seen, column, mean, spread, noise, gate):
+            return False
+        if spread > ROUNDING * abs(mean):
+            scale[column] = 1 / max(math.sqrt(noise), LEAST_NOISE * spread)
+            innovation[column] = scale[column] * (seen.values[column] - mean)
+        rescale(readings[column], 1.0, -mean)
+        rescale(readings[column], scale[column], 0.0)
+    return True
+
+
+@giving
+def centred(room: ndarray, members: ndarray) -> ndarray:
+    """Takes the mean off in place, and gives it."""
+    mean = vector(room, len(members))
+    for row in range(len(members)):
+        mean[row] = mean_of(members[row])
+        rescale(members[row], 1.0, -mean[row])
+    return mean
+
+
+@compact
+def add_increments(room: ndarray, anomalies: ndarray, predicted: ndarray, innovations: ndarray) -> bool:
+    """As `increments`, in place. `predicted` and `innovations` are whitened (columns, members)."""
+    lower, gain = gram(room, predicted, predicted.shape[1] - 1.0), inner(room, predicted, anomalies)
+    if not cholesky(lower):
+        return False
+    solve_lower(lower, gain)
+    solve_upper(lower, gain)
+    add_product(anomalies, 1.0, gain, innovations)
+    return True
