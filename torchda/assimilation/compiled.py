@@ -79,7 +79,8 @@ class CompiledCycle:
         measured_part = first < schedule.measured_rows
         end = min(end, first + self._rows, schedule.measured_rows if measured_part else end)
         times = np.append(cycle.time, schedule.times[first:end])
-        steps = plan.integrator.steps(np.diff(times))
+        spans = np.diff(times)
+        steps = plan.integrator.steps(spans[: _leading(spans >= 0)])  # The ordinary cycle refuses to go back.
         count = min(self.kernel.rows_at_once(steps, cycle.setup.runs), before_breakpoints(plan, times))
         if measured_part and given.censored is not None:
             count = _leading(~given.censored[:, first : first + count].any(2).any(0).numpy())

@@ -99,10 +99,10 @@ class Loop:
     def run(self, observers: Sequence[Observer], checkpoint_seconds: float, stop: Stop) -> None:
         # A first save shows at once whether the file can be written.
         due = time.perf_counter() + checkpoint_seconds if self.rows_before else 0.0
-        punctual: list[Punctual] = [observer for observer in observers if isinstance(observer, Punctual)]
+        deadlines = [observer.next_due for observer in observers if isinstance(observer, Punctual)]
         with _sparing_old_objects():
             while not self.finished and stop.signal is None:
-                step = self._stretch(punctual) or self._advance()
+                step = self._stretch(deadlines) or self._advance()
                 with self.off_the_clock():
                     for observer in observers:
                         observer(self, step)
@@ -113,12 +113,12 @@ class Loop:
             if self.checkpoint is not None:
                 self._save(self.checkpoint)
 
-    def _stretch(self, punctual: Sequence[Punctual]) -> Step | None:
+    def _stretch(self, deadlines: Sequence[Callable[[int], int]]) -> Step | None:
         """Does as many rows as the compiled cycle will, and gives the last step if there were any."""
         if self.compiled.kernel is None:
             return None
         first = self.cycle.rows
-        ends = [observer.next_due(self.rows_before + first) - self.rows_before for observer in punctual]
+        ends = [next_due(self.rows_before + first) - self.rows_before for next_due in deadlines]
         stretch = self.compiled.along(self.cycle, self.schedule, min([len(self.schedule), *ends]), watch=True)
         if stretch is None:
             return None

@@ -34,7 +34,7 @@ class Recorder:
     """
 
     def __init__(self, schedule: Schedule, cycle: Cycle, every: int | None) -> None:
-        model, slots, truth = cycle.setup.model, len(schedule.slot_times), schedule.observations.truth
+        model, slots, truth = cycle.setup.model, int(schedule.slots[-1]) + 1, schedule.observations.truth
         self.schedule, self.cycle, self.truth = (
             schedule,
             cycle,
@@ -53,10 +53,11 @@ class Recorder:
             require_memory(links, "Smoothing the whole record", "Lower runs, or use the fixed-lag enks.")
         # Counted from the end, so that the last estimate is always kept.
         self.keeps = (slots - 1 - schedule.slots) % self.every == 0
-        steps = cycle.setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum()
-        self.path_every = max(self.every, math.ceil(steps * self.states / TRAJECTORY_VALUES))
+        self._steps = int(cycle.setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum())
+        self.path_every = max(self.every, math.ceil(self._steps * self.states / TRAJECTORY_VALUES))
         self.scores, self.path_steps = Scores(), 0
         self.kept: dict[str, list[Tensor]] = defaultdict(list)
+        self._room: dict[str, Tensor] = {}
         self._pending: dict[str, Pending] = defaultdict(Pending)
         self._beliefs = Pending()
         self._paths: list[Path] = []
@@ -146,7 +147,7 @@ class Recorder:
         if self.truth is not None:
             counts = self.schedule.scored(times)
             mean, lower, upper = (batch[name][:, counts, : self.states] for name in ("mean", "lower", "upper"))
-            self.scores.add_past(mean, lower, upper, self.truth.at(times[counts.numpy()])[..., : self.states])
+            self.scores.add_past(mean, lower, upper, self.truth.at(times[counts])[..., : self.states])
         if self.keeps[row]:
             for name, tensor in {**batch, "times": torch.from_numpy(times)[None]}.items():
                 self.kept[f"past.{name}"].append(tensor)
@@ -158,6 +159,7 @@ class Recorder:
     def _smooth_backwards(self, smoother: BackwardSmoother[Belief], last: Belief) -> None:
         links = self.joined()["link.value"]
         del self.kept["link.value"], self.kept["link.rows"]
+        self._room.pop("link.value")
         for row, estimate in enumerate(reversed(list(smoother.backward(links, last)))):
             self._add_smoothed(row, estimate)
 
@@ -184,17 +186,32 @@ class Recorder:
             if track == "analysis":
                 batch |= self._marginals(rows)
             self._score(track, rows, batch)
-            if "rejected" in batch:
+            if "rejected" in batch and batch["rejected"].any():
                 run, entry, column = batch["rejected"].nonzero().T
                 self.kept["rejections"].append(torch.stack([run, torch.from_numpy(rows)[entry], column]))
-            keep = torch.from_numpy(self.keeps[rows] | track.startswith((DIAGNOSTIC, "link")))
-            for name, tensor in {**batch, "rows": torch.from_numpy(rows)[None]}.items():
+            unthinned = track.startswith((DIAGNOSTIC, "link"))
+            keep = torch.from_numpy(self.keeps[rows] | unthinned)
+            expected = math.ceil(len(self.keeps) / (1 if unthinned else self.every))
+            for name, tensor in {**batch, "rows": torch.from_numpy(rows).int()[None]}.items():
                 if name not in ("crps", "rank"):
-                    self.kept[f"{track}.{name}"].append(tensor if keep.all() else tensor[:, keep])
+                    self._append(f"{track}.{name}", tensor if keep.all() else tensor[:, keep], expected)
         if self._paths:
             self._flush_paths()
         self._pending.clear()
         self._beliefs, self._paths, self._waiting = Pending(), [], 0
+
+    def _append(self, name: str, rows: Tensor, expected: int) -> None:
+        """Into room for the whole record, which takes memory only as it fills. Pieces would take it twice or more."""
+        done = self.kept[name][0].shape[1] if name in self.kept else 0
+        total = done + rows.shape[1]
+        if name not in self._room or self._room[name].shape[1] < total:
+            self._room[name] = rows.new_empty(
+                (len(rows), expected if total <= expected else 2 * total, *rows.shape[2:])
+            )
+            if done:
+                self._room[name][:, :done] = self.kept[name][0]
+        self._room[name][:, done:total] = rows
+        self.kept[name] = [self._room[name][:, :total]]
 
     def _marginals(self, rows: np.ndarray) -> dict[str, Tensor]:
         """Of all waiting analyses at once."""
@@ -220,7 +237,7 @@ class Recorder:
         if track == "analysis":
             self.scores.add_spread(states["std"])
         if self.truth is not None:
-            truth = self.truth.at(times[counts.numpy()])[..., : self.states]
+            truth = self.truth.at(times[counts])[..., : self.states]
             self.scores.add_errors(track, states["mean"], truth)
             if track == "analysis" and self.truth.samples is None:
                 lower, upper, crps, rank = (states[name] for name in ("lower", "upper", "crps", "rank"))
@@ -231,14 +248,13 @@ class Recorder:
         mean = torch.cat([path.mean for path in self._paths], 1).cpu()
         if self.truth is not None:
             counts = self.schedule.scored(times)
-            self.scores.add_path(mean[:, counts], self.truth.at(times[counts.numpy()])[..., : self.states])
+            self.scores.add_path(mean[:, counts], self.truth.at(times[counts])[..., : self.states])
         # Only the first run's path is kept: it is there to be plotted.
         first = {"times": torch.from_numpy(times)[None], "mean": mean[:1]}
         first["std"] = torch.cat([path.std[:1] for path in self._paths], 1).cpu()
         for name, tensor in first.items():
-            self.kept[f"trajectory.{name}"].append(
-                tensor[:, -self.path_steps % self.path_every :: self.path_every].clone()
-            )
+            thinned = tensor[:, -self.path_steps % self.path_every :: self.path_every]
+            self._append(f"trajectory.{name}", thinned, 1 + self._steps // self.path_every)
         self.path_steps += len(times)
 
     def joined(self) -> dict[str, Tensor]:
@@ -254,6 +270,6 @@ class Recorder:
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         self.every, self.path_every, self.path_steps = tensors["counters"].tolist()
-        self.keeps = (len(self.schedule.slot_times) - 1 - self.schedule.slots) % self.every == 0
+        self.keeps = (self.schedule.slots[-1] - self.schedule.slots) % self.every == 0
         self.kept.update({name: [tensor] for name, tensor in section("kept", tensors).items()})
         self.scores = Scores(section("scores", tensors))

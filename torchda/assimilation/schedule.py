@@ -79,8 +79,9 @@ class Schedule:
         times = np.concatenate([measured, self._forecast_times(measured, forecast_to, time_step)])
         self.times = on_steps(times, time_step, clock, start)
         # Rows at one time share a slot of the result: the first gives its forecast, the last its analysis.
-        self.slot_times, self.slots = np.unique(self.times, return_inverse=True)
-        self.opens, self.closes = np.diff(self.slots, prepend=-1) > 0, np.diff(self.slots, append=len(self.times)) > 0
+        later = self.times[1:] > self.times[:-1]
+        self.opens, self.closes = np.append(True, later), np.append(later, True)
+        self.slots = np.append(False, later).cumsum(dtype=np.int32)
         self.empty = observations.values[0].isnan().all(-1).numpy()
         self.inputs = observations.input_values
         if self.inputs is not None:
@@ -130,10 +131,10 @@ class Schedule:
             yield row, interval, levels
             now = interval.end
 
-    def scored(self, times: np.ndarray) -> torch.Tensor:
-        """Which of these times lie between the burn-in and the last measurement."""
-        after = times >= self.start + self.burn_in * (1 - 1e-9)
-        return torch.from_numpy(after & (times <= self.times[self.measured_rows - 1]))
+    def scored(self, times: np.ndarray) -> slice:
+        """Those of these ascending times that lie between the burn-in and the last measurement."""
+        first = np.searchsorted(times, self.start + self.burn_in * (1 - 1e-9))
+        return slice(int(first), int(np.searchsorted(times, self.times[self.measured_rows - 1], side="right")))
 
     def digest(self) -> str:
         """Identifies the data, so that a checkpoint is not continued on other measurements."""

@@ -27,6 +27,7 @@ def source_of(*names: str) -> str:
     return text_of("common", *names)
 
 
+@cache
 def text_of(*names: str) -> str:
     files = [Path(__file__).with_name("sources") / f"{name}.py" for name in names]
     return "".join(file.read_text(encoding="utf-8") + "\n\n" for file in files)
@@ -35,7 +36,7 @@ def text_of(*names: str) -> str:
 def timed_kernel(source: str, entry: str, signature: Hashable) -> tuple[Kernel, float]:
     """`compile_kernel`, and the seconds it took to compile or to load from the cache."""
     # numba imports most of itself on first use, which is no part of compiling.
-    _target().refresh()
+    _refreshed()
     began = time.perf_counter()
     return compile_kernel(source, entry, signature), time.perf_counter() - began
 
@@ -63,6 +64,11 @@ def address_of(kernel: Any) -> int:
     """Where other kernels can call this one."""
     compiled = next(iter(kernel.overloads.values()))
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+@cache
+def _refreshed() -> None:
+    _target().refresh()
 
 
 def _target() -> Any:

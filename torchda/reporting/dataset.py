@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ Z_90 = 1.645
 
 
 def build(loop: Loop, groups: int = 1) -> xr.Dataset:
+    """It takes the record's arrays over, so that a long one is not held twice."""
     kept, cycle = loop.recorder.joined(), loop.cycle
     recorded = cycle.rows if loop.recording else 0
     # For each run, the first row that holds no estimate.
@@ -49,14 +51,17 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     schedule, recorder, cycle = loop.schedule, loop.recorder, loop.cycle
     model, runs, lost = cycle.setup.model, cycle.setup.runs, cycle.health.lost
     rows = np.flatnonzero(recorder.keeps[:reached])
-    closing, measured = rows[schedule.closes[rows]], rows[rows < schedule.measured_rows]
+    closing = rows if schedule.closes.all() else rows[schedule.closes[rows]]
+    measured = rows[: np.searchsorted(rows, schedule.measured_rows)]
 
     def laid_out(track: str, name: str, at: np.ndarray, width: tuple[int, ...], fill: float = math.nan) -> np.ndarray:
         """A track's entries in the places of the rows `at`; a forecast goes to the row that closes its time."""
+        own = kept[f"{track}.rows"][0].numpy() if f"{track}.{name}" in kept else at[:0]
+        if len(at) and np.array_equal(own, at) and not lost:
+            return kept[f"{track}.{name}"].double().numpy()
+        own, wanted = (schedule.slots[own], schedule.slots[at]) if track == "forecast" else (own, at)
         table = np.full((runs, len(at), *width), fill)
-        if f"{track}.{name}" in kept and len(at):
-            own = kept[f"{track}.rows"][0].numpy()
-            own, wanted = (schedule.slots[own], schedule.slots[at]) if track == "forecast" else (own, at)
+        if len(own) and len(at):
             found = np.isin(own, wanted)
             table[:, np.searchsorted(wanted, own[found])] = kept[f"{track}.{name}"].numpy()[:, found]
         table[at >= ends[:, None]] = math.nan
@@ -77,9 +82,9 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         for name in names
     }
     columns = cycle.context.sensors.columns
-    data["measured"] = (over_rows, schedule.observations.values[:, measured].expand(runs, -1, -1).numpy().copy())
+    data["measured"] = (over_rows, _for_each_run(schedule.observations.values[:, measured], runs))
     if (censored := schedule.observations.censored) is not None:
-        data["censored"] = (over_rows, censored[:, measured].expand(runs, -1, -1).numpy().copy())
+        data["censored"] = (over_rows, _for_each_run(censored[:, measured], runs))
     data["innovation"] = (over_rows, laid_out("measurement", "innovation", measured, (len(columns),)))
     if "predicted.rows" in kept:
         centre, spread = (laid_out("predicted", name, measured, (len(columns),)) for name in ("centre", "spread"))
@@ -123,10 +128,11 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
             data[f"past_{name}"] = (("run", "past_time", "variable"), known)
         if truth is not None:
             data["past_truth"] = (("run", "past_time", "variable"), truth.at(past).numpy())
+    times = schedule.times[closing]
     coordinates = {
         "run": np.array(cycle.context.ids),
-        "time": moments(schedule.times[closing]),
-        "model_time": ("time", schedule.times[closing]),
+        "time": moments(times),
+        "model_time": ("time", times),
         "variable": model.names,
         "is_state": ("variable", np.arange(model.size) < model.state_size),
         "state": model.names[: model.state_size],
@@ -143,16 +149,21 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     return xr.Dataset(data, coordinates | more, {"format": RESULT_FORMAT})
 
 
+def _for_each_run(table: Tensor, runs: int) -> np.ndarray:
+    return table.expand(runs, -1, -1).contiguous().numpy()
+
+
 def _predicted(centre: np.ndarray, spread: np.ndarray, sensors: SensorSet) -> dict[str, np.ndarray]:
-    """In the measurements' own units, from a normal law (runs, rows, columns) on the scale of their noise."""
-    tables = np.stack([centre, centre - Z_90 * spread, centre + Z_90 * spread])
-    for place, law in sensors.laws:
+    """In the measurements' own units, from a normal law (runs, rows, columns) on the scale of their noise, used up."""
+    spread *= Z_90
+    tables = {"mean": centre, "lower": centre - spread, "upper": np.add(centre, spread, out=spread)}
+    for table, (place, law) in product(tables.values(), sensors.laws):
         if law.logarithmic:
             with np.errstate(over="ignore"):
-                tables[..., place] = np.exp(tables[..., place])
+                table[..., place] = np.exp(table[..., place])
         elif law.counts:
-            tables[..., place] = tables[..., place].clip(min=0)
-    return dict(zip(("predicted_mean", "predicted_lower", "predicted_upper"), tables, strict=True))
+            table[..., place] = table[..., place].clip(min=0)
+    return {f"predicted_{name}": table for name, table in tables.items()}
 
 
 def diagnostic_names(kept: dict[str, Tensor]) -> list[str]:

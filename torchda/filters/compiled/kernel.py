@@ -14,7 +14,7 @@ from torchda.kernels.sources.cycle.layout import Method, Outcome, Problem, Table
 from torchda.kernels.threads import aligned, in_threads
 
 SHARED_TEXTS = "layout", "memory", "matrices", "functions", "scale", "loop"
-STRETCH_VALUES = 2**20  # That a stretch of rows may draw and record.
+STRETCH_VALUES = 2**19  # That a stretch of rows may draw and record.
 MOST_ON_THE_WAY = 2**22  # Of one run's states in one interval. A row with more is left to torch.
 
 _INTEGERS = np.zeros(0, np.int64)
