@@ -3,6 +3,14 @@ ARGS ?= filter=nn_enkf model=lorenz63
 PIP := -m pip install --quiet --disable-pip-version-check
 READY := .venv/ready
 DEV_READY := .venv/ready-dev
+# TORCH_BUILD="torch --index-url URL" is what pip installs in place of the pinned torch. Later calls keep that choice.
+BUILD := .venv/torch-build
+ifneq ($(TORCH_BUILD),)
+$(shell mkdir -p .venv; echo '$(TORCH_BUILD)' | cmp -s - $(BUILD) || echo '$(TORCH_BUILD)' > $(BUILD))
+endif
+# A chosen build brings its own triton.
+pinned = $(if $(wildcard $(BUILD)),grep -hvE '^(torch==|triton==|-r )' $(1) > .venv/pins.txt && \
+	.venv/bin/python $(PIP) -r .venv/pins.txt,.venv/bin/python $(PIP) -r $(1))
 # The lowest versions have wheels only for the lowest Python.
 LOWEST_PYTHON ?= python3.11
 LOWEST := .venv-lowest
@@ -26,14 +34,18 @@ lint: $(DEV_READY)
 test-lowest: $(LOWEST)/ready
 	$(LOWEST)/bin/python -m pytest $(MAIN_PATHS)
 
-$(READY): requirements.txt pyproject.toml
+$(READY): requirements.txt pyproject.toml $(wildcard $(BUILD))
 	$(PYTHON) -m venv .venv
-	.venv/bin/python $(PIP) -r requirements.txt
+ifneq ($(wildcard $(BUILD)),)
+	.venv/bin/python -m pip uninstall --quiet --yes torch
+	.venv/bin/python $(PIP) $$(cat $(BUILD))
+endif
+	$(call pinned,requirements.txt)
 	.venv/bin/python $(PIP) --no-deps --editable .
 	touch $@
 
 $(DEV_READY): $(READY) requirements-dev.txt
-	.venv/bin/python $(PIP) -r requirements-dev.txt
+	$(call pinned,requirements-dev.txt)
 	touch $@
 
 $(LOWEST)/ready: pyproject.toml

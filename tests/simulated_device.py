@@ -8,13 +8,14 @@ Its tensors are ordinary ones of torch's spare backend, `PrivateUse1`, whose sto
 gives a CPU tensor on the same memory, and `counts.operations["name"] += 1` counts work that is done on it. A seed
 gives the draws that it gives on the CPU, so the results of the two can be compared closely.
 
-torch cannot forget a backend, so outside `simulated()` it stays known but is not available. Only the thread that
-entered may use it. docs/clusters.md says what is counted.
+torch cannot forget a backend, so outside `simulated()` it stays known but is not available. torch then takes it for
+its accelerator, so tests of a real GPU must come first. Only the thread that entered may use it.
+docs/clusters.md says what is counted.
 """
 
 import sys
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -60,7 +61,7 @@ def simulated():
         stack.enter_context(mock.patch.object(_Backend, "rules", rules))
         stack.enter_context(mock.patch.object(Tensor, "__deepcopy__", _deep_copy))
         stack.enter_context(mock.patch("torchda.randomness.Generator", generator))
-        stack.enter_context(torch.autograd.set_multithreading_enabled(False))
+        stack.enter_context(mock.patch("torch.autograd._engine_run_backward", _backward))
         stack.enter_context(rules)
         yield rules.counts
 
@@ -96,6 +97,9 @@ class _DeviceGenerator(HostGenerator):
         if state.shape != self.get_state().shape:
             raise RuntimeError("RNG state is wrong size")
         return super().set_state(state[:-8].clone())
+
+
+GENERATORS = HostGenerator, _DeviceGenerator
 
 
 class _Backend(backend_registration._DummyBackendModule):
@@ -138,6 +142,12 @@ def _kernel(operation):
     return lambda *arguments, **options: _Backend.rules.__torch_dispatch__(operation, (), arguments, options)
 
 
+def _backward(*arguments, usual=torch.autograd._engine_run_backward, **options):
+    """In this thread: autograd has none for a device that it did not know at its first use."""
+    with torch.autograd.set_multithreading_enabled(False):
+        return usual(*arguments, **options)
+
+
 def _deep_copy(tensor, memo, usual=Tensor.__deepcopy__):
     """torch's own would ask the backend for an allocator."""
     return tensor.detach().clone().requires_grad_(tensor.requires_grad) if _is_here(tensor) else usual(tensor, memo)
@@ -148,6 +158,10 @@ class _Rules(TorchDispatchMode):
         super().__init__()
         self.counts = Counts()
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and the guard against it costs a tenth of the time.
+
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         options = options or {}
         given = _flat([*arguments, *options.values()])
@@ -155,7 +169,7 @@ class _Rules(TorchDispatchMode):
         target = options.get("device")
         ends_here = bool(here) if target is None else target.type == DEVICE
         for rng in given:
-            if isinstance(rng, HostGenerator) and (rng._cdata in _DeviceGenerator.alive) != ends_here:
+            if type(rng) in GENERATORS and (rng._cdata in _DeviceGenerator.alive) != ends_here:
                 raise RuntimeError(f"{operation} got a generator of another device")
         if not here and not ends_here:
             return operation(*arguments, **options)
@@ -180,7 +194,7 @@ class _Rules(TorchDispatchMode):
             if id(value) in originals:
                 return originals[id(value)]
             stays = not isinstance(value, Tensor) or not ends_here or (name == "copy" and value is arguments[0])
-            return value if stays else _wrapped(value, here)
+            return value if stays else _wrapped(value, here, operation.is_view)
 
         return _mapped(returned, result)
 
@@ -189,7 +203,8 @@ class _Rules(TorchDispatchMode):
             self.counts.operations[name] += 1
         if waits := _waits(operation, name, arguments, options, ends_here):
             self.counts.waits[f"{_caller()} {name}"] += waits
-        if name in UNORDERED and arguments[0].is_floating_point() and not torch.are_deterministic_algorithms_enabled():
+        unordered = name in UNORDERED and not torch.are_deterministic_algorithms_enabled()
+        if (unordered and arguments[0].is_floating_point()) or operation in (aten.median.dim, aten.kthvalue.default):
             self.counts.unrepeatable[f"{_caller()} {name}"] += 1
 
 
@@ -262,9 +277,12 @@ def _unwrapped(tensor):
         return twin.set_(tensor.untyped_storage().host, tensor.storage_offset(), tensor.shape, tensor.stride())
 
 
-def _wrapped(twin, relatives):
-    tensor = torch._C._acc.create_empty_tensor((0,), twin.dtype)
-    _point(tensor, twin.clone() if twin._is_zerotensor() else twin.resolve_conj().resolve_neg(), relatives)
+def _wrapped(twin, relatives, is_view):
+    twin = twin.clone() if twin._is_zerotensor() else twin.resolve_conj().resolve_neg()
+    # A view is an inference tensor if its base is one, whatever the mode is now.
+    with torch._C._InferenceMode(relatives[0].is_inference()) if is_view else nullcontext():
+        tensor = torch._C._acc.create_empty_tensor((0,), twin.dtype)
+    _point(tensor, twin, relatives)
     return tensor
 
 

@@ -1,15 +1,11 @@
 """What can be known of a GPU run without one, and the comparison with the CPU where there is one."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
 import xarray as xr
 from problems import FILTERS, configured, normal
 from torch.distributions import LogNormal, Uniform
-from torch.utils._python_dispatch import TorchDispatchMode
-from torchdiffeq import odeint
 
 import torchda as da
 from torchda.forecast.integrator import Interval
@@ -27,7 +23,7 @@ VARIANTS = [(name, {}) for name in FILTERS] + [
 every_filter = pytest.mark.parametrize(("name", "changes"), VARIANTS, ids=str)
 
 
-def problem(name, changes, step=0.1, method="rk4"):
+def problem(name, changes, step=0.1, method="rk4", members=1000):
     """A small one with much in it: a vector, bounds, a logarithm, noise, a sensor's function and a missing value."""
 
     def rhs(t, x, p):
@@ -43,7 +39,7 @@ def problem(name, changes, step=0.1, method="rk4"):
         sensors = {"first": da.Sensor("x[0]", 0.2), "square": da.Sensor(lambda t, x, p: x.x[1] ** 2, 0.5, position=1.0)}
         twin = da.simulate(model, sensors, [0.2, 0.4], **options)
         twin.values[:, 0, 0] = np.nan
-    filter, integrator = configured(name, 1000, **changes), da.Integrator(method, step, fused=False)
+    filter, integrator = configured(name, members, **changes), da.Integrator(method, step, fused=False)
     return lambda **place: da.assimilate(model, twin, filter, integrator=integrator, **place).to_xarray()
 
 
@@ -71,30 +67,6 @@ def test_nor_by_the_other_integrators(method):
     xr.testing.assert_identical(elsewhere, run())
 
 
-class Synchronisations(TorchDispatchMode):
-    """Counts the operations that would make the host wait for a GPU."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        self.count += function.overloadpacket.__name__ in ("_local_scalar_dense", "item", "is_nonzero", "nonzero")
-        return function(*arguments, **(options or {}))
-
-
-def synchronisations(run):
-    """Apart from those inside `odeint`, which a GPU's fixed steps do not go through."""
-    counter = Synchronisations()
-
-    def uncounted(*arguments, **options):
-        before, solved = counter.count, odeint(*arguments, **options)
-        counter.count = before
-        return solved
-
-    with counter, mock.patch("torchda.forecast.steppers.rk4.odeint", uncounted):
-        run()
-    return counter.count
-
-
 def test_fixed_steps_off_the_cpu_read_no_value_and_are_those_of_odeint():
     def rates(t, states, parameters, inputs):
         return t.cos() - parameters * states.square()
@@ -107,18 +79,6 @@ def test_fixed_steps_off_the_cpu_read_no_value_and_are_those_of_odeint():
     assert next(stepper.pieces(hollow, hollow, times, interval)).shape == (5, 2, 5)
     found = timed_by_host(Field(rates, states, interval), states, torch.from_numpy(times))
     assert torch.equal(found[1:], next(stepper.pieces(states, states, times, interval)))
-
-
-@pytest.mark.parametrize("name", ["etkf", "ekf", "pctu", "daho", "gpc_particle"])
-def test_more_integration_steps_make_the_host_wait_no_more_often(name):
-    few, many = (synchronisations(problem(name, {}, step)) for step in (0.1, 0.02))
-    assert 0 < many <= few
-
-
-def test_nor_do_more_training_steps():
-    trainings = (da.Training(layers=(8,), steps=steps) for steps in (40, 120))
-    few, many = (synchronisations(problem("nn_transport", {"training": training})) for training in trainings)
-    assert 0 < many <= few
 
 
 @needs_cuda

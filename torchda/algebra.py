@@ -3,6 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchda.devices import sent_numbers
+
+SMALL = 2**14  # Entries of a batch of matrices. A larger one is worth waiting for.
+
 
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -14,17 +18,39 @@ def cholesky(matrix: Tensor) -> Tensor:
     One that fails gets a growing multiple of its own diagonal added, which does not depend on units and leaves the
     rest of the batch as it is. One that still fails becomes NaN.
     """
+    if not matrix.is_cpu and matrix.numel() <= SMALL:
+        return _cholesky_without_asking(matrix)
     root, failed = torch.linalg.cholesky_ex(matrix)
-    jitter = 100 * torch.finfo(matrix.dtype).eps
-    while failed.any():
-        if jitter > 1:
-            return root.masked_fill(failed[..., None, None] > 0, torch.nan)
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        extra = torch.where(diagonal > 0, jitter * diagonal, torch.finfo(matrix.dtype).tiny ** 0.5)
-        matrix = matrix + torch.diag_embed(extra * (failed[..., None] > 0))
+    if not failed.any():
+        return root
+    for jitter in _jitters(matrix.dtype):
+        matrix = matrix + torch.diag_embed(_extra(matrix, jitter) * (failed[..., None] > 0))
         root, failed = torch.linalg.cholesky_ex(matrix)
-        jitter *= 100
-    return root
+        if not failed.any():
+            return root
+    return root.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+
+def _cholesky_without_asking(matrix: Tensor) -> Tensor:
+    """Tries all the jitters in one batch and takes the least that works, so that the host does not wait for a GPU."""
+    jitters = sent_numbers([0.0, *_jitters(matrix.dtype)], matrix).reshape(-1, *[1] * (matrix.ndim - 1))
+    extras = _extra(matrix.detach(), jitters) * (jitters > 0)
+    failed = torch.linalg.cholesky_ex(matrix.detach() + torch.diag_embed(extras))[1]
+    least = extras.masked_fill(failed[..., None] > 0, torch.inf).amin(0).nan_to_num(posinf=0.0)
+    root, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(least))
+    return root.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+
+def _jitters(dtype: torch.dtype) -> list[float]:
+    jitters = [100 * torch.finfo(dtype).eps]
+    while jitters[-1] * 100 <= 1:
+        jitters.append(jitters[-1] * 100)
+    return jitters
+
+
+def _extra(matrix: Tensor, jitter: Tensor | float) -> Tensor:
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    return torch.where(diagonal > 0, jitter * diagonal, torch.finfo(matrix.dtype).tiny ** 0.5)
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:

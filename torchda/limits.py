@@ -14,6 +14,7 @@ import torch
 from torchda.errors import TooLarge
 
 JOBS_AT_ONCE = "TORCHDA_JOBS_AT_ONCE"  # A sweep tells its jobs how many of them share the machine.
+JOBS_ON_GPU = "TORCHDA_JOBS_ON_GPU"  # And how many share a job's GPU, if they are spread over several.
 _SHARE = ContextVar("share", default=1.0)
 
 
@@ -32,7 +33,7 @@ def require_memory(size: float, what: str, advice: str, device: torch.device | N
     allowed = memory_allowance(device)
     if size > _SHARE.get() * allowed:
         whose = ""
-        if (jobs := _number(JOBS_AT_ONCE)) > 1:
+        if (jobs := _jobs_on(device)) > 1:
             whose, advice = f" for each of {jobs} jobs", f"{advice} Or run fewer jobs at once."
         raise TooLarge(
             f"{what} would need about {_gigabytes(size)} GB, and there are {_gigabytes(allowed)} GB{whose}. {advice}"
@@ -40,10 +41,14 @@ def require_memory(size: float, what: str, advice: str, device: torch.device | N
 
 
 def memory_allowance(device: torch.device | None = None) -> float:
-    """The bytes of a GPU, or of the machine, container or SLURM job, divided among the jobs that run at once."""
-    jobs = max(1, _number(JOBS_AT_ONCE))
+    """The bytes of a GPU, or of the machine, container or SLURM job, divided among the jobs that run at once.
+
+    What other processes hold of a GPU does not count.
+    """
+    jobs = _jobs_on(device)
     if device is not None and device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory / jobs
+        free, total = torch.cuda.mem_get_info(device)
+        return min(total / jobs, free + torch.cuda.memory_reserved(device))
     total = min(limit for limit in (psutil.virtual_memory().total, _slurm_limit(), *_cgroup_limits()) if limit)
     return min(total / jobs, _left_under_ulimit())
 
@@ -58,6 +63,11 @@ def out_of_memory_refused(advice: str) -> Iterator[None]:
         if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
             raise TooLarge(f"The run ran out of memory. {advice}") from error
         raise
+
+
+def _jobs_on(device: torch.device | None) -> int:
+    on_gpu = _number(JOBS_ON_GPU) if device is not None and device.type == "cuda" else 0
+    return on_gpu or max(1, _number(JOBS_AT_ONCE))
 
 
 def _left_under_ulimit() -> float:

@@ -1,5 +1,6 @@
 """Explicit random streams, so that no result depends on torch's global generator."""
 
+import hashlib
 from collections.abc import Sequence
 from enum import IntEnum
 
@@ -35,6 +36,14 @@ def seeded(seed: int, device: torch.device | str) -> Generator:
 def fork(rng: Generator) -> Generator:
     """A generator that continues like `rng` and leaves it untouched."""
     return Generator(rng.device).set_state(rng.get_state())
+
+
+def restore(rng: Generator, state: Tensor) -> None:
+    """Makes `rng` go on from a saved state. That of another kind of device cannot be continued, and seeds it."""
+    if state.shape == rng.get_state().shape:
+        rng.set_state(state)
+    else:
+        rng.manual_seed(int.from_bytes(hashlib.sha256(state.numpy().tobytes()).digest()[:8], "little"))
 
 
 def normal(shape: Sequence[int], like: Tensor, rng: Generator) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Normal
 
 import torchda as da
-from torchda.assimilation.alarm import LOST_TRUTH, MISFIT
+from torchda.assimilation.alarm import LOST_TRUTH, MISFIT, mean_squares
 from torchda.assimilation.health import Health
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
@@ -28,7 +28,7 @@ def shares_warned(innovations, rejected=None):
     innovations = torch.as_tensor(innovations, dtype=torch.float64)
     health = Health(torch.ones(innovations.shape[1], dtype=torch.float64), 0)
     for row in innovations:
-        health.watch(row, rejected, complete=not row.isnan().any())
+        health.watch(*(part.numpy() for part in mean_squares(row, rejected, complete=not row.isnan().any())))
     runs = (health.warnings.get(message, {"runs": []})["runs"] for message in (MISFIT, LOST_TRUTH))
     return tuple(len(warned) / innovations.shape[1] for warned in runs)
 

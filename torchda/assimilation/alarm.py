@@ -7,6 +7,7 @@ an allowance; it never falls below zero, so a long good start hides nothing.
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,13 +36,13 @@ class Alarm:
     threshold: float
     growth: float
 
-    def added(self, total: Tensor, chi2: Tensor) -> Tensor:
+    def added(self, total: np.ndarray, chi2: np.ndarray) -> np.ndarray:
         """The sum (runs,) after a row. A χ² of NaN, where nothing was measured, leaves it as it is."""
-        excess = chi2.clamp_max(self.ceiling).sub_(self.allowance).nan_to_num_(0.0)
-        return excess.add_(total).clamp_min_(0)
+        excess = np.minimum(chi2, self.ceiling) - self.allowance
+        return np.where(np.isnan(chi2), total, np.maximum(excess + total, 0.0))
 
-    def sounds(self, total: Tensor, log_rows: Tensor) -> Tensor:
-        return total.sub(log_rows, alpha=self.growth) > self.threshold
+    def sounds(self, total: np.ndarray, log_rows: np.ndarray) -> np.ndarray:
+        return total - self.growth * log_rows > self.threshold
 
 
 # An allowance of 2 best tells a χ² of 1 from one of 4 or 5. The threshold leaves about one correct record in a hundred
@@ -53,24 +54,30 @@ LOST = Alarm(allowance=9.0, ceiling=25.0, threshold=45.0, growth=3.0)
 
 def silent(like: Tensor) -> Tensor:
     """The state (runs, 3) before any row, for the runs of `like`: the two sums, and the number of measured rows."""
-    return like.new_zeros(len(like), 3)
+    return like.new_zeros(len(like), 3, device="cpu")
 
 
-def watched(
-    state: Tensor, innovation: Tensor, rejected: Tensor | None, complete: bool
-) -> tuple[Tensor, dict[str, Tensor]]:
-    """The state after a row of standardised innovations (runs, columns), and for which runs each warning holds."""
+def mean_squares(innovation: Tensor, rejected: Tensor | None, complete: bool) -> tuple[Tensor, Tensor]:
+    """Of a row of standardised innovations (runs, columns): the plain mean square, and the χ² that alarms count."""
     mean = torch.mean if complete else torch.nanmean  # The plain mean is several times faster.
     squares = innovation.square()
     if rejected is not None:
         squares = squares.masked_fill_(rejected, REJECTED_SQUARE)
-    raw, chi2 = mean(squares, -1), mean(squares.clamp_max(LARGEST_SQUARE), -1)
+    return mean(squares, -1), mean(squares.clamp_max(LARGEST_SQUARE), -1)
 
-    poor, lost, rows = state.unbind(-1)
-    poor, lost, rows = POOR.added(poor, chi2), LOST.added(lost, chi2), rows + ~chi2.isnan()
-    log_rows = rows.clamp_min(1).log_()
+
+def watched(state: Tensor, raw: np.ndarray, chi2: np.ndarray) -> tuple[Tensor, dict[str, np.ndarray]]:
+    """The state after a row with these `mean_squares`, and for which runs each warning holds.
+
+    On so few numbers NumPy is several times faster than torch, and it asks nothing of a GPU.
+    """
+    before, after = state.numpy(), np.empty_like(state.numpy())
+    poor = after[:, 0] = POOR.added(before[:, 0], chi2)
+    lost = after[:, 1] = LOST.added(before[:, 1], chi2)
+    rows = after[:, 2] = before[:, 2] + ~np.isnan(chi2)
+    log_rows = np.log(np.maximum(rows, 1.0))
     warnings = {
         LOST_TRUTH: LOST.sounds(lost, log_rows),
         MISFIT: POOR.sounds(poor, log_rows) | (raw > WILD_MEAN * rows),
     }
-    return torch.stack([poor, lost, rows], -1), warnings
+    return torch.from_numpy(after), warnings

@@ -12,6 +12,7 @@ from torchda.assimilation.health import Health
 from torchda.errors import StorageError
 from torchda.filters.settings import settings_of
 from torchda.models.fingerprint import edited, fingerprint
+from torchda.randomness import restore
 from torchda.storage import prefixed, section
 
 WARNINGS = "concerns"  # Their key in format 1.
@@ -32,7 +33,8 @@ def cycle_state(cycle: Cycle) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def restore_cycle(cycle: Cycle, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
     """Raises `KeyError` for a file that lacks a part."""
-    if difference := _difference(header["identity"], _identity(cycle)):
+    saved = {name: value for name, value in header["identity"].items() if name != "device"}  # Older files name it.
+    if difference := _difference(saved, _identity(cycle)):
         raise StorageError(
             f"The checkpoint belongs to another run: {difference}. Use the same settings, or a new file."
         )
@@ -43,10 +45,10 @@ def restore_cycle(cycle: Cycle, header: Mapping[str, Any], tensors: Mapping[str,
         )
     device = cycle.setup.device
     cycle.belief = cycle.belief.restored({name: t.to(device) for name, t in section("belief", tensors).items()})
-    cycle.health = Health(tensors["alarm"].to(device), cycle.setup.first_run, header["failures"], header[WARNINGS])
+    cycle.health = Health(tensors["alarm"], cycle.setup.first_run, header["failures"], header[WARNINGS])
     cycle.time, cycle.rows, cycle.seconds = header["time"], header["rows"], header["seconds"]
     cycle.inputs = tensors["inputs"].tolist()
-    cycle.context.rng.set_state(tensors["rng"])
+    restore(cycle.context.rng, tensors["rng"])
     if (simulation := cycle.context.plan.simulation) is not None:
         simulation.restore(header["simulation"])
 
@@ -65,7 +67,6 @@ def _identity(cycle: Cycle) -> dict[str, Any]:
         "all_runs": setup.all_runs,
         "runs": setup.runs,
         "seed": setup.seed,
-        "device": setup.device.type,
         "dtype": str(setup.dtype),
         "size": setup.model.size,
         "time_step": setup.model.time_step,

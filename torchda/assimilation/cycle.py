@@ -9,12 +9,14 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchda.assimilation.alarm import mean_squares
 from torchda.assimilation.health import BAD_SENSOR, BAD_UPDATE, BLEW_UP, Health
 from torchda.assimilation.rows import Row, interval_to, measurement_of
 from torchda.assimilation.setup import Setup
 from torchda.assimilation.suitability import require_suitable
 from torchda.beliefs.belief import Belief
 from torchda.beliefs.handover import Handover
+from torchda.devices import repeatable
 from torchda.errors import InputError
 from torchda.filters.capabilities import MultiPass
 from torchda.filters.context import Context, user_functions
@@ -98,16 +100,14 @@ class Cycle:
         health = self.health.at(self.rows, partial(self.label, interval.end))
 
         began = timer.perf_counter()
-        forecast = health.checked(self.filter.forecast(self.belief, interval, context), BLEW_UP)
-        forecast_done = timer.perf_counter()
-        if row.values is None or health.all_lost:
-            step = Step(interval.end, forecast, Analysis(forecast.belief).including(forecast))
-        else:
-            measurement = measurement_of(row, inputs, context)
-            step = self._assimilate(forecast, measurement, context, health)
-            if watch and step.innovation is not None:
-                health.watch(step.innovation, step.rejected, measurement.complete)
-        health.warn(step.analysis.warnings)
+        with repeatable(self.setup.device):
+            forecast = health.checked(self.filter.forecast(self.belief, interval, context), BLEW_UP)
+            forecast_done = timer.perf_counter()
+            if row.values is None or health.all_lost:
+                step = Step(interval.end, forecast, Analysis(forecast.belief).including(forecast))
+                health.warn(step.analysis.warnings)
+            else:
+                step = self._assimilate(forecast, measurement_of(row, inputs, context), context, health, watch)
 
         self.count_seconds(forecast=forecast_done - began, update=timer.perf_counter() - forecast_done)
         self.belief, self.context, self.health = step.analysis.belief, context, health
@@ -115,11 +115,12 @@ class Cycle:
         return step
 
     def _assimilate(
-        self, forecast: Forecast[Belief], measurement: Measurement, context: Context, health: Health
+        self, forecast: Forecast[Belief], measurement: Measurement, context: Context, health: Health, watch: bool
     ) -> Step:
         """Predicts the measurement, turns outliers away, stands in for censored values, and updates."""
         prediction = first = self._predict(forecast.belief, measurement, context, health)
         innovation, rejected = measurement.innovation(*prediction.readings.moments, prediction.noise), None
+        complete = measurement.complete
         if self.setup.gate is not None:
             rejected = innovation.abs() > self.setup.gate
             measurement = measurement.without(rejected.unsqueeze(1))
@@ -131,6 +132,7 @@ class Cycle:
         analysis = self._update(prediction, measurement, context, health).including(forecast, prediction)
         if evidence is not None and "log_evidence" in analysis.diagnostics:
             analysis = analysis.including(Report(diagnostics={"log_evidence": evidence}))
+        analysis = health.concluded(analysis, mean_squares(innovation, rejected, complete) if watch else ())
         return Step(measurement.time, Forecast(prediction.belief, forecast.path), analysis, innovation, rejected, first)
 
     def _predict(
@@ -151,7 +153,7 @@ class Cycle:
         if not isinstance(analysis, Analysis):
             name, found = type(self.filter).__name__, type(analysis).__name__
             raise InputError(f"{name}.update must return torchda.extend.Analysis(belief), not {found}.")
-        return health.checked(analysis, BAD_UPDATE)
+        return analysis
 
     def count_seconds(self, **spent: float) -> None:
         self.seconds = {name: total + spent[name] for name, total in self.seconds.items()}
@@ -159,7 +161,8 @@ class Cycle:
     def restart(self) -> None:
         """Ends a pass that is not the last: goes back to the start with what the filter has learnt."""
         assert isinstance(self.filter, MultiPass)
-        self.set_out(self.filter.restart(self.belief, self.context), BAD_UPDATE)
+        with repeatable(self.setup.device):
+            self.set_out(self.filter.restart(self.belief, self.context), BAD_UPDATE)
 
     def set_out(self, belief: Belief, cause: str) -> None:
         """Begins a pass. A run for which the belief is not finite is lost, by this cause."""

@@ -1,16 +1,18 @@
 """Keeps track of lost runs, and of the warnings that a run has earned."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypedDict, TypeVar
 from warnings import warn
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.assimilation.alarm import silent, watched
 from torchda.beliefs.belief import Belief
+from torchda.devices import read_together
 from torchda.errors import AssimilationWarning
 from torchda.filters.outcomes import Analysis, Forecast, HasMoments, Prediction
 
@@ -35,7 +37,7 @@ class Warned(TypedDict):
 
 @dataclass
 class Health:
-    alarm: Tensor  # (runs, 3), see `silent`. Given as (runs,), which older checkpoints hold, it starts afresh.
+    alarm: Tensor  # (runs, 3), on the CPU; see `silent`. Given as (runs,), as in older checkpoints, it starts afresh.
     first: int  # The number that warnings give the batch's first run.
     failures: list[Failure] = field(default_factory=list)
     warnings: dict[str, Warned] = field(default_factory=dict)
@@ -79,18 +81,33 @@ class Health:
         stand_ins = {name: tensor[source] for name, tensor in belief.tensors().items()}
         return replace(outcome, belief=belief.holding(stand_ins))
 
-    def watch(self, innovation: Tensor, rejected: Tensor | None, complete: bool) -> None:
-        """From standardised innovations (runs, columns), warns of the runs that fit poorly or have lost the truth."""
-        self.alarm, warnings = watched(self.alarm, innovation, rejected, complete)
+    def concluded(self, analysis: Analysis[Belief], squares: Sequence[Tensor]) -> Analysis[Belief]:
+        """Ends a row with one look at the device: checks the analysis, and gives the alarms' warnings and its own.
+
+        Args:
+            squares: The row's `mean_squares`, or nothing if it is not watched.
+        """
+        spread, *found = read_together([analysis.belief.moments[1].sum(), *squares, *analysis.warnings.values()])
+        if not math.isfinite(spread):
+            analysis = self.checked(analysis, BAD_UPDATE)
+        if squares:
+            self.watch(found[0], found[1])
+        self.warn(dict(zip(analysis.warnings, found[len(squares) :], strict=True)))
+        return analysis
+
+    def watch(self, raw: np.ndarray, chi2: np.ndarray) -> None:
+        """From a row's `mean_squares`, warns of the runs that fit poorly or have lost the truth."""
+        self.alarm, warnings = watched(self.alarm, raw, chi2)
         self.warn(warnings)
 
-    def warn(self, warnings: Mapping[str, Tensor]) -> None:
+    def warn(self, warnings: Mapping[str, Tensor | np.ndarray]) -> None:
         """Gives each message once, and remembers all the runs for which it held.
 
         A message is known by its first sentence, so the rest can give the figures of its first occasion.
         """
         for given, holds in warnings.items():
-            if holds.any() and (runs := set(holds.nonzero()[:, 0].tolist()) - set(self.lost)):
+            flags = holds.tolist()
+            if any(flags) and (runs := {run for run, flag in enumerate(flags) if flag} - set(self.lost)):
                 topic = given.partition(". ")[0]
                 message = next((known for known in self.warnings if known.partition(". ")[0] == topic), given)
                 if message not in self.warnings:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from torchda.devices import sent
 from torchda.errors import InputError
 from torchda.filters.context import Context
 from torchda.forecast.integrator import Interval
@@ -57,13 +58,16 @@ def measurement_of(row: Row, inputs: Sequence[float], context: Context) -> Measu
     """The row's values on the run's device and the noise's scale, for each run."""
     assert row.values is not None
     given = row.values.unsqueeze(1) if row.realisations is None else row.realisations.values
-    missing = given.isnan()
+    missing, like = given.isnan(), context.empty()
     complete = not missing.any()
     values = context.sensors.to_noise_scale(given)
-    values = (values if complete else values.masked_fill(missing, 0.0)).to(context.device, context.dtype)
-    values, used = (tensor.expand(context.runs, -1, -1) for tensor in (values, ~missing.to(context.device)))
-    std = None if row.std is None else row.std.to(values)
-    censored = None if row.censored is None or not row.censored.any() else row.censored.unsqueeze(1).to(values)
+    values, used = sent(values if complete else values.masked_fill(missing, 0.0), like), sent(~missing, like)
+    if len(values) != context.runs:
+        values, used = values.expand(context.runs, -1, -1), used.expand(context.runs, -1, -1)
+    std = None if row.std is None else sent(row.std, like)
+    censored = None
+    if row.censored is not None and row.censored.any():
+        censored = sent(row.censored.unsqueeze(1).to(like.dtype), like)
     time = context.interval.end
     return Measurement(context.sensors, time, inputs, values, used, complete, std, row.realisations, censored)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchda.assimilation.rows import measurement_of
 from torchda.assimilation.schedule import Schedule
+from torchda.devices import repeatable
 from torchda.filters.context import Context
 from torchda.filters.smc import SMC, Draws
 from torchda.limits import require_memory
@@ -62,8 +63,9 @@ class Sampling:
         return (len(self.sampled) + running) / self.context.runs
 
     def advance(self) -> None:
-        sampler = self._started() if self.sampler is None or self.sampler.progress.finished else self.sampler
-        sampler.advance()
+        with repeatable(self.context.device):
+            sampler = self._started() if self.sampler is None or self.sampler.progress.finished else self.sampler
+            sampler.advance()
         if sampler.progress.finished:
             self.sampled.append(Sampled(sampler.points, self._choice, sampler.progress, sampler.target.solves))
 
@@ -89,7 +91,8 @@ class Sampling:
         """A finished run's draws of a group's variables (members, rows, variables) at its measured rows."""
         likelihood = self.likelihoods.made(self.sampled[run].choice)[1]
         rng = generator(self.context.seed, Stream.SAMPLER, self.context.ids[run], self.context.device, 1 + group)
-        return likelihood.courses(self.starts(run)[:, group], self._record(run, self.schedules[group]), rng)
+        with repeatable(self.context.device):
+            return likelihood.courses(self.starts(run)[:, group], self._record(run, self.schedules[group]), rng)
 
     def starts(self, run: int) -> Tensor:
         """A finished run's draws (members, groups, variables) at the start. What an inner filter estimates is zero."""

@@ -1,12 +1,13 @@
 """The checked settings that a whole record and live use have in common."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 
-from torchda.errors import InputError, require_choice, require_integer, require_number
+from torchda.errors import InputError, described, require_choice, require_integer, require_number
 from torchda.filters.base import AnyFilter, Filter
 from torchda.filters.capabilities import TakesRealisations, WholeRecord
 from torchda.filters.context import Context
@@ -87,23 +88,33 @@ def _for_realisations(filter: AnyFilter) -> AnyFilter:
 def device_named(device: torch.device | str | None, model: Model | None = None) -> torch.device:
     """`auto` is a CUDA GPU if there is one. None is where the model's priors are."""
     if device is None:
-        priors = [variable.prior for variable in model.variables.values()] if isinstance(model, Model) else []
-        held = [value for prior in priors for value in vars(getattr(prior, "base_dist", prior)).values()]
-        device = next((value.device for value in held if isinstance(value, torch.Tensor) and not value.is_cpu), "cpu")
+        device = model.priors_device if isinstance(model, Model) else "cpu"
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = str(device).partition(":")
-    kinds = ["auto", "cpu", "cuda"]
-    if (accelerator := torch.accelerator.current_accelerator()) is not None and accelerator.type not in kinds:
-        kinds.append(accelerator.type)
-    require_choice("device", kind if not index or index.isdigit() else device, kinds)
+    require_choice("device", kind if not index or index.isdigit() else device, _device_kinds())
     if kind in ("auto", "cpu"):
         return torch.device("cpu")
-    backend = torch.get_device_module(kind)
-    if int(index or 0) >= (count := backend.device_count()):
+    if int(index or 0) >= (count := torch.get_device_module(kind).device_count()):
         found = f"only {count} {kind.upper()} GPU(s)" if count else f"no {kind.upper()} GPU"
         raise InputError(f"device={device} was asked for, but torch {torch.__version__} finds {found}. Use device=cpu.")
-    return torch.device(kind, int(index or (backend.current_device() if count > 1 else 0)))
+    # In older versions of torch, the deterministic algorithms ask for this, and read it once.
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    try:
+        place = torch.device(kind, int(index)) if index else torch.device(kind)
+        return torch.zeros(1, dtype=torch.float64, device=place).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"torch {torch.__version__} cannot compute in float64 on {device}. Use device=cpu, or install a build of "
+            f"torch that fits the GPU and its driver. The cause: {described(error)}"
+        ) from error
+
+
+def _device_kinds() -> list[str]:
+    """From torch 2.6 on, they include any other accelerator that it was built for."""
+    kinds = ["auto", "cpu", "cuda"]
+    other = torch.accelerator.current_accelerator() if hasattr(torch, "accelerator") else None
+    return kinds if other is None or other.type in kinds else [*kinds, other.type]
 
 
 def dtype_named(dtype: torch.dtype | str) -> torch.dtype:

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.belief import Belief, Marginals
+from torchda.devices import repeatable, sent_numbers
 from torchda.randomness import normal
 
 
@@ -41,10 +42,15 @@ def effective_size(weights: Tensor) -> Tensor:
     return weights.sum(-1).square() / weights.square().sum(-1)
 
 
+def running_sum(weights: Tensor) -> Tensor:
+    with repeatable(weights.device):
+        return weights.cumsum(-1)
+
+
 def systematic(weights: Tensor, count: int, offset: Tensor | float) -> Tensor:
     """The indices (runs, count) that evenly spaced points, shifted by `offset` in (0, 1), pick from the weights."""
     points = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
-    total = weights.cumsum(-1)
+    total = running_sum(weights)
     return torch.searchsorted(total, (points * total[:, -1:]).contiguous()).clamp_max(weights.shape[-1] - 1)
 
 
@@ -127,10 +133,10 @@ class Ensemble(Belief):
         if weights is None:
             lower, upper = central_interval(ordered)
             weights = ordered.new_full((members,), 1 / members)
-            total = weights.cumsum(-1)
+            total = running_sum(weights)
         else:
-            total = weights.cumsum(-1)
-            levels = total.new_tensor([0.05, 0.95]).expand(*total.shape[:-1], 2).contiguous()
+            total = running_sum(weights)
+            levels = sent_numbers([0.05, 0.95], total).expand(*total.shape[:-1], 2).contiguous()
             lower, upper = ordered.gather(-1, torch.searchsorted(total, levels).clamp_max(members - 1)).unbind(-1)
         if truth is None:
             return Marginals(lower, upper)

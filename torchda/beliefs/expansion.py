@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.algebra import polar
 from torchda.beliefs.belief import Belief, Marginals
 from torchda.beliefs.ensemble import Ensemble, moments
+from torchda.devices import sent_indices
 from torchda.models.model import Model
 from torchda.polynomials.basis import Basis, even_design
 from torchda.polynomials.nodes import Members
@@ -42,13 +43,13 @@ class Expansion(Belief):
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
         mean, std = coefficient_moments(self.coefficients.detach())
-        if chosen := self.model.logarithmic:
-            mean = mean.clone()
+        if self.model.logarithmic:
+            mean, chosen = mean.clone(), sent_indices(self.model.logarithmic, mean)
             mean[:, chosen], std[:, chosen] = self._exponential_moments(chosen)
         # An absurd mean is a loss too, although it may leave the spread as it was.
         return mean, std.where(mean.abs() < torch.finfo(mean.dtype).max ** 0.4, torch.nan)
 
-    def _exponential_moments(self, chosen: list[int]) -> tuple[Tensor, Tensor]:
+    def _exponential_moments(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
         return moments(self.samples(POINTS)[..., chosen])
 
     def samples(self, limit: int) -> Tensor:

@@ -19,7 +19,7 @@ class Gaussian(Expansion):
 
     link: Tensor | None = None  # For smoothing, the last row's germs as further variables: (runs, 1 + 2n, n).
 
-    def _exponential_moments(self, chosen: list[int]) -> tuple[Tensor, Tensor]:
+    def _exponential_moments(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
         mean, std = coefficient_moments(self.coefficients.detach()[..., chosen])
         expected = (mean + std.square() / 2).exp()
         return expected, expected * std.square().expm1().sqrt()

@@ -46,16 +46,21 @@ def move_aside(folder: Path, names: Iterable[str | Path], what: str) -> None:
     print(f"{folder} held an earlier {what}, which is now in {earlier}.", file=sys.stderr)
 
 
+def claimed(folder: Path) -> contextlib.AbstractContextManager[bool]:
+    """Marks a job's folder as in use. Yields False if it already is."""
+    return locked(folder / ".hydra" / "lock")
+
+
 @contextlib.contextmanager
-def claimed(folder: Path) -> Iterator[bool]:
-    """Marks a job's folder as in use until the process ends at the latest. Yields False if it already is."""
+def locked(file: Path) -> Iterator[bool]:
+    """Holds the file's lock until the process ends at the latest. Yields False if another has it."""
     with contextlib.ExitStack() as stack:
         free = True
         try:
             if sys.platform != "win32":
                 import fcntl
 
-                fcntl.flock(stack.enter_context((folder / ".hydra" / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(stack.enter_context(file.open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             free = not isinstance(error, BlockingIOError)  # Some shared file systems have no locks.
         yield free
@@ -100,7 +105,7 @@ def saved_run(folder: Path, arguments: Sequence[str] = ()) -> tuple[DictConfig, 
     ]
     for argument in arguments:
         key = argument.partition("=")[0]
-        if key in ("observations.file", "checkpoint_seconds"):
+        if key in ("observations.file", "checkpoint_seconds", "device"):
             value = argument.partition("=")[2]
             config.merge_with_dotlist([f"{key}={Path(value).absolute()}" if key == "observations.file" else argument])
         elif key not in harmless and argument not in record.hydra.overrides.task:

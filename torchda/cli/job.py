@@ -13,6 +13,7 @@ from torchda.cli.build import Builder
 from torchda.cli.folders import CHECKPOINT, ERROR
 from torchda.cli.learned import LearnedKeys
 from torchda.cli.messages import shown
+from torchda.devices import description
 from torchda.errors import require_integer
 from torchda.reporting.terminal import print_summary, say
 
@@ -38,7 +39,7 @@ def run_job(composed: DictConfig, folder: Path, home: Path) -> None:
     device, dtype = device_named(config["device"]), dtype_named(config["dtype"])
     model, filter, integrator = build.model(), build.filter(), build.integrator()
     observations = build.observations(model)
-    say(str(observations))
+    say(f"{observations}\nDevice: {description(device)}")
     if isinstance(filter, LearnedKeys):
         filter = filter.trained(model, observations, config, folder, integrator=integrator, device=device, dtype=dtype)
     stopped_by = None

@@ -19,6 +19,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
 from torchda.cli.folders import ERROR, discard_if_unused, require_idle
+from torchda.cli.gpus import Gpus
 from torchda.cli.jobs import Job, make_jobs, read_jobs
 from torchda.cli.messages import short_errors, shown
 from torchda.cli.worker import Worker, handling
@@ -97,7 +98,8 @@ class Sweep:
             self.jobs = self.launched = make_jobs(config, self.folder, self.arguments)
         at_once, threads = _share(launcher, kind, len(self.launched))
         stop = self.folder / f".stop_{uuid.uuid4().hex[:6]}"
-        self.worker = Worker(stop, threads, kind != "BasicLauncher", self.debugging, os.getpid())
+        gpus = Gpus.of(launcher, kind, at_once, self.folder)
+        self.worker = Worker(stop, threads, kind != "BasicLauncher", self.debugging, os.getpid(), gpus)
         variables = {JOBS_AT_ONCE: at_once} | dict.fromkeys(THREAD_VARIABLES, threads)
         if kind == "SlurmLauncher" and launcher.cpus_per_task:
             variables["SRUN_CPUS_PER_TASK"] = launcher.cpus_per_task  # SLURM 22.05's srun does not inherit it.

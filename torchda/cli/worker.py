@@ -16,6 +16,7 @@ from pathlib import Path
 import torch
 
 from torchda.cli.folders import ERROR, OUTPUT, claimed, saved_run
+from torchda.cli.gpus import Gpus
 from torchda.cli.job import run_job
 from torchda.cli.messages import short_errors, show_warning
 from torchda.storage import replacing
@@ -48,6 +49,7 @@ class Worker:
     quiet: bool  # Output goes to the job's folder.
     debugging: bool
     sweep_process: int
+    gpus: Gpus
 
     def run(self, folder: Path) -> bool:
         """Goes on from the folder's checkpoint, if it has one. Tells whether the job was started."""
@@ -128,7 +130,9 @@ class Worker:
                     stack.enter_context(redirect_stdout(output))
                     stack.enter_context(redirect_stderr(output))
                 with short_errors(self.debugging):
-                    run_job(*saved_run(folder))
+                    config, _, home = saved_run(folder)
+                    with self.gpus.dealt(config.device):
+                        run_job(config, folder, home)
                 return 0
             except SystemExit as stop:
                 if not isinstance(stop.code, str):

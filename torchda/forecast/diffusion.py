@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchda.algebra import covariance_root, padded
+from torchda.devices import sent, sent_indices
 from torchda.forecast.choice import Solvers
 from torchda.forecast.compiled.series import SeriesKernel
 from torchda.forecast.integrator import Interval, Path, Plan
@@ -50,7 +51,8 @@ class Diffusion:
             variances.append(solved[:, :, 1:].detach().diagonal(dim1=2, dim2=3)[..., : model.state_size])
         root = covariance_root(solved[:, -1, 1:])
         if model.logarithmic:
-            root[..., model.logarithmic] /= solved[:, -1, :1, model.logarithmic]
+            places = sent_indices(model.logarithmic, root)
+            root[..., places] /= solved[:, -1, :1, places]
         return root, Path(path.times, path.mean, (path.std.square() + torch.cat(variances, 1).clamp_min(0)).sqrt())
 
     def _rates(self, t: Tensor, rows: Tensor, _: Tensor, inputs: Tensor) -> Tensor:
@@ -58,5 +60,5 @@ class Diffusion:
         states, parameters = rows.tensor_split([self.model.state_size * (1 + size)])
         rates = self.linearised(t, states, parameters, inputs)
         rates = padded(rates, len(rows)).unflatten(0, (size, 1 + size))
-        source = torch.diag(self.model.process_noise.to(rows).square()).unsqueeze(-1)
+        source = torch.diag(sent(self.model.process_noise, rows).square()).unsqueeze(-1)
         return torch.cat([rates[:, :1], rates[:, 1:] + rates[:, 1:].transpose(0, 1) + source], 1).flatten(0, 1)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.devices import sent_numbers
 from torchda.forecast.integrator import Plan
 from torchda.forecast.interval import Interval, margin_of
 from torchda.forecast.solver import Solver
@@ -40,9 +41,9 @@ class Jumping(Solver):
 
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
         for stretch in self._stretches(times, interval):
-            kept = states.new_tensor(stretch.kept.repeat(self.terms)).unsqueeze(1)
+            kept = sent_numbers(stretch.kept.repeat(self.terms), states).unsqueeze(1)
             added = torch.zeros_like(kept)
-            added[:: self.terms, 0] = states.new_tensor(stretch.added)
+            added[:: self.terms, 0] = sent_numbers(stretch.added, states)
             left = stretch.reported
             for piece in self.solver.pieces(kept * states + added, parameters, stretch.times, interval):
                 if left > 0:
@@ -54,7 +55,7 @@ class Jumping(Solver):
     ) -> tuple[Tensor, Tensor, Tensor]:
         means, spreads = [], []
         for stretch in self._stretches(times, interval):
-            states = values.new_tensor(stretch.kept) * values[..., :state_size] + values.new_tensor(stretch.added)
+            states = sent_numbers(stretch.kept, values) * values[..., :state_size] + sent_numbers(stretch.added, values)
             values = torch.cat([states, values[..., state_size:]], -1)
             values, mean, std = self.solver.ensemble(values, state_size, weights, stretch.times, interval)
             means.append(mean[:, : stretch.reported])

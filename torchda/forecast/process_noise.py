@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.ensemble import sound_moments
+from torchda.devices import sent, sent_numbers
 from torchda.forecast.integrator import Integrator, Interval
 from torchda.forecast.solver import BULK, Solver
 from torchda.forecast.system import Field, Rates
@@ -84,7 +85,7 @@ class ProcessNoise:
     def levels(self, values: Tensor, time: float, interval: Interval) -> Tensor:
         """(variables,), or if they vary, in the shape of the members (runs, members, variables)."""
         if self.varying is None:
-            return self.model.process_noise.to(values)
+            return sent(self.model.process_noise, values)
         return self.varying.at(values, float(time), interval.between(time, time).inputs)
 
     def kicks(
@@ -149,7 +150,7 @@ class ProcessNoise:
             level = self.levels(values, time, interval)
             changed = self.levels(self.model.clip(values + level.abs() * gap**0.5), time, interval)
             shares = ((changed - level) / level).abs().nan_to_num(0, 0, 0).amax(-1).flatten()
-        return float(shares.kthvalue(math.ceil(BULK * len(shares))).values)
+        return float(shares.cpu().kthvalue(math.ceil(BULK * len(shares))).values)
 
     def _relaxation(self, values: Tensor, gap: float, time: float, interval: Interval) -> Tensor:
         """How fast each state (states, members) answers a kick. Signs alternate, to stir a field's fastest mode."""
@@ -178,11 +179,16 @@ def _graded(grid: np.ndarray, fastest: float) -> np.ndarray:
 
 def _pending(gaps: np.ndarray, relaxation: Tensor | None, like: Tensor) -> Tensor:
     """The time (steps, states or 1) whose noise is missing just before a kick. It is exact for a linear decay."""
-    lengths = like.new_tensor(gaps[:, None])
+    lengths = sent_numbers(gaps[:, None], like)
     if relaxation is None:
         return lengths / 2
-    decay = (2 * lengths * relaxation.median(1).values).clamp_min(1e-4)
+    decay = (2 * lengths * _median(relaxation)).clamp_min(1e-4)
     return (lengths * (1 / decay - 1 / decay.expm1())).to(like)
+
+
+def _median(rows: Tensor) -> Tensor:
+    """On CUDA, torch's own warns that it does not repeat."""
+    return rows.median(1).values if rows.is_cpu else rows.sort(1).values[:, (rows.shape[1] - 1) // 2]
 
 
 def _draws(like: Tensor, rng: Generator | Sequence[Generator], block: int) -> Iterator[Tensor]:

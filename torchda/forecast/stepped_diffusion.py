@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchda.algebra import inverse_of, triangular
+from torchda.devices import sent_indices
 from torchda.forecast.integrator import Interval, Path, Plan
 from torchda.forecast.propagator import Propagator
 
@@ -48,8 +49,8 @@ class SteppedDiffusion:
 
     def _slopes(self, centre: Tensor) -> Tensor:
         """Of the model's values (runs, 1, variables) by those on the update scale."""
-        slopes = torch.ones_like(centre)
-        slopes[..., self.model.logarithmic] = centre[..., self.model.logarithmic]
+        slopes, places = torch.ones_like(centre), sent_indices(self.model.logarithmic, centre)
+        slopes[..., places] = centre[..., places]
         return slopes
 
     def _level(self, centre: Tensor, rows: Tensor, time: float, interval: Interval) -> Tensor:

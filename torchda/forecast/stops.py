@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.devices import sent_indices, sent_numbers
 from torchda.forecast.interval import Interval, margin_of
 from torchda.forecast.solver import Solver
 from torchda.forecast.system import Field, System
@@ -40,7 +41,7 @@ class Stops:
         """Each column's next stop after its own time `begin`, on the way to `end` in a forecast over `times`."""
         margin, interval = margin_of(times), field.interval
         earliest, given = begin + margin, self.system.breakpoints(times)
-        stops = begin.new_tensor([*given[given < end - margin], end])
+        stops = sent_numbers([*given[given < end - margin], end], begin)
         stop = stops[torch.searchsorted(stops, earliest, right=True).clamp_max(len(stops) - 1)]
         if self._until is None:
             return stop
@@ -74,14 +75,15 @@ class Stopping(Solver):
         for piece in self.solver.pieces(states, parameters, finer, interval):
             own, wanted = wanted[wanted < len(piece)], wanted[wanted >= len(piece)] - len(piece)
             if len(own):
-                yield piece[own.tolist()]
+                yield piece[sent_indices(own, piece)]
 
     def ensemble(
         self, values: Tensor, state_size: int, weights: Tensor | None, times: np.ndarray, interval: Interval
     ) -> tuple[Tensor, Tensor, Tensor]:
         finer, wanted = self._refined(times)
         values, mean, std = self.solver.ensemble(values, state_size, weights, finer, interval)
-        return values, mean[:, wanted.tolist()], std[:, wanted.tolist()]
+        steps = sent_indices(wanted, mean)
+        return values, mean[:, steps], std[:, steps]
 
     def _refined(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The finer grid, and which of its steps end on `times`."""

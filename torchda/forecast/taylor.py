@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from torchda.beliefs.expansion import coefficient_moments
+from torchda.devices import sent_indices
 from torchda.forecast.flows import Flow
 from torchda.forecast.integrator import Interval, Path, Plan
 from torchda.forecast.series.solver import SeriesSolver, as_rows, from_rows
@@ -25,8 +26,8 @@ def _applied(algebra: Taylor, name: str, monomials: Tensor, chosen: Sequence[int
     """(runs, terms, n) with a function applied to some of the columns."""
     if not chosen:
         return monomials
-    result = monomials.clone()
-    result[..., chosen] = algebra.apply(name, monomials[..., chosen].permute(2, 1, 0)).permute(2, 1, 0)
+    result, places = monomials.clone(), sent_indices(chosen, monomials)
+    result[..., places] = algebra.apply(name, monomials[..., places].permute(2, 1, 0)).permute(2, 1, 0)
     return result
 
 
@@ -62,7 +63,7 @@ class TaylorFlow(Flow):
         if sensors.linear:
             return measurement.predict(coefficients)
         values = _applied(wide, "exp", wide.from_hermite(coefficients), self.model.logarithmic)
-        readings = values[..., [max(index, 0) for index in sensors.variables]]
+        readings = values[..., sent_indices([max(index, 0) for index in sensors.variables], values)]
         time, inputs = in_double(measurement.time, values), in_double(measurement.inputs, values)
         for name, function in self.sensors.items():
             states, parameters = as_rows(values, self.model.state_size)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchda.algebra import polar
+from torchda.devices import leave_gpus_alone
 from torchda.storage import prefixed, section
 
 ADAM_BETAS, MOMENTUM = (0.9, 0.98), 0.9  # Short memories, because a training has only some thousand steps.
@@ -22,6 +23,7 @@ class MuonAndAdam(torch.optim.Adam):
 
     def __init__(self, matrices: Sequence[Tensor], others: Sequence[Tensor]) -> None:
         super().__init__(others, betas=ADAM_BETAS)
+        leave_gpus_alone(self)
         self.matrices = matrices
         self.momenta = [torch.zeros_like(matrix) for matrix in matrices]
 

@@ -12,6 +12,7 @@ import torch
 
 from torchda.assimilation.rows import on_steps
 from torchda.assimilation.setup import Setup, device_named, dtype_named
+from torchda.devices import repeatable
 from torchda.errors import AssimilationWarning, require_integer, require_number
 from torchda.filters.ensemble.free import FreeRun
 from torchda.filters.learned.nn_learned import LearnedFilter, update_bytes
@@ -96,7 +97,7 @@ def train_filter(
         context.device,
     )
     scene = Scene(context, float(interval), cycles, missing, seed)
-    with training_bar() if progress else nullcontext() as show:
+    with repeatable(context.device), training_bar() if progress else nullcontext() as show:
         untrained, validator = _untrained(members, scene)
         network, validator = untrained.weights.network.to(context.device), validator.within(budget, untrained)
         rival, began = validator.linear_rival(members), time.perf_counter()
@@ -154,5 +155,4 @@ def _fit(
         if budget.share < 1:
             with quietly():
                 trainer_on(device, callbacks=[*savers, monitor], max_epochs=1, barebones=True).fit(module)
-        module.to(device)  # Lightning has moved it to the CPU.
         return monitor.validate()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchda.devices import sent
 from torchda.errors import InputError
 from torchda.models.layout import Computed, Layout
 from torchda.models.priors import LogUniform
@@ -45,7 +46,7 @@ class Bounds:
         """`values` (..., variables), moved onto the bounds that they cross."""
         if not self.finite:
             return values
-        clipped = values.clamp(self.lower.to(values), self.upper.to(values))
+        clipped = values.clamp(sent(self.lower, values), sent(self.upper, values))
         if not self.simplices:
             return clipped
         totals = torch.ones_like(clipped)
@@ -59,9 +60,10 @@ class Bounds:
         A state may well rest on its bound, as an empty tank does.
         """
         clipped = self.clip(values)
-        if not self.confines_parameters or torch.equal(clipped, values):
+        # To ask a GPU whether any has crossed would be to wait for it.
+        if not self.confines_parameters or (values.is_cpu and torch.equal(clipped, values)):
             return clipped
-        lower, upper, parameters = (part.to(values)[..., self.states :] for part in (self.lower, self.upper, values))
+        lower, upper, parameters = (sent(part, values)[..., self.states :] for part in (self.lower, self.upper, values))
         nearest, width = parameters.clamp(lower, upper), upper - lower
         # Between two bounds, a long way out is mirrored back and forth.
         beyond = (parameters - nearest).abs().fmod(2 * width)

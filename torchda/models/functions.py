@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.devices import sent
 from torchda.errors import InputError, described
 from torchda.models.layout import Variable
 from torchda.models.model import Model
@@ -117,13 +118,19 @@ class MemberFunction:
         p = self._named(known | split(self.model.parameters, parameters))
         batch, pieces = states.shape[1:], []
         for index, value in enumerate(self.function(t, x, p)):
-            piece = torch.as_tensor(value, dtype=states.dtype, device=states.device)
+            piece = _as_tensor(value, states)
             if self.outputs is None:
                 self.shape = self.shape if batch or index else tuple(piece.shape)
                 pieces.append(piece.reshape(-1, *batch) if piece.ndim else piece.expand(1, *batch))
             else:
                 pieces.append(piece.expand(1, *batch) if batch else _in_shape_of(self.outputs[index], piece))
         return torch.cat(pieces)
+
+
+def _as_tensor(value: Any, like: Tensor) -> Tensor:
+    if like.is_cpu or (isinstance(value, Tensor) and not value.is_cpu):
+        return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    return sent(torch.as_tensor(value, dtype=like.dtype, device="cpu"), like)
 
 
 def _in_shape_of(variable: Variable, piece: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchda.errors import InputError, as_numbers, require_choice
+from torchda.models.relocation import on_cpu
 
 _INDEX = r"\s*(?:-?\d+|-?\d*:-?\d*(?::[1-9]\d*)?)\s*"
 _SELECTION = re.compile(rf"(.+)\[({_INDEX}(?:,{_INDEX})*)\]")
@@ -109,7 +110,7 @@ class Layout:
         if not isinstance(name, str) or not name:
             raise InputError(f"A state's or parameter's name must be text, not {name!r}.")
         if isinstance(prior, Distribution):
-            shape = tuple(prior.batch_shape + prior.event_shape)
+            prior, shape = on_cpu(prior), tuple(prior.batch_shape + prior.event_shape)
         elif isinstance(prior, Computed):
             shape = prior.shape
         else:

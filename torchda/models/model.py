@@ -14,6 +14,7 @@ from torchda.models.geometry import positions_of
 from torchda.models.layout import Layout, Variable
 from torchda.models.precision import warn_of_rounded_priors
 from torchda.models.process_noise import process_noise_of
+from torchda.models.relocation import device_of
 from torchda.models.sampling import draw_within, offsets_of
 from torchda.models.scale import UpdateScale, logarithmic_places
 from torchda.models.starts import started, with_computed_starts
@@ -66,6 +67,7 @@ class Model(Layout):
                 require_number(name, length, 0, above=True)
         super().__init__(with_computed_starts(states, parameters or {}), parameters or {})
         self.rhs, self.period, self.time_step = rhs, period, time_step
+        self.priors_device = device_of(*states.values(), *(parameters or {}).values())
         self.counters = counters_of(self, counters, time_step)
         self.bounds = bounds_of(self, bounds or {})
         self.lower, self.upper, self.bounded = self.bounds.lower, self.bounds.upper, self.bounds.finite

@@ -14,7 +14,7 @@ def in_double(numbers: float | Sequence[float], like: Tensor) -> Tensor:
     """A time or known inputs, as float64 on the device of `like`. In float32, Unix times lie 128 seconds apart."""
     if isinstance(numbers, float):
         return torch.full((), numbers, dtype=torch.float64, device=like.device)
-    return torch.tensor(numbers, dtype=torch.float64, device=like.device)
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(like.device, non_blocking=True)
 
 
 class Placing(TorchFunctionMode):
@@ -41,9 +41,10 @@ class Placing(TorchFunctionMode):
 
     def _placed(self, value: object) -> object:
         if isinstance(value, np.ndarray) and value.dtype.kind == "f":
-            return torch.tensor(value, dtype=self.dtype, device=self.device)
+            value = torch.tensor(value, dtype=self.dtype, device="cpu")
         if isinstance(value, Tensor):
-            return value.to(self.device, self.dtype if value.is_floating_point() else value.dtype)
+            dtype = self.dtype if value.is_floating_point() else value.dtype
+            return value.to(self.device, dtype, non_blocking=value.is_cpu)
         if isinstance(value, list | tuple) and type(value) in (list, tuple):
             return type(value)(map(self._placed, value))
         return value

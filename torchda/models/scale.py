@@ -3,6 +3,7 @@
 from collections.abc import Container, Iterable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -13,6 +14,7 @@ from torchda.models.layout import Layout, Variable
 from torchda.models.priors import LogUniform
 from torchda.models.support import stated_support
 from torchda.models.truncation import truncated
+from torchda.polynomials.table import Table
 
 
 class UpdateScale:
@@ -20,6 +22,7 @@ class UpdateScale:
 
     def __init__(self, logarithmic: list[int], bounds: Bounds) -> None:
         self.logarithmic, self._natural_bounds = logarithmic, bounds
+        self._places = Table(np.array(logarithmic, dtype=int))
         ends = torch.stack([bounds.lower, bounds.upper])
         ends[:, logarithmic] = ends[:, logarithmic].log()
         # The logarithms of shares have no fixed sum.
@@ -30,17 +33,18 @@ class UpdateScale:
         """Members (runs, members, ..., variables) on this scale."""
         if not self.logarithmic:
             return values
-        values, part = values.clone(), values[..., self.logarithmic]
+        places = self._places.like(values)
+        values, part = values.clone(), values[..., places]
         # A member at zero would have no logarithm, so it joins the smallest positive one.
         smallest = part.where(part > 0, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=torch.finfo(part.dtype).tiny)
-        values[..., self.logarithmic] = torch.maximum(part, smallest).log()
+        values[..., places] = torch.maximum(part, smallest).log()
         return values
 
     def invert(self, values: Tensor) -> Tensor:
         if not self.logarithmic:
             return values
-        values = values.clone()
-        values[..., self.logarithmic] = values[..., self.logarithmic].exp()
+        values, places = values.clone(), self._places.like(values)
+        values[..., places] = values[..., places].exp()
         return values
 
     def samples(self, values: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from torch.distributions import Distribution
 from torchda.errors import InputError, as_numbers, described
 from torchda.models.layout import Computed, Layout, Variable
 from torchda.models.named import Named, noting, split
+from torchda.models.placement import Placing
+from torchda.models.relocation import on_cpu
 from torchda.models.sampling import draw
 from torchda.randomness import Stream, generator
 
@@ -23,7 +25,7 @@ def with_computed_starts(states: Mapping[str, Any], parameters: Mapping[str, Any
     rng, trial = generator(0, Stream.PROBE), {}
     for name, given in parameters.items():
         if isinstance(given, Distribution):
-            trial[name] = draw(given, 1, rng).reshape(given.batch_shape + given.event_shape)
+            trial[name] = draw(on_cpu(given), 1, rng).reshape(given.batch_shape + given.event_shape)
         else:
             trial[name] = as_numbers(f"Parameter '{name}'", given)
     return {name: _tried(name, start, trial) if callable(start) else start for name, start in states.items()}
@@ -32,7 +34,7 @@ def with_computed_starts(states: Mapping[str, Any], parameters: Mapping[str, Any
 def _tried(name: str, function: Callable[[Any], Any], parameters: Mapping[str, Tensor]) -> Computed:
     reads = set[str]()
     try:
-        return Computed(function, tuple(_as_tensor(function(noting(reads)(parameters))).shape), frozenset(reads))
+        return Computed(function, tuple(_evaluated(function, noting(reads)(parameters)).shape), frozenset(reads))
     except Exception as error:
         raise InputError(
             f"The start of '{name}' must be a function of p alone that returns numbers, and it failed on a draw from "
@@ -53,7 +55,15 @@ def started(layout: Layout, values: Tensor) -> Tensor:
 
 def _start(layout: Layout, state: Variable, parameters: Tensor) -> Tensor:
     assert isinstance(state.prior, Computed)
-    return _as_tensor(state.prior.function(Named(layout.constants | split(layout.parameters, parameters))))
+    return _evaluated(state.prior.function, Named(layout.constants | split(layout.parameters, parameters)))
+
+
+def _evaluated(function: Callable[[Any], Any], parameters: Named) -> Tensor:
+    """On the CPU, also if the function has captured a GPU's tensors."""
+    with suppress(RuntimeError):
+        return _as_tensor(function(parameters))
+    with Placing(torch.empty(0, dtype=torch.float64, device="cpu")):
+        return _as_tensor(function(parameters))
 
 
 def _for_each(function: Callable[[Tensor], Tensor], members: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchda.devices import sent
 from torchda.models.bounds import Bounds
 
 # A log-concave law keeps its mean at least one standard deviation inside its support, and a truncated normal is one.
@@ -20,13 +21,13 @@ SWEEPS = 6  # Over the shares of a simplex, after which their moments have settl
 
 
 def truncated(mean: Tensor, root: Tensor, bounds: Bounds) -> tuple[Tensor, Tensor] | None:
-    """A new mean (runs, 1, variables) and root of the covariance (runs, rows, variables); None if nothing changes."""
-    lower, upper = bounds.lower.to(mean), bounds.upper.to(mean)
-    needed = (PRIOR_CLEARANCE_SHARE * bounds.clearance).clamp_max(LEAST_CLEARANCE).to(mean)
+    """A new mean (runs, 1, variables) and root of the covariance (runs, rows, variables); None if they need none."""
+    lower, upper = sent(bounds.lower, mean), sent(bounds.upper, mean)
+    needed = sent((PRIOR_CLEARANCE_SHARE * bounds.clearance).clamp_max(LEAST_CLEARANCE), mean)
     spread = root.detach().square().sum(1, keepdim=True).sqrt()
     crowded = (torch.minimum(mean - lower, upper - mean) < needed * spread) & (spread > 0)
     crowded[..., : bounds.states] = False
-    if not crowded.any():
+    if crowded.is_cpu and not crowded.any():  # To ask a GPU would be to wait for it.
         return None
     alone = crowded.clone()
     for simplex in bounds.simplices:

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.algebra import cholesky
+from torchda.devices import sent
 from torchda.errors import InputError, as_numbers, require_number
 from torchda.noise.base import NoiseLaw, by_scipy, like
 from torchda.randomness import normal, uniform
@@ -40,7 +41,7 @@ class Gaussian(NoiseLaw):
         self.std = self._levels("std", "A noise standard deviation", std)
 
     def variance(self, predicted: Tensor) -> Tensor:
-        return self.std.to(predicted).square()
+        return sent(self.std, predicted).square()
 
     def sample(self, predicted: Tensor, rng: Generator) -> Tensor:
         return torch.addcmul(predicted, normal(predicted.shape, predicted, rng), self.variance(predicted).sqrt())
@@ -125,7 +126,7 @@ class Correlated(Gaussian):
         draws = normal(predicted.shape, predicted, rng)
         if self.varying:
             return predicted + (self._root @ draws.unsqueeze(-1)).squeeze(-1) * self.std
-        return predicted + draws @ (self._root.T * self.std).to(predicted)
+        return predicted + draws @ sent(self._root.T * self.std, predicted)
 
 
 class StudentT(NoiseLaw):

@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
+from torchda.devices import read_together, sent
 from torchda.errors import InputError, as_numbers, require_number
 
 
@@ -87,15 +88,15 @@ class NoiseLaw(ABC):
 
 
 def like(predicted: Tensor, argument: float | Tensor) -> Tensor:
-    return argument.to(predicted) if isinstance(argument, Tensor) else predicted.new_tensor(argument)
+    return sent(argument, predicted) if isinstance(argument, Tensor) else predicted.new_full((), argument)
 
 
 def by_scipy(name: str, *arguments: Tensor) -> Tensor:
     """A function of `scipy.special` that torch lacks."""
     from scipy import special
 
-    values = getattr(special, name)(*(argument.detach().cpu().double().numpy() for argument in arguments))
-    return torch.as_tensor(values).to(arguments[-1])
+    values = getattr(special, name)(*read_together([argument.double() for argument in arguments]))
+    return sent(torch.as_tensor(values, device="cpu"), arguments[-1])
 
 
 class Sampled(NoiseLaw):

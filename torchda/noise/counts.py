@@ -85,7 +85,7 @@ class Binomial(Counts):
             raise InputError(f"The number of trials must be whole, not {trials!r}.")
 
     def _chances(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        trials = self.trials.to(predicted).expand_as(predicted)
+        trials = like(predicted, self.trials).expand_as(predicted)
         return trials, (predicted / trials).nan_to_num().clamp(0, 1)
 
     def sample(self, predicted: Tensor, rng: Generator) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.devices import sent_numbers
 from torchda.errors import InputError, suggest
 from torchda.models.functions import MemberFunction, listed
 from torchda.models.model import Model
@@ -58,7 +59,7 @@ class NoiseArguments:
         if not self.functions:
             return None
         arguments = torch.cat([function.at(values, time, inputs) for function in self.functions.values()], -1)
-        return arguments.maximum(arguments.new_tensor(self._least))
+        return arguments.maximum(sent_numbers(self._least, arguments))
 
     def law(self, sensor: str, law: NoiseLaw, arguments: Tensor | None) -> NoiseLaw:
         if not law.varying:

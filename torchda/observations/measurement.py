@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from torchda.devices import sent
 from torchda.errors import InputError
 from torchda.noise.additive import normal_log_tail, wrapped
 from torchda.noise.base import NoiseLaw
@@ -45,7 +46,7 @@ class Noise:
         for place, correlation in self.correlations:
             both = used[..., place] & used[..., place].mT
             identity = torch.eye(correlation.shape[-1], dtype=standardised.dtype, device=standardised.device)
-            root = torch.linalg.cholesky_ex(torch.where(both, correlation.to(identity), identity))[0]
+            root = torch.linalg.cholesky_ex(torch.where(both, sent(correlation, identity), identity))[0]
             standardised = standardised.clone()
             standardised[..., place] = torch.linalg.solve_triangular(root, standardised[..., place].mT, upper=False).mT
             log_determinant = log_determinant + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.devices import sent
 from torchda.errors import InputError, as_numbers
 from torchda.models.functions import MemberFunction, listed
 from torchda.models.layout import component_names
@@ -101,7 +102,7 @@ class SensorSet:
         """What the sensors would read without noise: (..., variables) to (..., columns)."""
         if self._identity:
             return values
-        readings = values.index_select(-1, self._index.to(values.device))
+        readings = values.index_select(-1, sent(self._index, values))
         for name, function in self.functions.items():
             readings[..., self.places[name]] = function.at(values, time, inputs)
         return readings

@@ -9,6 +9,7 @@ import torch
 from scipy.special import gammaln
 from torch import Tensor
 
+from torchda.devices import sent
 from torchda.polynomials.basis import Basis
 from torchda.polynomials.families import HERMITE
 from torchda.polynomials.products import Products, monomial_products, pairs_up_to
@@ -106,7 +107,7 @@ class Taylor:
         extra = 1 + source.germs + np.arange(coefficients.shape[1] - source.terms)
         places = torch.from_numpy(np.append(self.find(self.find.keys_of(source.indices)), extra))
         total = coefficients.new_zeros((len(coefficients), self.terms, coefficients.shape[2]))
-        return total.index_copy_(1, places.to(coefficients.device), coefficients)
+        return total.index_copy_(1, sent(places, coefficients), coefficients)
 
 
 taylor_algebra = lru_cache(16)(Taylor)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.assimilation.loop import Loop
 from torchda.assimilation.recorder import DIAGNOSTIC
 from torchda.assimilation.scores import over_runs
+from torchda.devices import description
 from torchda.forecast.integrator import Forecaster
 from torchda.forecast.simulation import KEPT_ERRORS
 from torchda.models.model import Model
@@ -97,6 +98,7 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
         "failed_runs": len(failures),
         "complete": runs == setup.all_runs and all(tally.complete for tally in tallies),
         "seed": setup.seed,
+        "device": description(setup.device),
         "burn_in": last.schedule.burn_in,
         "record_every": last.recorder.every,
         "scores": _pooled([tally.scores for tally in tallies], tallies),

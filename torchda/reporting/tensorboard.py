@@ -10,6 +10,7 @@ from torch.utils.tensorboard import summary as summaries
 from torchda.assimilation.cycle import Step
 from torchda.assimilation.loop import Loop
 from torchda.assimilation.sampling import Sampling
+from torchda.devices import read_together, sent
 from torchda.filters.settings import settings_of
 from torchda.reporting.events import EventFiles
 from torchda.reporting.text import tags
@@ -50,21 +51,25 @@ class Board(EventFiles):
         def due(limit: int) -> bool:
             return (row - 1) % self._stride(limit) == 0
 
-        sound = sorted(set(range(loop.cycle.setup.runs)) - set(loop.cycle.health.lost))
-        if due(SCALAR_ROWS):
-            self.scalars("filter", row, {tag: values[sound] for tag, values in self._series(step).items()})
-        if due(HISTOGRAM_ROWS) and self.names:
-            for name, values in zip(
-                self.names, step.analysis.belief.samples(4096)[sound[0], :, states:].T, strict=False
-            ):
-                if values.std() > 1e-12 * values.abs().max():
-                    self.write("filter", row, summaries.histogram(f"posterior/{name}", values.double(), 40))
         self._has_curves |= bool(step.analysis.curves)
-        if due(TRAINING_ROWS):
-            tag = f"training/update_{row:0{len(str(self.updates))}d}"
-            for run, curve in step.analysis.curves.items():
-                for count, loss in zip(curve.steps, curve.losses[sound].T, strict=True):
-                    self.scalars(run, count, {tag: loss})
+        series = self._series(step) if due(SCALAR_ROWS) else {}
+        curves = step.analysis.curves if due(TRAINING_ROWS) else {}
+        samples = step.analysis.belief.samples(4096) if due(HISTOGRAM_ROWS) and self.names else None
+        if not (series or curves or samples is not None):
+            return
+        sound = sorted(set(range(loop.cycle.setup.runs)) - set(loop.cycle.health.lost))
+        drawn = [] if samples is None else list(samples[sound[0], :, states : states + len(self.names)].T)
+        found = iter(read_together([*series.values(), *drawn, *(curve.losses for curve in curves.values())]))
+        if series:
+            self.scalars("filter", row, {tag: _mean(next(found)[sound]) for tag in series})
+        for name in self.names[: len(drawn)]:
+            values = next(found).astype(float)
+            if values.std() > 1e-12 * abs(values).max():
+                self.write("filter", row, summaries.histogram(f"posterior/{name}", values, 40))
+        tag = f"training/update_{row:0{len(str(self.updates))}d}"
+        for run, curve in curves.items():
+            for count, losses in zip(curve.steps, next(found)[sound].T, strict=True):
+                self.scalars(run, count, {tag: _mean(losses)})
 
     def _stage(self, sampling: Sampling) -> None:
         """Of the first run, against the stage's number."""
@@ -81,7 +86,7 @@ class Board(EventFiles):
             mean, std = belief.moments
             series[f"spread/{stage}"] = std[:, :states].square().mean(-1).sqrt()
             if truth is not None and self.loop.cycle.rows <= schedule.measured_rows:
-                errors = mean[:, :states].cpu() - truth.at(np.array([step.time]))[:, 0, :states]
+                errors = mean[:, :states] - sent(truth.at(np.array([step.time]))[:, 0, :states], mean)
                 series[f"error/rmse_{stage}"] = errors.square().mean(-1).sqrt()
         if step.innovation is not None:
             series["error/innovation_chi2"] = step.innovation.square().nanmean(-1)
@@ -104,3 +109,9 @@ class Board(EventFiles):
         for part in summaries.hparams(plain, scores):
             self.write("filter", row, part)
         self.scalars("filter", row, scores)
+
+
+def _mean(values: np.ndarray) -> float:
+    """Of those that are not NaN."""
+    known = [value for value in values.tolist() if not math.isnan(value)]
+    return sum(known) / len(known) if known else math.nan

@@ -79,7 +79,8 @@ def print_summary(summary: dict[str, Any]) -> None:
         say(f"\nThe data say little about {listing(names, LISTED)}: the posterior is close to the prior.")
     for line in trust_lines(summary):
         say(f"\n{line}")
-    say(f"\n{summary['runs']} run(s), {summary['failed_runs']} failed, in {summary['seconds']['total']:.1f} s.")
+    seconds, device = summary["seconds"]["total"], summary["device"]
+    say(f"\n{summary['runs']} run(s), {summary['failed_runs']} failed, in {seconds:.1f} s on {device}.")
     if "model_runs" in summary:
         say(f"The simulator ran {summary['model_runs']:,} times, and failed {summary['failed_model_runs']:,} times.")
     if summary["runs_at_once"] < summary["runs"]:

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 
 from torchda.beliefs.ensemble import Ensemble
+from torchda.devices import sent_numbers
 from torchda.errors import InputError, require_integer
 from torchda.filters.context import Context
 from torchda.filters.ensemble.base import EnsemblePrediction, ShiftingFilter
@@ -71,7 +72,9 @@ class PolynomialEnKF(ShiftingFilter):
         errors = [targets - ridge(*training, penalty) @ terms for penalty in PENALTIES] + [targets]
         best = torch.stack([error.square().mean((1, 2)) for error in errors]).argmin(0)[:, None, None]
         worse = best == len(PENALTIES)
-        coefficients = ridge(*design(*samples.everyone(copies)), targets.new_tensor([*PENALTIES, 1.0])[best]) * ~worse
+        coefficients = (
+            ridge(*design(*samples.everyone(copies)), sent_numbers([*PENALTIES, 1.0], targets)[best]) * ~worse
+        )
         terms, targets = design(*samples.everyone())
         moved = targets + coefficients @ (design(linear.mean, measurement.values)[0] - terms)
         ensemble = self.shifted(forecast, linear.members(moved.mT, measurement.values), measurement, context)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchda.devices import sent
 from torchda.observations.sensors import SensorSet
 
 WINDOW = 500  # Rows. Long enough to show a bias of a tenth of a standard deviation in ten columns.
@@ -65,7 +66,7 @@ class Familiar:
 
     def outside(self, mean: Tensor) -> Tensor:
         """For which runs a mean (runs, 1, variables) lies beyond the limits."""
-        lowest, highest = self.limits.to(mean)
+        lowest, highest = sent(self.limits, mean)
         return ((mean < lowest) | (mean > highest)).flatten(1).any(1)
 
     def watched(self, drift: Tensor, sums: Tensor, counts: Tensor, leeway: float) -> tuple[Tensor, dict[str, Tensor]]:
@@ -76,9 +77,9 @@ class Familiar:
             leeway: How far the mean size may lie from that in training for a known reason.
         """
         fading = 1 - 1 / WINDOW
-        totals = fading * drift[:, :2] + sums - self.mean.to(sums) * counts
+        totals = fading * drift[:, :2] + sums - sent(self.mean, sums) * counts
         weights, squares = fading * drift[:, 2:3] + counts, fading**2 * drift[:, 3:] + counts
-        allowed = THRESHOLD * (self.variance.to(sums) * squares).sqrt()
+        allowed = THRESHOLD * (sent(self.variance, sums) * squares).sqrt()
         allowed[:, 1:] += leeway * weights
         beyond = totals.abs() > allowed
         warnings = {}

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchda.devices import leave_gpus_alone
 from torchda.maps.neural.heads import Objective
 from torchda.maps.neural.network import Network, pack
 from torchda.maps.neural.training import Training
@@ -46,6 +47,7 @@ class TorchDescent(Descent):
         kind = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "sgd": torch.optim.SGD}[training.optimizer]
         options = {"momentum": SGD_MOMENTUM} if training.optimizer == "sgd" else {}
         self.optimizer = kind(self.parts, weight_decay=training.weight_decay, fused=True, **options)
+        leave_gpus_alone(self.optimizer)
 
     @torch.enable_grad()
     def learn(self, inputs: Tensor, targets: Tensor, rates: Sequence[float]) -> Tensor:

@@ -9,16 +9,44 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
+
+
+class _InPlace(SingleDeviceStrategy):
+    """Keeps the module and its optimiser on any device, and Lightning's own counting on the CPU.
+
+    Lightning would wait for a GPU to count the batches, and copy everything to the CPU after each fit.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__("cpu", CPUAccelerator())
+        self._place = device
+
+    def setup(self, trainer: Trainer) -> None:
+        trainer.lightning_module.to(self._place)
+        self.setup_optimizers(trainer)
+
+    def teardown(self) -> None:
+        pass
+
+
+class _Trainer(Trainer):
+    def _run_stage(self) -> None:
+        """Lightning's own saves every GPU's random state for a validation that we do not have, which starts CUDA."""
+        self.fit_loop.run()
 
 
 def trainer_on(device: torch.device, **options: Any) -> Trainer:
-    return Trainer(
-        accelerator=device.type,
-        devices=[device.index or 0] if device.type == "cuda" else 1,
+    trainer = _Trainer(
+        strategy=_InPlace(device),
         plugins=[LightningEnvironment()],  # Under SLURM, Lightning would otherwise manage the job.
         **options,
     )
+    # Nothing is resumed through Lightning, and it would empty a GPU's cache of memory at each fit.
+    vars(trainer._checkpoint_connector)["resume_end"] = lambda: None
+    return trainer
 
 
 @contextmanager
