@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchda.forecast.integrator import Plan
 from torchda.forecast.jumps import Jumping
-from torchda.forecast.solver import NoKernel, Solver
+from torchda.forecast.solver import TRACED, NoKernel, Solver
+from torchda.forecast.steppers import Stepper
 from torchda.forecast.stops import Stopping
 from torchda.forecast.system import System
 from torchda.kernels.digest import digest
@@ -42,9 +43,7 @@ class Solvers:
         self.stepper: Solver = stepper
         self.kernel: Solver | None = None
         try:
-            if refusal := plan.no_kernel():
-                raise NoKernel(refusal)
-            self.kernel, self.reason = stepper.kernel(plan, self.batch)
+            self.kernel, self.reason = self._twin_of(stepper)
         except NoKernel as cause:
             self.reason = str(cause)
         if len(breakpoints := plan.model.breakpoints) and not stepper.finds_stops:
@@ -53,6 +52,14 @@ class Solvers:
         if plan.jumps:
             self.stepper = Jumping(self.stepper, plan, self.system.terms)
             self.kernel = self.kernel and Jumping(self.kernel, plan, self.system.terms)
+
+    def _twin_of(self, stepper: Stepper) -> tuple[Solver, str]:
+        plan = self.plan
+        if plan.device.type != "cpu" and plan.integrator.fused is not False:
+            return stepper.gpu_kernel(plan.device), f"{TRACED}, and runs in Triton"
+        if refusal := plan.no_kernel():
+            raise NoKernel(refusal)
+        return stepper.kernel(plan, self.batch)
 
     def _digest(self) -> bytes | None:
         try:

@@ -39,7 +39,7 @@ class Integrator:
         atol: Their absolute tolerance. By default it follows each state's magnitude, so that units do not matter.
         max_steps: The most adaptive steps between two observations.
         max_step: The longest adaptive step, for a model with brief events whose times are not known.
-        fused: Whether a CPU uses a compiled kernel: True, False, or "auto" wherever the model has one.
+        fused: Whether to use a compiled kernel: True, False, or "auto" wherever the model has one.
     """
 
     method: str | type[Stepper] = "auto"
@@ -153,7 +153,7 @@ class Plan:
         return bool(self.doses or self.model.counters)
 
     def no_kernel(self) -> str | None:
-        """Why no compiled kernel can be used, whatever the model."""
+        """Why none of the CPU's kernels can be used, whatever the model."""
         if self.integrator.fused is False:
             return "integrator.fused is false"
         return None if self.device.type == "cpu" else f"the kernel runs on a CPU, not on {self.device}"

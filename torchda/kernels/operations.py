@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -19,6 +19,7 @@ class Operation:
     Args:
         code: A Python expression on numbers, with `{0}`, `{1}` and `{2}` for the arguments.
         slopes: The derivative by each argument.
+        on_gpu: The same as `code` in Triton, on float64. A literal must be exact in float32, which Triton may take.
         edges: Functions at whose zeros the result jumps or has a kink.
         on_lanes: The same as `code` on several members at once, if the kernel's `lanes` can say it.
         on_tensors: The same again, if torch has no function of the operation's name that does it.
@@ -27,6 +28,7 @@ class Operation:
     code: str
     slopes: Callable[..., Sequence["Scalar | float"]]
     _: KW_ONLY
+    on_gpu: str
     edges: Callable[..., Sequence["Scalar"]] = lambda *scalars: ()
     on_lanes: str | None = None
     on_tensors: Callable[..., Tensor] | None = None
@@ -42,11 +44,15 @@ def on_tensors(name: str, *arguments: Tensor) -> Tensor:
 
 
 def _arithmetic(code: str, slopes: Callable[..., Sequence["Scalar | float"]]) -> Operation:
-    return Operation(code, slopes, on_lanes=code)
+    return Operation(code, slopes, on_gpu=code, on_lanes=code)
 
 
 def _elementary(name: str, slope: Callable[["Scalar", "Scalar"], "Scalar"]) -> Operation:
-    return Operation(f"math.{name}({{0}})", lambda f, a: [slope(f, a)])
+    return Operation(f"math.{name}({{0}})", lambda f, a: [slope(f, a)], on_gpu=f"libdevice.{name}({{0}})")
+
+
+def _logical(condition: str, on_lanes: str | None) -> Operation:
+    return Operation(f"1.0 if {condition} else 0.0", _flat, on_gpu=f"({condition}).to(tl.float64)", on_lanes=on_lanes)
 
 
 def _flat(f: "Scalar", *arguments: "Scalar") -> list[float]:
@@ -91,33 +97,43 @@ OPERATIONS: dict[str, Operation] = {
     "positive": _arithmetic("{0}", lambda f, a: [1.0]),
     "square": _arithmetic("{0} * {0}", lambda f, a: [2 * a]),
     "reciprocal": _arithmetic("1.0 / {0}", lambda f, a: [-f * f]),
-    "neg": Operation("-{0}", lambda f, a: [-1.0], on_lanes="-1.0 * {0}"),
-    "cube": Operation(
-        "{0} * {0} * {0}", lambda f, a: [3 * a * a], on_lanes="{0} * {0} * {0}", on_tensors=lambda a: a**3
-    ),
+    "neg": Operation("-{0}", lambda f, a: [-1.0], on_gpu="-1.0 * {0}", on_lanes="-1.0 * {0}"),
+    "cube": replace(_arithmetic("{0} * {0} * {0}", lambda f, a: [3 * a * a]), on_tensors=lambda a: a**3),
     # The product of the chain rule. Zero wins, so the NaN or infinity of a branch that is not taken does no harm.
     "chain": Operation(
         "0.0 if ({0} == 0) | ({1} == 0) else {0} * {1}",
         lambda f, a, b: [b, a],
+        on_gpu="tl.where(({0} == 0) | ({1} == 0), 0.0, {0} * {1})",
         on_lanes="where({0}, where({1}, {0} * {1}, 0.0), 0.0)",
         on_tensors=lambda a, b: a.masked_fill(b == 0, 0.0) * b.masked_fill(a == 0, 0.0),
     ),
     **{name: _elementary(name, slope) for name, slope in _SLOPES.items()},
-    "rsqrt": Operation("1.0 / math.sqrt({0})", lambda f, a: [-0.5 * f / a]),
-    "sigmoid": Operation("1.0 / (1.0 + math.exp(-{0}))", lambda f, a: [f * (1 - f)]),
-    "pow": Operation("{0} ** {1}", lambda f, a, b: [b * a.apply("pow", b - 1), f.apply("chain", a.apply("log"))]),
-    "atan2": Operation("math.atan2({0}, {1})", lambda f, a, b: [b / (a * a + b * b), -a / (a * a + b * b)]),
-    "hypot": Operation("math.hypot({0}, {1})", lambda f, a, b: [a / f, b / f]),
+    "rsqrt": Operation("1.0 / math.sqrt({0})", lambda f, a: [-0.5 * f / a], on_gpu="1.0 / libdevice.sqrt({0})"),
+    "sigmoid": Operation(
+        "1.0 / (1.0 + math.exp(-{0}))", lambda f, a: [f * (1 - f)], on_gpu="1.0 / (1.0 + libdevice.exp(-{0}))"
+    ),
+    "pow": Operation(
+        "{0} ** {1}",
+        lambda f, a, b: [b * a.apply("pow", b - 1), f.apply("chain", a.apply("log"))],
+        on_gpu="libdevice.pow({0}, {1})",
+    ),
+    "atan2": Operation(
+        "math.atan2({0}, {1})",
+        lambda f, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
+        on_gpu="libdevice.atan2({0}, {1})",
+    ),
+    "hypot": Operation("math.hypot({0}, {1})", lambda f, a, b: [a / f, b / f], on_gpu="libdevice.hypot({0}, {1})"),
     **{
-        name: Operation(f"1.0 if {{0}} {sign} {{1}} else 0.0", _flat, edges=_difference, on_lanes=_ON_LANES.get(name))
+        name: replace(_logical(f"{{0}} {sign} {{1}}", _ON_LANES.get(name)), edges=_difference)
         for name, sign in _COMPARISONS.items()
     },
-    "logical_and": Operation("1.0 if ({0} != 0) & ({1} != 0) else 0.0", _flat, on_lanes="{0} & {1}"),
-    "logical_or": Operation("1.0 if ({0} != 0) | ({1} != 0) else 0.0", _flat, on_lanes="{0} | {1}"),
-    "logical_not": Operation("1.0 if {0} == 0 else 0.0", _flat, on_lanes="negated({0})"),
+    "logical_and": _logical("({0} != 0) & ({1} != 0)", on_lanes="{0} & {1}"),
+    "logical_or": _logical("({0} != 0) | ({1} != 0)", on_lanes="{0} | {1}"),
+    "logical_not": _logical("{0} == 0", on_lanes="negated({0})"),
     "where": Operation(
         "{1} if {0} != 0 else {2}",
         lambda f, test, yes, no: [0.0, 1 - test.apply("logical_not"), test.apply("logical_not")],
+        on_gpu="tl.where({0} != 0, {1}, {2})",
         on_lanes="where({0}, {1}, {2})",
         on_tensors=lambda test, yes, no: torch.where(test != 0, yes, no),
     ),
@@ -125,20 +141,36 @@ OPERATIONS: dict[str, Operation] = {
         "{0} if ({0} > {1}) | ({0} != {0}) else {1}",
         lambda f, a, b: [1 - a.apply("lt", b), a.apply("lt", b)],
         edges=_difference,
+        on_gpu="tl.where(({0} > {1}) | ({0} != {0}), {0}, {1})",
         on_lanes="larger({0}, {1})",
     ),
     "minimum": Operation(
         "{0} if ({0} < {1}) | ({0} != {0}) else {1}",
         lambda f, a, b: [1 - a.apply("gt", b), a.apply("gt", b)],
         edges=_difference,
+        on_gpu="tl.where(({0} < {1}) | ({0} != {0}), {0}, {1})",
         on_lanes="smaller({0}, {1})",
     ),
-    "abs": Operation("abs({0})", lambda f, a: [a.apply("sign")], edges=lambda f, a: [a], on_lanes="absolute({0})"),
-    "sign": Operation("1.0 if {0} > 0 else (-1.0 if {0} < 0 else 0.0)", _flat, edges=lambda f, a: [a]),
-    "floor": Operation("np.floor({0})", _flat, edges=lambda f, a: [a - f, a - f - 1]),
-    "ceil": Operation("np.ceil({0})", _flat, edges=lambda f, a: [a - f, a - f + 1]),
+    "abs": Operation(
+        "abs({0})",
+        lambda f, a: [a.apply("sign")],
+        edges=lambda f, a: [a],
+        on_gpu="tl.abs({0})",
+        on_lanes="absolute({0})",
+    ),
+    "sign": Operation(
+        "1.0 if {0} > 0 else (-1.0 if {0} < 0 else 0.0)",
+        _flat,
+        edges=lambda f, a: [a],
+        on_gpu="({0} > 0).to(tl.float64) - ({0} < 0).to(tl.float64)",
+    ),
+    "floor": Operation("np.floor({0})", _flat, edges=lambda f, a: [a - f, a - f - 1], on_gpu="tl.floor({0})"),
+    "ceil": Operation("np.ceil({0})", _flat, edges=lambda f, a: [a - f, a - f + 1], on_gpu="tl.ceil({0})"),
     "remainder": Operation(
-        "{0} % {1}", lambda f, a, b: [1.0, -(a / b).apply("floor")], edges=lambda f, a, b: [f, f - b]
+        "{0} % {1}",
+        lambda f, a, b: [1.0, -(a / b).apply("floor")],
+        edges=lambda f, a, b: [f, f - b],
+        on_gpu="remainder({0}, {1})",
     ),
 }
 

@@ -1,1 +1,1 @@
-"""Solvers that run the CPU kernels. Each is the fast twin of a stepper, which chooses it."""
+"""Solvers that run the kernels: numba's on a CPU, Triton's on a GPU. Each is the fast twin of a stepper."""

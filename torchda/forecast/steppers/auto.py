@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.forecast.compiled.adaptive import AdaptiveKernel
+from torchda.forecast.compiled.gpu_adaptive import GpuAuto
 from torchda.forecast.solver import BULK, TRACED, Solver, out_of_steps
 from torchda.forecast.steppers.dormand_prince import Dopri5, GuardedField, Stall
 from torchda.forecast.steppers.rosenbrock import Rosenbrock
@@ -83,6 +84,9 @@ class Auto(Dopri5):
 
     def kernel(self, plan: "Plan", batch: int) -> tuple[Solver, str]:
         return AdaptiveKernel(self.system, self.integrator, always_stiff=False), TRACED
+
+    def gpu_kernel(self, device: torch.device) -> Solver:
+        return GpuAuto(self, device, PATIENCE)
 
     def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
         if self.stops.possible() and any(islice(self.stops.shared(field, times), MOST_SHARED_STOPS, None)):

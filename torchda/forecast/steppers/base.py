@@ -43,6 +43,10 @@ class Stepper(Solver):
         """The compiled twin that suits the plan's forecasts of so many columns, and why. Or raises `NoKernel`."""
         raise NoKernel(f"{self.integrator.name} has no kernel")
 
+    def gpu_kernel(self, device: torch.device) -> Solver:
+        """The twin in Triton. Or raises `NoKernel`."""
+        raise NoKernel(f"{self.integrator.name} has no kernel on {device}")
+
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
         field = Field(self.system.rates, parameters, interval)
         for grid in grids(times, states):

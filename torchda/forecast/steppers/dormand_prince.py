@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
+from torchda.forecast.compiled.gpu_adaptive import GpuDopri5
 from torchda.forecast.interval import margin_of
-from torchda.forecast.solver import out_of_steps
+from torchda.forecast.solver import Solver, out_of_steps
 from torchda.forecast.steppers.base import Stepper
 from torchda.forecast.steppers.scales import typical
 from torchda.forecast.stops import Stops
@@ -79,6 +80,9 @@ class Dopri5(Stepper):
     @cached_property
     def stops(self) -> Stops:
         return Stops(self.system)
+
+    def gpu_kernel(self, device: torch.device) -> Solver:
+        return GpuDopri5(self, device) if self.tableau == "dopri5" else super().gpu_kernel(device)
 
     def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
         self._accepted = 0

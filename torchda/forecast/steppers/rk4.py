@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdiffeq import odeint
 from torchdiffeq._impl import fixed_grid
 
+from torchda.forecast.compiled.gpu import GpuRK4
 from torchda.forecast.compiled.interpreted import InterpretedRK4
 from torchda.forecast.compiled.rk4 import RK4Kernel
 from torchda.forecast.compiled.series import SeriesKernel
@@ -52,6 +53,9 @@ class RK4(Stepper):
         if plan.makes_data and self.integrator.fused is not True:
             raise NoKernel("simulating the data does not repay a kernel")
         return InterpretedRK4(self.system, self.integrator), TRACED
+
+    def gpu_kernel(self, device: torch.device) -> Solver:
+        return GpuRK4(self, device)
 
     def _repays(self, code: Code, states: int, plan: "Plan", batch: int) -> bool:
         """By estimates in seconds, which count on a model being run twice and compiled once."""

@@ -1,0 +1,302 @@
+"""The Triton kernels against torchdiffeq: on a GPU if there is one, and otherwise in Triton's interpreter."""
+
+import importlib.util
+import math
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from forecast.test_fused import EXPRESSIONS, through_a_view, vector_model
+from hypothesis import HealthCheck, Phase, given, settings
+from kernels.test_graph import arguments_for
+from problems import ROOT, composed, normal, oscillator, table
+from simulated_device import simulated
+from simulated_triton import DEVICE as SIMULATED
+from simulated_triton import interpreted
+
+import torchda as da
+from torchda.cli.config import choices
+from torchda.forecast import solver
+from torchda.forecast.compiled import gpu
+from torchda.forecast.integrator import Interval, Plan
+from torchda.forecast.propagator import Propagator
+from torchda.kernels import gpu_launch
+from torchda.kernels.cache import text_of
+from torchda.kernels.equations import Equations
+from torchda.kernels.gpu_code import Function, lowered
+from torchda.kernels.graph import Graph, Varies
+from torchda.kernels.operations import OPERATIONS, on_tensors
+
+pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Triton is not installed")
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+without_a_gpu = pytest.mark.skipif(DEVICE.type == "cuda", reason="the interpreter would spoil Triton for the GPU")
+UNIT, DRIVEN = Interval(0.0, 1.0), Interval(0.0, 0.1, (0.3,), (-2.0,))
+EXACT = da.Integrator("dopri5", rtol=1e-11, fused=False)
+
+
+@pytest.fixture(autouse=True)
+def counts(monkeypatch):
+    if DEVICE.type == "cuda":
+        yield None
+        return
+    with interpreted() as counted:
+        monkeypatch.setattr(sys.modules[__name__], "DEVICE", torch.device(SIMULATED))
+        yield counted
+
+
+def drawn(model, *shape):
+    return model.sample(math.prod(shape), torch.Generator().manual_seed(0)).reshape(*shape, -1)
+
+
+def on_device(model, integrator, start=0.0, inputs=()):
+    return Propagator(Plan(model, integrator, start, inputs, DEVICE))
+
+
+def forecast(model, integrator, values, interval=UNIT, weights=None):
+    """The members, the mean and the spread. With `fused=False` they are torchdiffeq's on the CPU."""
+    device, inputs = DEVICE if integrator.fused else torch.device("cpu"), ["drive"][: len(interval.inputs)]
+    propagate = Propagator(Plan(model, integrator, interval.start, inputs, device))
+    assert propagate.fused == bool(integrator.fused), propagate.reason
+    moved, path = propagate(values.to(device), interval, [], None if weights is None else weights.to(device))
+    return moved.cpu(), path.mean.cpu(), path.std.cpu()
+
+
+def assert_agrees(model, method, step, values, interval=UNIT, weights=None):
+    """Adaptive steps are held against far finer ones."""
+    integrator = da.Integrator(method, step, fused=True)
+    reference = replace(EXACT, step=step) if integrator.adaptive else replace(integrator, fused=False)
+    found, expected = (forecast(model, each, values, interval, weights) for each in (integrator, reference))
+    tolerance = 2e-5 if integrator.adaptive else 1e-13
+    scale = float(expected[1].nan_to_num().abs().amax())
+    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance * scale, equal_nan=True)
+    return found[0], expected[0]
+
+
+def test_each_operation_is_torchs_also_at_zero_infinity_and_nan():
+    """Each is the rate of a state of its own, so that one step of length 1 from zero gives its value."""
+    graph, special = Graph(), torch.tensor([0.0, -2.0, 3.0, math.inf, math.nan], dtype=torch.float64)
+    edges = torch.cartesian_prod(special, special, special[:2]).T
+    arguments = {name: torch.cat([arguments_for(name), edges[: each.arity]], 1) for name, each in OPERATIONS.items()}
+    leaves = {name: [graph.leaf() for _ in rows] for name, rows in arguments.items()}
+    states, rates = [graph.leaf(Varies.STATE) for _ in leaves], [graph.apply(name, *leaves[name]) for name in leaves]
+    equations = Equations(graph, graph.leaf(Varies.TIME), [], states, sum(leaves.values(), []), rates)
+    code = lowered(equations, [Function("rates", {"time": equations.time, "states": states}, rates)])
+    expected = torch.stack([on_tensors(name, *rows) for name, rows in arguments.items()])
+
+    values = torch.cat([torch.zeros_like(expected), *arguments.values()]).T.contiguous().to(DEVICE)
+    found, times = torch.empty_like(expected, device=DEVICE), values.new_tensor([0.0, 1.0])
+    kernel = gpu_launch.load(text_of("gpu", "gpu_rk4") + code.source, "solve")
+    gpu_launch.launch(kernel, 3, values, times, found, len(values), 1, **gpu_launch.STEPPING)
+    found, expected = (dict(zip(OPERATIONS, each, strict=True)) for each in (found.cpu(), expected))
+    torch.testing.assert_close(found, expected, rtol=1e-14, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("method", ["rk4", "auto"])
+@pytest.mark.parametrize("name", choices("model"))
+def test_built_in_models_agree(name, method):
+    build = composed(f"model={name}", *["model.size=8"] * (name in ("lorenz96", "burgers", "heat")))
+    model, step = build.model(), 1e-4 if name in ("burgers", "heat") else build.config["model"]["step"]
+    found, expected = assert_agrees(model, method, step, drawn(model, 1, 5), Interval(0.0, 2 * step))
+    assert method != "rk4" or name == "heat" or torch.equal(found, expected)
+
+
+@pytest.mark.parametrize("method", ["rk4", "dopri5"])
+@settings(max_examples=4, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(first=EXPRESSIONS, second=EXPRESSIONS, third=EXPRESSIONS)
+def test_random_right_hand_sides_agree(method, first, second, third):
+    def rhs(t, x, p):
+        return {"v": first(t, x, p).tanh() + second(t, x, p).tanh() - x.v, "s": (third(t, x, p).tanh() * x.v).sum()}
+
+    model = vector_model(rhs)
+    assert_agrees(model, method, 0.05, drawn(model, 1, 3), DRIVEN)
+
+
+def decay(**options):
+    return da.Model(lambda t, x, p: {"x": -p.k * x.x}, {"x": normal(1.0, 0.1)}, {"k": normal(1.0, 0.1)}, **options)
+
+
+@pytest.mark.parametrize("method", ["rk4", "dopri5"])
+def test_runs_blocks_weights_lost_members_and_pieces(method, monkeypatch):
+    values, weights = drawn(decay(), 3, 15), torch.rand(3, 15, generator=torch.Generator().manual_seed(0)).double()
+    values[0, 3, 0] = values[2, 14, 0] = math.nan
+    weights[0, :5] = 0  # So the first run's path is sound, and the last one's is not.
+    monkeypatch.setattr(solver, "STORED_VALUES", 100)
+    found, _ = assert_agrees(decay(), method, 0.1, values, Interval(0.0, 0.3), weights / weights.sum(1, keepdim=True))
+    assert found.isnan().sum() == 2
+
+
+@pytest.mark.parametrize("members", [1, 1030])
+def test_one_member_and_more_than_are_summed_at_once(members):
+    assert_agrees(decay(), "rk4", 1.0, drawn(decay(), 1, members))
+
+
+@pytest.mark.parametrize("method", ["rk4", "auto"])
+def test_single_precision_keeps_its_dtype_and_unix_time_its_digits(method):
+    start = 1.7e9
+    model = da.Model(lambda t, x, p: {"x": torch.cos(t - start) + p.drive}, {"x": normal(1.0, 0.1)})
+    values = drawn(model, 1, 3).float()
+    found = forecast(model, da.Integrator(method, 0.25), values, Interval(start, start + 1, (1.0,), (2.0,)))
+    assert {each.dtype for each in found} == {torch.float32}
+    torch.testing.assert_close(found[0], values + math.sin(1.0) + 2.0, rtol=1e-5, atol=0)
+
+
+def test_no_members_own_switch_is_stepped_over():
+    def rhs(t, x, p):
+        return {"x": torch.where((t >= p.onset) & (t < p.onset + 1e-3), 1e3, 0.0) + 1e3 * (t % 0.4 < 1e-3)}
+
+    model = da.Model(rhs, {"x": 0.0}, {"onset": normal(0.6, 0.05)})
+    _, mean, std = forecast(model, da.Integrator("auto", 0.25), drawn(model, 1, 4))
+    assert mean.flatten().tolist() == pytest.approx([1.0, 2.0, 3.0, 4.0], abs=1e-9)
+    assert std.max() < 1e-9
+
+
+def spike(**options):
+    return da.Model(lambda t, x, p: {"x": torch.exp(-(((t - 0.73) / 0.01) ** 2))}, {"x": 1.0}, **options)
+
+
+@pytest.mark.parametrize("breakpoints, longest", [([0.7, 0.73, 0.76], None), ([], 0.04)])
+def test_breakpoints_or_a_longest_step_find_a_spike(breakpoints, longest):
+    model, integrator = spike(breakpoints=breakpoints), da.Integrator("dopri5", 1.0, rtol=1e-5, max_step=longest)
+    found = forecast(model, integrator, drawn(model, 1, 1))[0]
+    assert float(found) == pytest.approx(1 + 0.01 * math.sqrt(math.pi), abs=1e-4)
+
+
+def test_fixed_steps_keep_to_breakpoints():
+    model = da.Model(lambda t, x, p: {"x": (t > 0.3) * 1.0}, {"x": 0.0}, breakpoints=[0.3])
+    assert forecast(model, da.Integrator("rk4", 0.5), drawn(model, 1, 1))[1].flatten().tolist() == pytest.approx(
+        [0.2, 0.7]
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-3}])
+def test_each_member_takes_the_steps_that_it_takes_on_a_cpu(options):
+    """The two differ from the truth by a thousand times more than they may from each other."""
+
+    def rhs(t, x, p):
+        return {"v": 3 * torch.sin(x.v.roll(1)) - x.v, "made": x.v.sum() ** 2}
+
+    model = da.Model(rhs, {"v": normal([1.0, 1e-6], [0.5, 1e-7]), "made": 0.0})
+    values, integrator = drawn(model, 1, 4), da.Integrator("auto", 0.5, rtol=1e-4, **options)
+    ours, host = on_device(model, integrator), Propagator(Plan(model, integrator))
+    torch.testing.assert_close(ours(values.to(DEVICE), UNIT, [])[0].cpu(), host(values, UNIT, [])[0], rtol=1e-9, atol=0)
+    assert ours.kernel.accepted_steps() == host.kernel.accepted_steps() > 3
+
+
+def test_a_stiff_member_goes_to_torch_and_the_others_stay():
+    model = da.Model(lambda t, x, p: {"x": p.k * (1 - x.x)}, {"x": 1.001}, {"k": normal(1.0, 0.1)})
+    values = torch.tensor([[[2.0, 1.0], [1.001, 1e6], [3.0, 2.0]]], dtype=torch.float64)
+    found, mean, _ = forecast(model, da.Integrator("auto", 0.5, rtol=1e-4), values)
+    expected = 1 + (values[..., 0] - 1) * torch.exp(-values[..., 1] * torch.tensor([[0.5], [1.0]]))
+    torch.testing.assert_close([found[0, :, 0], mean[0, :, 0]], [expected[1], expected.mean(1)], rtol=1e-4, atol=0)
+    assert torch.equal(found[..., 1], values[..., 1])
+
+
+@pytest.mark.parametrize("method", ["auto", "dopri5"])
+def test_a_member_that_fails_does_so_alone_and_if_all_run_out_of_steps_the_error_says_so(method):
+    model = da.Model(lambda t, x, p: {"x": p.k.sqrt() * torch.cos(p.k * t)}, {"x": 1.0}, {"k": normal(1.0, 0.1)})
+    values = torch.tensor([[[1.0, 1.0], [1.0, -1.0], [1.0, 1.0], [1.0, 1e4], [1.0, 1.0]]], dtype=torch.float64)
+    found = forecast(model, da.Integrator(method, 1.0, max_steps=42), values)[0][0, :, 0]
+    sound = 1 + math.sin(1.0)
+    assert found.tolist() == pytest.approx([sound, math.nan, sound, math.nan, sound], rel=1e-5, nan_ok=True)
+    with pytest.raises(da.TorchdaError, match="needed over 3 steps"):
+        forecast(model, da.Integrator(method, 1.0, max_steps=3), values[:, 3:4])
+
+
+@pytest.mark.parametrize("name, method", [("EKF", "rk4"), ("EKF", "auto"), ("UKF", "rk4")])
+def test_gaussian_filters_with_process_noise_agree_with_the_cpu(name, method):
+    model, rows = oscillator(process_noise={"b": 0.3}), table(np.array([0.2]), np.array([[1.2, 0.1]]))
+    integrators = {DEVICE: da.Integrator(method, 0.1), "cpu": da.Integrator(method, 0.1, fused=False)}
+    found, expected = (
+        da.assimilate(model, rows, getattr(da.filters, name)(), integrator=integrator, device=device, check=False)
+        for device, integrator in integrators.items()
+    )
+    assert found.summary()["forecast"]["path"] == "fused"
+    assert "Triton" in found.summary()["forecast"]["reason"]
+    for key in ("analysis_mean", "analysis_std"):
+        np.testing.assert_allclose(found.to_xarray()[key], expected.to_xarray()[key], rtol=1e-6)
+
+
+@without_a_gpu
+@pytest.mark.parametrize("method, waits", [("rk4", 0), ("dopri5", 1), ("auto", 1)])
+def test_a_forecast_takes_at_most_ten_operations_even_with_weights_in_single_precision(method, waits, counts):
+    propagate = on_device(decay(), da.Integrator(method, 0.1), inputs=["drive"])
+    values, weights = drawn(decay(), 2, 4).float().to(DEVICE), torch.full((2, 4), 0.25, device=DEVICE)
+    counts.operations.clear()
+    counts.waits.clear()
+    propagate(values, DRIVEN, [], weights)
+    assert counts.operations["triton"] == 2
+    assert counts.operations.total() <= 10
+    assert counts.waits.total() == waits
+
+
+def test_gradients_flow_through_torch():
+    values = drawn(decay(), 1, 2).to(DEVICE).requires_grad_()
+    moved = on_device(decay(), da.Integrator("rk4", 0.1))(values, UNIT, [])[0]
+    (gradient,) = torch.autograd.grad(moved[..., 0].sum(), values)
+    torch.testing.assert_close(gradient[..., 0].cpu(), (-values.detach().cpu()[..., 1]).exp(), rtol=1e-5, atol=0)
+
+
+def assert_steps_aside(model, method, reason):
+    automatic = on_device(model, da.Integrator(method, 0.1))
+    assert not automatic.fused
+    assert reason in automatic.reason
+    with pytest.raises(da.InputError, match=reason):
+        on_device(model, da.Integrator(method, 0.1, fused=True))
+
+
+@pytest.mark.parametrize(
+    "model, method, reason",
+    [
+        (da.Model(lambda t, x, p: {"x": torch.lgamma(x.x)}, {"x": 2.0}), "rk4", "uses 'lgamma'"),
+        (vector_model(through_a_view), "auto", "differs from the function"),
+        (da.Model(lambda t, x, p: {"x": -x.x}, {"x": np.ones(65)}), "rk4", "too large for Triton: it has 65 equations"),
+        (decay(), "dopri8", "dopri8 has no kernel on"),
+        (decay(), "rosenbrock", "rosenbrock has no kernel on"),
+    ],
+)
+def test_it_steps_aside_with_the_reason(model, method, reason):
+    assert_steps_aside(model, method, reason)
+
+
+def test_a_long_right_hand_side_is_compiled_only_on_demand():
+    model = da.Model(lambda t, x, p: {"x": (x.x[:, None] - x.x).sin().sum(1)}, {"x": np.ones(8)})
+    automatic, forced = (on_device(model, da.Integrator("rk4", 0.1, fused=fused)) for fused in ("auto", True))
+    assert (automatic.fused, forced.fused) == (False, True)
+    assert "minutes to compile" in automatic.reason
+
+
+def test_it_steps_aside_without_triton_or_if_told_to(monkeypatch):
+    assert on_device(decay(), da.Integrator(fused=False)).reason == "integrator.fused is false"
+    monkeypatch.setitem(sys.modules, "triton", None)
+    assert_steps_aside(decay(), "auto", "Triton 3.7 or later is not installed")
+
+
+@without_a_gpu
+def test_and_on_a_device_that_is_not_cuda(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET")
+    with simulated():
+        assert_steps_aside(decay(), "auto", "Triton runs on CUDA, not on simulated")
+
+
+@pytest.mark.parametrize(
+    "method, right, wrong, reason",
+    [
+        ("rk4", "0.125", "0.12501", "differs from torchdiffeq"),
+        ("auto", "step * total[i]", "1.001 * step * total[i]", "differs from torchdiffeq"),
+        ("rk4", "count - 1", "count", "differs from torchdiffeq"),
+        ("rk4", "tl.arange", "tl.no_range", "failed to compile or run .*no_range"),
+    ],
+)
+def test_and_if_the_kernel_is_faulty(method, right, wrong, reason, monkeypatch):
+    monkeypatch.setattr(gpu, "text_of", lambda *names: text_of(*names).replace(right, wrong))
+    with pytest.raises(da.InputError, match=reason):
+        on_device(decay(), da.Integrator(method, 0.1, fused=True))
+
+
+def test_the_benchmark_compares_the_kernels(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    importlib.import_module("gpu").kernels(DEVICE, torch.float64, quick=True)
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if "lorenz63" in line]
+    assert len(rows) == 3 and all(float(row[3]) < 1e-5 for row in rows)
