@@ -47,19 +47,19 @@ def enkf(measured):
     return jax.lax.scan(cycle, prior, (measured, keys[1:]))[1]
 
 
-def parameters(noise):
+def parameters():
     """dynamax updates before it forecasts, so its prior is put at the first row."""
     spread = VARIANCE * jnp.eye(3)
-    return ParamsNLGSSM(forecast(START), spread, forecast, noise * jnp.eye(3), lambda state: state, spread)
+    return ParamsNLGSSM(forecast(START), spread, forecast, jnp.zeros((3, 3)), lambda state: state, spread)
 
 
 def main() -> None:
     name, data = sys.argv[1], np.load(sys.argv[2])
-    measured, noise = jnp.asarray(data["measured"]), float(data["process_variance"])
+    measured = jnp.asarray(data["measured"])
     filters = {
         "enkf": enkf,
-        "ekf": lambda values: extended_kalman_filter(parameters(noise), values).filtered_means,
-        "ukf": lambda values: unscented_kalman_filter(parameters(noise), values, SIGMA_POINTS).filtered_means,
+        "ekf": lambda values: extended_kalman_filter(parameters(), values).filtered_means,
+        "ukf": lambda values: unscented_kalman_filter(parameters(), values, SIGMA_POINTS).filtered_means,
     }
     run = jax.jit(filters[name])
     for _ in sys.stdin:

@@ -201,6 +201,6 @@ def _watched(cycle: Cycle, stretch: Stretch, outcome: Outcome) -> Health:
     for row in sorted({*sounds.argmax(1)[sounds.any(1)].tolist(), last}):
         health = health.at(cycle.rows + row, partial(cycle.label, float(stretch.times[row])))
         if sounds[:, row].any():
-            health.warn(dict(zip((LOST_TRUTH, MISFIT), torch.from_numpy(sounds[:, row].T), strict=True)))
+            health.warn(dict(zip((LOST_TRUTH, MISFIT), sounds[:, row].T, strict=True)))
     health.alarm = torch.from_numpy(outcome.alarm[:, len(stretch)].copy())
     return health

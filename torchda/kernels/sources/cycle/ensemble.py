@@ -26,19 +26,11 @@ def summarise(variables: Variables, members: ndarray, mean: ndarray, std: ndarra
     describe(members, mean, std)
 
 
-@hot
-def largest(values: ndarray) -> float:
-    found = 0.0
-    for index in range(len(values)):
-        found = max(found, abs(values[index]))
-    return found
-
-
 @compact
-def may_have_run_away(values: ndarray, largest_before: float) -> bool:
+def may_have_run_away(values: ndarray, squares_before: float) -> bool:
     """True wherever `blown_up` finds a finite member that has, and hardly anywhere else."""
-    limit = largest(values) / OUTLIER
-    if limit <= largest_before:
+    limit = math.sqrt(dot(values, values)) / OUTLIER
+    if limit <= math.sqrt(squares_before / len(values)):
         return False
     large = 0
     for value in values:
@@ -70,7 +62,8 @@ def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, mem
         if not dynamics.continuous:
             kick(variables, members, levels, leg.kicks[step, leg.run], 1.0)
         describe(members, leg.mean[step], leg.std[step])
-        evaluate(room, dynamics.levels, leg.times[step + 1], leg.shared, members, levels)
+        if dynamics.continuous or step + 1 < steps:
+            evaluate(room, dynamics.levels, leg.times[step + 1], leg.shared, members, levels)
         for state in range(variables.states if dynamics.continuous else 0):
             pending = dot(levels[state], levels[state]) / count * gap / 2
             leg.std[step, state] = math.sqrt(leg.std[step, state] ** 2 + pending)
@@ -80,20 +73,40 @@ def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, mem
 
 
 @compact
+def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> bool:
+    (steps, states), count = leg.mean.shape, members.shape[1]
+    if mover.kind != BY_OWN_KERNEL:
+        way = cube(room, steps, states, count)
+        arrived = move(room, mover, members, leg.times, leg.shared, way)
+        for step in range(steps):
+            describe(way[step], leg.mean[step], leg.std[step])
+        return arrived
+    # That kernel finds the mean and spread while the members are still in its registers.
+    values, sums = (
+        transposed(room, members),
+        viewed(address_of(vector(room, 2 * leg.mean.size)), (2, steps, states), np.float64),
+    )
+    arrived = by_own_kernel(room, mover, values, leg.times, leg.shared, cube(room, steps, np.int64(0), count), sums)
+    transpose(members, values)
+    for step in range(steps):
+        for state in range(states):
+            leg.mean[step, state] = sums[0, step, state]
+            leg.std[step, state] = math.sqrt(sums[1, step, state] / (count - 1))
+    return arrived
+
+
+@compact
 def forecast(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, members: ndarray, leg: Leg
 ) -> bool:
     before = vector(room, len(members))
     for row in range(len(members)):
-        before[row] = largest(members[row])
+        before[row] = dot(members[row], members[row])
     if dynamics.noisy:
         arrived = move_with_noise(room, variables, dynamics, members, leg)
     else:
-        way = cube(room, len(leg.mean), variables.states, members.shape[1])
         jump(dynamics, leg.shared, members, members.shape[1])
-        arrived = move(room, dynamics.mover, members, leg.times, leg.shared, way)
-        for step in range(len(way)):
-            describe(way[step], leg.mean[step], leg.std[step])
+        arrived = move_quietly(room, dynamics.mover, members, leg)
     for row in range(len(members)):
         arrived &= not may_have_run_away(members[row], before[row])
     return arrived

@@ -10,7 +10,7 @@ from numpy import ndarray
 if TYPE_CHECKING:
     from torchda.kernels.sources.cycle.layout import *  # noqa: F403
     from torchda.kernels.sources.cycle.matrices import *  # noqa: F403
-    from torchda.kernels.sources.lanes import pointer, rows
+    from torchda.kernels.sources.lanes import pointer, rows, spread
     from torchda.kernels.sources.methods import *  # noqa: F403
 
 # ruff: noqa: F405, F821
@@ -30,28 +30,39 @@ def evaluate(room: ndarray, formula: Formula, time: float, shared: ndarray, poin
     for begin in range(0, count, LANES):
         width = min(LANES, count - begin)
         for row in range(len(points)):
-            work[first + row] = points[row, begin]  # Idle lanes could be slow with what happens to lie there.
-            for lane in range(width):
+            # Idle lanes get a number too, since what happens to lie there could be slow to compute with.
+            work[first + row] = rows(points[row, begin:])[0] if width == LANES else spread(points[row, begin])
+            for lane in range(width % LANES):
                 work[first + row, lane] = points[row, begin + lane]
         play(pointer(formula.code), formula.marks[0], formula.marks[2], work, width)
         for row in range(len(results)):
-            for lane in range(width):
+            if width == LANES:
+                rows(results[row, begin:])[0] = work[formula.results[row]]
+            for lane in range(width % LANES):
                 results[row, begin + lane] = work[formula.results[row], lane]
     room[0] = used
 
 
 @compact
-def by_own_kernel(room: ndarray, mover: Mover, values: ndarray, times: ndarray, shared: ndarray, way: ndarray) -> bool:
-    """Its members have no weight, so that it gathers no statistics."""
+def by_own_kernel(
+    room: ndarray, mover: Mover, values: ndarray, times: ndarray, shared: ndarray, way: ndarray, sums: ndarray
+) -> bool:
+    """Fills `way`, and adds the states' means and sums of squares to `sums` (2, steps, states). Either may be empty."""
     count, inputs, zero, one = len(values), len(shared) // 2, np.int64(0), np.int64(1)
-    drive, block = matrix(room, np.int64(3), inputs), mover.block
+    drive, weights, seen = matrix(room, np.int64(3), inputs), vector(room, count), vector(room, one)
     copy(drive[0], shared[1 : 1 + inputs])
     copy(drive[1], shared[1 + inputs :])
-    nothing = address_of(vector(room, count))
-    members = viewed(address_of(values), (1, *values.shape), np.float64), viewed(nothing, (1, count), np.float64)
+    rescale(weights, 1.0, 1.0 if sums.size else 0.0)
+    members = (
+        viewed(address_of(values), (1, *values.shape), np.float64),
+        viewed(address_of(weights), (1, count), np.float64),
+    )
     tables = mover.indices, mover.numbers, mover.marks
-    work = matrix(room, mover.work_rows, block), cube(room, np.int64(5), mover.states, block)
-    statistics = viewed(nothing, (1, 1), np.float64), viewed(nothing, (0, 0, 0, 0, 0), np.float64)
+    work = matrix(room, mover.work_rows, mover.block), cube(room, np.int64(5), mover.states, mover.block)
+    statistics = (
+        viewed(address_of(seen), (1, 1), np.float64),
+        viewed(address_of(sums), (2, 1, 1, *sums.shape[1:]), np.float64),
+    )
     return call_kernel(mover.address, (zero, one, *members, times, drive, shared[0], *tables, *work, *statistics, way))
 
 
@@ -95,7 +106,7 @@ def move(room: ndarray, mover: Mover, points: ndarray, times: ndarray, shared: n
     """Takes the points along `times`, and leaves their states after each step in `way` (steps, states, count)."""
     used, arrived = room[0], True
     if mover.kind == BY_OWN_KERNEL:
-        arrived = by_own_kernel(room, mover, transposed(room, points), times, shared, way)
+        arrived = by_own_kernel(room, mover, transposed(room, points), times, shared, way, way[:0])
     elif mover.kind == BY_INTERPRETER:
         arrived = by_interpreter(room, mover, transposed(room, points), times, shared, way)
     for step in range(0 if mover.kind == BY_FORMULA else len(way) - 1, len(way)):

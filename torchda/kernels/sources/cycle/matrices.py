@@ -58,8 +58,13 @@ def variance_of(values: ndarray, mean: float) -> float:
 
 @hot
 def transpose(target: ndarray, source: ndarray) -> None:
-    for row in range(source.shape[0]):
-        for column in range(source.shape[1]):
+    """The inner loop is the longer one."""
+    height, width = source.shape
+    for row in range(height if height <= width else 0):
+        for column in range(width):
+            target[column, row] = source[row, column]
+    for column in range(width if width < height else 0):
+        for row in range(height):
             target[column, row] = source[row, column]
 
 

@@ -1,0 +1,68 @@
+"""`enkf`, `ekf` and `ukf` on Lorenz-63 with 1000 measurements, against a `lax.scan` and dynamax, on the same data.
+
+Both sides compute in float64, each in a process of its own, and take turns. torchda's time is a whole call of
+`assimilate`, with its scores and its record; the peer gives means alone. A first run is that of a new process after
+its imports: there JAX compiles, and torchda imports numba and loads its kernels from the cache.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from common import Job, header, in_new_process, row, seconds
+
+import torchda as da
+
+PEERS = {"enkf": "`lax.scan`", "ekf": "dynamax", "ukf": "dynamax"}
+
+
+def job_of(name: str) -> Job:
+    return Job(f"experiment=sakov_lorenz63 filter={name}" + " filter.inflation=1.01" * (name == "enkf"))
+
+
+def first_run(name: str, observations: da.Observations) -> float:
+    """The data come from outside, since simulating them would load a kernel."""
+    job = Job(f"experiment=sakov_lorenz63 filter={name} observations.count=1 integrator.fused=false burn_in=0")
+    assert "numba" not in sys.modules
+    return seconds(lambda: da.assimilate(job.model, observations, job.filter, integrator=da.Integrator("rk4", 0.01)))
+
+
+def compared(name: str, python: str, repeats: int, folder: Path) -> None:
+    job = job_of(name)
+    result = job.run()
+    found = result.to_xarray().isel(run=0)
+    np.savez(folder / "data.npz", measured=found.measured, truth=found.truth, scored=found.model_time >= 16)
+    command = [python, Path(__file__).with_name("jax_row.py"), name, folder / "data.npz"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+        def peer() -> list[float]:
+            print(file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        (their_first, error), our_first = peer(), in_new_process(first_run, name, job.observations)[0]
+        ours, theirs = np.median([(seconds(job.run), peer()[0]) for _ in range(repeats)], 0)
+    errors = f"{result.summary()['scores']['rmse_analysis']['mean']:.3f}", f"{error:.3f}"
+    warm = f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}", f"{ours / theirs:.2f}"
+    row(name, PEERS[name], *errors, *warm, f"{our_first:.2f}", f"{their_first:.2f}", f"{our_first / their_first:.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--python", default=sys.executable, help="an interpreter that has JAX and dynamax")
+    parser.add_argument("--repeats", type=int, default=31, help="warm runs on each side; the median time counts")
+    arguments = parser.parse_args()
+    header(
+        *("filter", "peer", "rmse_analysis", "peer's"),
+        *("warm, ms", "peer, ms", "ratio", "first run, s", "peer, s", "ratio"),
+    )
+    with TemporaryDirectory() as folder:
+        for name in PEERS:
+            compared(name, arguments.python, arguments.repeats, Path(folder))
+
+
+if __name__ == "__main__":
+    main()
