@@ -94,7 +94,10 @@ def counts(dtype: torch.dtype, quick: bool) -> None:
     for method in METHODS[: 1 if quick else None]:
         with interpreted() as counted:
             cells, results = [], []
-            for forecast in both_ways(name, step if quick else span, step, method, 100, device=DEVICE, dtype=dtype):
+            forecasts = both_ways(name, step if quick else span, step, method, 100, device=DEVICE, dtype=dtype)
+            if not forecasts[0].propagator.fused:
+                sys.exit(f"There is no kernel to count: {forecasts[0].propagator.reason}.")
+            for forecast in forecasts:
                 forecast()
                 operations, waits = counted.operations.total(), counted.waits.total()
                 results.append(forecast())

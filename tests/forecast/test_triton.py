@@ -12,7 +12,6 @@ from forecast.test_fused import EXPRESSIONS, through_a_view, vector_model
 from hypothesis import HealthCheck, Phase, given, settings
 from kernels.test_graph import arguments_for
 from problems import ROOT, composed, normal, oscillator, table
-from simulated_device import simulated
 from simulated_triton import DEVICE as SIMULATED
 from simulated_triton import interpreted
 
@@ -276,8 +275,7 @@ def test_it_steps_aside_without_triton_or_if_told_to(monkeypatch):
 @without_a_gpu
 def test_and_on_a_device_that_is_not_cuda(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET")
-    with simulated():
-        assert_steps_aside(decay(), "auto", "Triton runs on CUDA, not on simulated")
+    assert_steps_aside(decay(), "auto", "Triton runs on CUDA, not on simulated")
 
 
 @pytest.mark.parametrize(

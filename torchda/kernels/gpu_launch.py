@@ -20,7 +20,7 @@ from torchda.kernels.sources import methods
 BLOCK = 32  # The members of one program. They are one warp, so none waits for the steps of more than these.
 # Without fused multiply-adds, arithmetic rounds as that of torch's separate operations does.
 STEPPING = {"num_warps": 1, "enable_fp_fusion": False}
-SUMMING = {"num_warps": 4}
+SUMMING = STEPPING | {"num_warps": 4}
 
 
 def no_triton(device: torch.device) -> str | None:

@@ -11,7 +11,9 @@ def weighed(row: tl.tensor, weights: tl.tensor, first: int, members: int, weight
     """The next members' values and weights. One of weight zero is left out, even if it is NaN."""
     member = first + tl.arange(0, WIDTH)
     exists = member < members
-    weight = tl.load(weights + member, exists & (weighted != 0), other=1.0) * exists.to(tl.float64)
+    weight = tl.load(weights + member, exists & (tl.broadcast_to(weighted, WIDTH) != 0), other=1.0) * exists.to(
+        tl.float64
+    )
     return tl.load(row + member, weight > 0, other=0.0), weight
 
 
