@@ -2,15 +2,19 @@
 
 import os
 from contextlib import ExitStack, contextmanager
+from importlib.metadata import distributions
 from types import SimpleNamespace
 from unittest import mock
 
 import torch
+from packaging.version import Version
 from simulated_device import DEVICE, on_host, simulated
 
 from torchda.kernels import gpu_launch
 
-__all__ = ["DEVICE", "compiling_for", "interpreted"]
+__all__ = ["DEVICE", "HAS_TRITON", "compiling_for", "interpreted"]
+
+HAS_TRITON = any(Version(found.version) >= Version("3.7") for found in distributions(name="triton"))
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The Triton kernels against torchdiffeq: on a GPU if there is one, and otherwise in Triton's interpreter."""
 
-import importlib.util
+import importlib
 import math
 import sys
 from dataclasses import replace
@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from kernels.test_graph import arguments_for
 from problems import ROOT, composed, normal, oscillator, table
 from simulated_triton import DEVICE as SIMULATED
-from simulated_triton import interpreted
+from simulated_triton import HAS_TRITON, interpreted
 
 import torchda as da
 from torchda.cli.config import choices
@@ -28,7 +28,7 @@ from torchda.kernels.gpu_code import Function, lowered
 from torchda.kernels.graph import Graph, Varies
 from torchda.kernels.operations import OPERATIONS, on_tensors
 
-pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Triton is not installed")
+pytestmark = pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.7 or later is not installed")
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 without_a_gpu = pytest.mark.skipif(DEVICE.type == "cuda", reason="the interpreter would spoil Triton for the GPU")
 UNIT, DRIVEN = Interval(0.0, 1.0), Interval(0.0, 0.1, (0.3,), (-2.0,))

@@ -1,6 +1,6 @@
 """The Triton kernels compile for real GPUs, and a CPU run has nothing to do with them."""
 
-import importlib.util
+import importlib
 import os
 import subprocess
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from problems import ROOT, normal
-from simulated_triton import compiling_for
+from simulated_triton import HAS_TRITON, compiling_for
 
 import torchda as da
 from torchda.forecast.compiled.gpu import GpuKernel
@@ -21,7 +21,7 @@ from torchda.kernels.gpu_code import Function, lowered
 from torchda.kernels.operations import OPERATIONS
 from torchda.models.functions import right_hand_side
 
-pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Triton is not installed")
+pytestmark = pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.7 or later is not installed")
 
 
 def system(rate=2.0):
