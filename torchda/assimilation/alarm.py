@@ -71,7 +71,11 @@ def watched(state: Tensor, raw: np.ndarray, chi2: np.ndarray) -> tuple[Tensor, d
 
     On so few numbers NumPy is several times faster than torch, and it asks nothing of a GPU.
     """
-    before, after = state.numpy(), np.empty_like(state.numpy())
+    before = state.numpy()
+    after = before.copy()
+    if raw.max() <= POOR.allowance and not np.count_nonzero(before[:, :2]):  # Most rows of a run that goes well.
+        after[:, 2] += 1
+        return torch.from_numpy(after), {}
     poor = after[:, 0] = POOR.added(before[:, 0], chi2)
     lost = after[:, 1] = LOST.added(before[:, 1], chi2)
     rows = after[:, 2] = before[:, 2] + ~np.isnan(chi2)

@@ -47,9 +47,11 @@ class Step:
         (mean, spread), noise = self.prediction.readings.moments, self.prediction.noise
         if mean.shape != self.innovation.shape:  # Each realisation has its own.
             return None
-        mean, variance = mean.unsqueeze(1) + noise.bias, spread.unsqueeze(1).square() + noise.variance
+        if isinstance(noise.bias, Tensor):
+            mean = mean + noise.bias[:, 0]
+        spread = (spread.square() + noise.variance.squeeze(1)).sqrt()
         unmeasured = self.innovation.isnan()
-        return mean[:, 0].masked_fill(unmeasured, math.nan), variance[:, 0].sqrt().masked_fill(unmeasured, math.nan)
+        return mean.masked_fill(unmeasured, math.nan), spread.masked_fill(unmeasured, math.nan)
 
 
 class Cycle:
@@ -96,7 +98,7 @@ class Cycle:
             watch: Warns when the innovations say that a run has lost the truth.
         """
         interval, inputs = interval_to(row, self.time, self.inputs, self.setup.inputs, self.clock, self.start)
-        context = replace(self.context, rng=fork(self.context.rng), interval=interval)
+        context = self.context.for_row(interval, fork(self.context.rng))
         health = self.health.at(self.rows, partial(self.label, interval.end))
 
         began = timer.perf_counter()

@@ -62,7 +62,7 @@ class Health:
 
     @property
     def all_lost(self) -> bool:
-        return len(self.failures) == len(self.alarm)
+        return len(self.failures) == self.alarm.shape[0]
 
     def checked(self, outcome: Outcome, cause: str) -> Outcome:
         """Marks the runs whose belief is not finite as lost, and puts a copy of a sound run in their place.

@@ -62,7 +62,7 @@ def measurement_of(row: Row, inputs: Sequence[float], context: Context) -> Measu
     complete = not missing.any()
     values = context.sensors.to_noise_scale(given)
     values, used = sent(values if complete else values.masked_fill(missing, 0.0), like), sent(~missing, like)
-    if len(values) != context.runs:
+    if values.shape[0] != context.runs:
         values, used = values.expand(context.runs, -1, -1), used.expand(context.runs, -1, -1)
     std = None if row.std is None else sent(row.std, like)
     censored = None

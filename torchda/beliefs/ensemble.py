@@ -20,8 +20,9 @@ def moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tens
         mean = values.sum(1, keepdim=True).div_(members)
         variance = (values - mean).square_().sum(1).div_(max(members - 1, 1))
     else:
-        mean = weights.unsqueeze(1) @ values
-        variance = (weights.unsqueeze(1) @ (values - mean).square_()).squeeze(1) * (members / max(members - 1, 1))
+        shares = weights.unsqueeze(1)
+        mean = shares @ values
+        variance = (shares @ (values - mean).square_()).squeeze(1).mul_(members / max(members - 1, 1))
     return mean.squeeze(1), variance.sqrt()
 
 

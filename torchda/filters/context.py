@@ -53,6 +53,12 @@ class Context:
         """Stands for the run's device and dtype."""
         return torch.empty(0, dtype=self.dtype, device=self.device)
 
+    def for_row(self, interval: Interval, rng: Generator) -> "Context":
+        """As `dataclasses.replace` would give it, in a fifth of the time."""
+        context = object.__new__(Context)
+        vars(context).update(vars(self), interval=interval, rng=rng)
+        return context
+
     def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """`make(self, *arguments)`, computed once for the whole run: for what follows from model and sensors alone."""
         key = make, arguments

@@ -35,11 +35,11 @@ class Report:
 
     def including(self, *others: "Report") -> Self:
         """With what other steps of the same row reported. A diagnostic that several give is a count, and adds up."""
-        if not any(other.diagnostics or other.warnings for other in others):
+        reports: list[Report] = [other for other in others if other.diagnostics or other.warnings]
+        if not reports:
             return self
         diagnostics, warnings = dict[str, Tensor](), dict[str, Tensor]()
-        reports: list[Report] = [*others, self]
-        for report in reports:
+        for report in (*reports, self):
             for name, value in report.diagnostics.items():
                 diagnostics[name] = diagnostics[name] + value if name in diagnostics else value
             for message, holds in report.warnings.items():

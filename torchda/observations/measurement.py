@@ -153,6 +153,10 @@ class Measurement:
     def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
         """The log-density of the used values under each member's predictions: (runs, members)."""
         total = torch.zeros_like(predicted[..., 0])
+        if self.sensors.plain_noise and self.censored is None:  # One formula then serves all sensors.
+            density = _gaussian_density(self.sensors.laws[0][1], self.values - predicted, noise.variance, self.used)[0]
+            density = self.masked(density)
+            return sum((density[..., place].sum(-1) for place in self.sensors.places.values()), total)
         for name, sensor in self.sensors.sensors.items():
             place, law = self.sensors.places[name], self.sensors.arguments.law(name, sensor.law, noise.arguments)
             measured, part, used = self.values[..., place], predicted[..., place], self.used[..., place]

@@ -90,6 +90,8 @@ class SensorSet:
         if len(set(self.columns)) < len(self.columns):
             raise InputError("Two sensors read the same column. Give each column one sensor.")
         self.laws = _merged([(self.places[name], sensor.law) for name, sensor in self.sensors.items()])
+        # Whether all noise is normal, independent and of known levels.
+        self.plain_noise = all(type(law) is Gaussian and not law.varying for _, law in self.laws)
         self.logarithmic = [place for place, law in self.laws if law.logarithmic]
         self.periodic = [(place, law.period) for place, law in self.laws if law.period is not None]
         self._index = torch.tensor(self._sites, device="cpu").clamp_min(0)
