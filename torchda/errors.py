@@ -4,10 +4,10 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class TorchdaError(Exception):
@@ -81,8 +81,10 @@ def listed_names(label: str, given: object) -> list[str]:
     return [str(name) for name in names]
 
 
-def as_numbers(label: str, value: Any, *, finite: bool = True) -> Tensor:
+def as_numbers(label: str, value: Any, *, finite: bool = True) -> "Tensor":
     """A user's number, list or array as float64 on the CPU."""
+    import torch  # The command line needs this file's errors before it needs torch.
+
     try:
         numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):

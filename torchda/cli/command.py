@@ -13,9 +13,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torchda.cli.config import CONF, register_resolvers, with_own_experiment
-from torchda.cli.folders import discard_if_unused, folder_to_resume, require_idle, saved_run
-from torchda.cli.job import run_job
-from torchda.cli.jobs import JOB_LIST
+from torchda.cli.folders import JOB_LIST, discard_if_unused, folder_to_resume, require_idle, saved_run
+from torchda.cli.loading import load_library
 from torchda.cli.messages import EXPECTED, quiet_libraries, short_errors, show_warning
 from torchda.cli.sweep import Sweep
 
@@ -36,7 +35,7 @@ def main() -> None:
         folder = Path(HydraConfig.get().runtime.output_dir)
         with short_errors(debugging), quiet_libraries():
             try:
-                run_job(config, folder, Path.cwd())
+                _run(config, folder, Path.cwd())
             except EXPECTED:
                 discard_if_unused(folder)
                 raise
@@ -48,10 +47,17 @@ def main() -> None:
             sys.argv[1:] = sweep.resume(resumed, arguments)
         else:
             require_idle(resumed)
-            run_job(*saved_run(resumed, arguments))
+            _run(*saved_run(resumed, arguments))
             return
         with sweep.watched(), _unchecked_help():
             job()
+
+
+def _run(config: DictConfig, folder: Path, home: Path) -> None:
+    load_library()
+    from torchda.cli.job import run_job
+
+    run_job(config, folder, home)
 
 
 def _unchecked_help() -> AbstractContextManager[object]:

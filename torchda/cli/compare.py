@@ -10,8 +10,7 @@ from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, find
 from torchda.reporting.comparison.page import PAGE_START, page_text
 from torchda.reporting.comparison.ranking import compare
 from torchda.reporting.comparison.tables import CSV_HEADER, csv_text, print_comparison
-from torchda.reporting.terminal import say
-from torchda.reporting.text import printable
+from torchda.reporting.text import printable, say
 from torchda.storage import replacing
 
 

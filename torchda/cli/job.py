@@ -15,7 +15,8 @@ from torchda.cli.learned import LearnedKeys
 from torchda.cli.messages import shown
 from torchda.devices import description
 from torchda.errors import require_integer
-from torchda.reporting.terminal import print_summary, say
+from torchda.reporting.terminal import print_summary
+from torchda.reporting.text import say
 
 CHECK_SECONDS = 10.0  # A command takes some seconds to start and to draw its plots, so it can spare more.
 PASSED_ON = (

@@ -11,12 +11,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from torchda.cli.folders import ERROR, holds_run, in_use, move_aside, require_idle
+from torchda.cli.folders import ERROR, JOB_LIST, holds_run, in_use, move_aside, require_idle
 from torchda.errors import InputError, StorageError
 from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK
 from torchda.storage import replacing
 
-JOB_LIST, JOB_LIST_FORMAT = "sweep.json", 1
+JOB_LIST_FORMAT = 1
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from torchda.cli.messages import shown
 from torchda.errors import InputError, require_flag, require_integer, require_number
 from torchda.filters.learned.problem import INSTEAD, irregular, require_simulable_record
 from torchda.learning.train import CYCLES, MISSING, MOST_MISSING
-from torchda.reporting.terminal import say
+from torchda.reporting.text import say
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,22 +10,21 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
 from torchda.cli.folders import ERROR, discard_if_unused, require_idle
-from torchda.cli.gpus import Gpus
-from torchda.cli.jobs import Job, make_jobs, read_jobs
+from torchda.cli.loading import load_library
 from torchda.cli.messages import short_errors, shown
-from torchda.cli.worker import Worker, handling
 from torchda.errors import InputError
-from torchda.limits import JOBS_AT_ONCE
-from torchda.reporting.terminal import say
+from torchda.reporting.text import say
+
+if TYPE_CHECKING:
+    from torchda.cli.jobs import Job
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Hydra makes the callback itself, which finds the command's sweep here, and what is to be undone when it ends.
@@ -44,12 +43,17 @@ class Sweep:
 
     def __init__(self, debugging: bool) -> None:
         self.debugging, self.arguments = debugging, sys.argv[1:]
-        self.folder, self.jobs, self.launched = Path(), list[Job](), list[Job]()
+        self.folder = Path()
+        self.jobs: list[Job] = []
+        self.launched: list[Job] = []
         self.stopped_by: int | None = None
         self.queued = False  # On SLURM, where the jobs outlive this command.
 
     def resume(self, folder: Path, arguments: list[str]) -> list[str]:
         """The command line that launches the unfinished jobs, as before unless `arguments` say otherwise."""
+        load_library()
+        from torchda.cli.jobs import read_jobs
+
         self.folder = folder.absolute()
         self.jobs, original = read_jobs(self.folder)
         require_idle(*(job.folder for job in self.jobs))
@@ -88,6 +92,12 @@ class Sweep:
             sys.exit(code)
 
     def begin(self, config: DictConfig, undo: ExitStack) -> None:
+        load_library()
+        from torchda.cli.gpus import Gpus
+        from torchda.cli.jobs import make_jobs
+        from torchda.cli.worker import Worker, handling
+        from torchda.limits import JOBS_AT_ONCE
+
         HydraConfig.instance().set_config(config)
         launcher = config.hydra.launcher
         kind = launcher._target_.rpartition(".")[2]
@@ -142,13 +152,14 @@ class Sweep:
         return 0 if states["done"] == len(self.jobs) else 128 + self.stopped_by if self.stopped_by else 1
 
 
-def _line(job: Job) -> str:
+def _line(job: "Job") -> str:
     state, remark = job.state()
     return f"{state:<11}  {shown(job.folder)}  {job.label}".rstrip() + (f": {remark}" if remark else "")
 
 
 def _share(launcher: DictConfig, kind: str, jobs: int) -> tuple[int, int]:
     """How many jobs share a machine's memory, and the threads of each."""
+    import torch
     from joblib import cpu_count, effective_n_jobs  # type: ignore[import-untyped]
 
     if kind == "SlurmLauncher":

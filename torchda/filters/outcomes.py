@@ -39,7 +39,8 @@ class Report:
         if not reports:
             return self
         diagnostics, warnings = dict[str, Tensor](), dict[str, Tensor]()
-        for report in (*reports, self):
+        reports.append(self)
+        for report in reports:
             for name, value in report.diagnostics.items():
                 diagnostics[name] = diagnostics[name] + value if name in diagnostics else value
             for message, holds in report.warnings.items():

@@ -10,13 +10,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 
 from torchda.assimilation.loop import Loop, Observer
-from torchda.reporting.text import listing, printable, trust_lines
+from torchda.reporting.text import listing, printable, say, trust_lines
 
 LISTED = 12
-
-
-def say(text: str) -> None:
-    print("\n".join(printable(line) for line in text.splitlines()), flush=True)
 
 
 @contextmanager

@@ -9,6 +9,10 @@ def printable(name: object) -> str:
     return "".join(character if character.isprintable() else " " for character in str(name))
 
 
+def say(text: str) -> None:
+    print("\n".join(printable(line) for line in text.splitlines()), flush=True)
+
+
 def listing(names: list[str], most: int) -> str:
     """The first names, and how many more there are."""
     return ", ".join(map(printable, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
