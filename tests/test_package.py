@@ -37,7 +37,7 @@ def test_the_wheel_runs_from_any_folder_and_a_linear_run_needs_no_lightning(tmp_
 def test_help_and_a_mistyped_key_are_answered_without_torch(tmp_path):
     script = """
 import os, sys, torchda.cli
-for sys.argv[1:] in (["--help"], ["filter=enfk"], ["sede=1"]):
+for sys.argv[1:] in (["--help"], ["filter=partcle"], ["sede=1"]):
     os.environ["HYDRA_FULL_ERROR"] = "0"
     try:
         torchda.cli.main()
@@ -46,7 +46,7 @@ for sys.argv[1:] in (["--help"], ["filter=enfk"], ["sede=1"]):
 print(sorted({"torch", "numpy"} & set(sys.modules)), "assimilate" in dir(torchda), hasattr(torchda, "assimilat"))
 """
     output = python("-c", script, cwd=tmp_path)
-    assert "nn_transport" in output and "Did you mean 'enkf'" in output and "Did you mean 'seed'" in output
+    assert "nn_transport" in output and "Did you mean 'particle'" in output and "Did you mean 'seed'" in output
     assert output.endswith("[] True False\n")
 
 
