@@ -60,6 +60,7 @@ def simulated():
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(_Backend, "rules", rules))
         stack.enter_context(mock.patch.object(Tensor, "__deepcopy__", _deep_copy))
+        stack.enter_context(mock.patch.object(Tensor, "__repr__", _shown))
         stack.enter_context(mock.patch("torchda.randomness.Generator", generator))
         stack.enter_context(mock.patch("torch.autograd._engine_run_backward", _backward))
         stack.enter_context(rules)
@@ -146,6 +147,11 @@ def _backward(*arguments, usual=torch.autograd._engine_run_backward, **options):
     """In this thread: autograd has none for a device that it did not know at its first use."""
     with torch.autograd.set_multithreading_enabled(False):
         return usual(*arguments, **options)
+
+
+def _shown(tensor, usual=Tensor.__repr__, **options):
+    """torch's own goes round dispatch modes."""
+    return f"{usual(tensor.cpu(), **options)} on {DEVICE}" if _is_here(tensor) else usual(tensor, **options)
 
 
 def _deep_copy(tensor, memo, usual=Tensor.__deepcopy__):

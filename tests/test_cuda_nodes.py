@@ -35,7 +35,7 @@ def old_driver(two_gpus, monkeypatch):
     import lightning.pytorch  # noqa: F401
 
     failing = mock.Mock(side_effect=RuntimeError("The NVIDIA driver on your system is too old"))
-    for name in ("_lazy_init", "get_rng_state", "current_device", "is_current_stream_capturing", "empty_cache"):
+    for name in ("_lazy_init", "get_rng_state_all", "current_device", "is_current_stream_capturing", "empty_cache"):
         monkeypatch.setattr(torch.cuda, name, failing)
     if hasattr(torch, "accelerator"):
         monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda check_available=False: GPU)

@@ -30,6 +30,7 @@ COUNTED = {  # The operations beside `ramp`, and the waits.
     "a value": (lambda x: float(x[0]), 0, 1),
     "a condition": (lambda x: bool(x.any()), 1, 1),
     "a list": (lambda x: x.tolist(), 1, 1),
+    "printing": (repr, 1, 1),
     "a mask": (lambda x: x[x > 2], 2, 1),
     "a list as index": (lambda x: x[[0, 2]], 2, 1),
     "a new tensor": (lambda x: x.new_tensor([1.0, 2.0]), 1, 1),
