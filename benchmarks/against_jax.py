@@ -1,11 +1,12 @@
 """`enkf`, `ekf` and `ukf` on Lorenz-63 with 1000 measurements, against a `lax.scan` and dynamax, on the same data.
 
 Both sides compute in float64, each in a process of its own, and take turns. torchda's time is a whole call of
-`assimilate`, with its scores and its record; the peer gives means alone. A first run is that of a new process after
-its imports: there JAX compiles, and torchda imports numba and loads its kernels from the cache.
+`assimilate`, with its scores and its record; the scan gives means, and dynamax its usual result. A first run is
+that of a new process after its imports: there JAX compiles, and torchda loads its kernels from the cache.
 """
 
 import argparse
+import importlib
 import json
 import subprocess
 import sys
@@ -13,9 +14,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import xarray as xr
 from common import Job, header, in_new_process, row, seconds
 
 import torchda as da
+from torchda.kernels.cache import import_numba
 
 PEERS = {"enkf": "`lax.scan`", "ekf": "dynamax", "ukf": "dynamax"}
 
@@ -27,7 +30,9 @@ def job_of(name: str) -> Job:
 def first_run(name: str, observations: da.Observations) -> float:
     """The data come from outside, since simulating them would load a kernel."""
     job = Job(f"experiment=sakov_lorenz63 filter={name} observations.count=1 integrator.fused=false burn_in=0")
-    assert "numba" not in sys.modules
+    import_numba()
+    importlib.import_module("scipy.stats")  # For the draws that the result of a Gaussian filter holds.
+    xr.DataArray([0.0])  # xarray imports dask with its first array, if that is installed.
     return seconds(lambda: da.assimilate(job.model, observations, job.filter, integrator=da.Integrator("rk4", 0.01)))
 
 

@@ -58,14 +58,15 @@ def main() -> None:
     measured = jnp.asarray(data["measured"])
     filters = {
         "enkf": enkf,
-        "ekf": lambda values: extended_kalman_filter(parameters(), values).filtered_means,
-        "ukf": lambda values: unscented_kalman_filter(parameters(), values, SIGMA_POINTS).filtered_means,
+        "ekf": lambda values: extended_kalman_filter(parameters(), values),
+        "ukf": lambda values: unscented_kalman_filter(parameters(), values, SIGMA_POINTS),
     }
     run = jax.jit(filters[name])
     for _ in sys.stdin:
         began = time.perf_counter()
-        means = np.asarray(run(measured))
-        seconds, errors = time.perf_counter() - began, np.sqrt(np.square(means - data["truth"]).mean(1))
+        found = jax.block_until_ready(run(measured))
+        seconds, means = time.perf_counter() - began, found if name == "enkf" else found.filtered_means
+        errors = np.sqrt(np.square(np.asarray(means) - data["truth"]).mean(1))
         print(json.dumps([seconds, errors[data["scored"]].mean()]), flush=True)
 
 

@@ -49,7 +49,7 @@ def memory_allowance(device: torch.device | None = None) -> float:
     if device is not None and device.type == "cuda":
         free, total = torch.cuda.mem_get_info(device)
         return min(total / jobs, free + torch.cuda.memory_reserved(device))
-    total = min(limit for limit in (psutil.virtual_memory().total, _slurm_limit(), *_cgroup_limits()) if limit)
+    total = min(limit for limit in (_machine_total(), _slurm_limit(), *_cgroup_limits()) if limit)
     return min(total / jobs, _left_under_ulimit())
 
 
@@ -79,6 +79,11 @@ def _left_under_ulimit() -> float:
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 left = min(left, max(0, limit - getattr(process.memory_info(), usage)))
     return left
+
+
+@cache
+def _machine_total() -> int:
+    return psutil.virtual_memory().total
 
 
 def _slurm_limit() -> int:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import astuple, replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -23,12 +24,16 @@ from torchda.filters.context import Context
 from torchda.forecast.solver import NoKernel
 from torchda.kernels.program import Untraceable
 from torchda.kernels.sources.cycle.layout import Outcome, Table
+from torchda.models.model import Model
 from torchda.randomness import fork
 
 FEWEST_ROWS = 100  # A shorter record does not repay loading the kernel.
 FIRST_ROWS, ROWS_AFTER_A_FAULT = 1024, 4  # The draws for the rows beyond a fault are wasted.
 SECONDS = 0.1  # For a stretch, so that signals, checkpoints and progress need not wait.
 ALARMS = np.array([astuple(POOR), astuple(LOST), (LARGEST_SQUARE, WILD_MEAN, 0.0, 0.0)])
+FORECASTS, UPDATES = "forecasts", "updates"
+# For each model and each problem posed with it, the steps of the kernel that torch has yet to repeat in this process.
+_UNCONFIRMED: WeakKeyDictionary[Model, dict[bytes, set[str]]] = WeakKeyDictionary()
 
 
 class CompiledCycle:
@@ -37,7 +42,7 @@ class CompiledCycle:
     def __init__(self, kernel: CycleKernel | None, reason: str) -> None:
         self.kernel, self.reason = kernel, reason
         self._compile_seconds, self._rows = 0.0, FIRST_ROWS
-        self._forecast_checked = self._update_checked = False
+        self._unconfirmed = {FORECASTS, UPDATES}
         self.captured: Captured | None = None
 
     @classmethod
@@ -139,10 +144,11 @@ class CompiledCycle:
 
     def _up_to_a_check(self, table: Table) -> tuple[Table, bool]:
         """Also says whether the first row has the first forecast or the first update, which torch must confirm."""
-        if self._forecast_checked and self._update_checked:
+        if not self._unconfirmed:
             return table, False
-        new = (np.diff(table.marks) > 0) & (not self._forecast_checked) | table.measured & (not self._update_checked)
-        rows = 1 + _leading(~new[1:] | (new[0] and table.marks[1] > 0 and table.measured[0]))
+        moves, measured = np.diff(table.marks) > 0, table.measured
+        new = moves & (FORECASTS in self._unconfirmed) | measured & (UPDATES in self._unconfirmed)
+        rows = len(new) if moves[0] and measured[0] else 1 + _leading(~new[1:])
         times, marks, measured = table.times[: 1 + rows], table.marks[: 1 + rows], table.measured[:rows]
         return table._replace(times=times, marks=marks, measured=measured), bool(new[0])
 
@@ -150,9 +156,12 @@ class CompiledCycle:
         step = copy.copy(cycle).advance(row, watch=False)
         if not stretch.begins_with(step):
             self.kernel, self.reason = None, "its first row differed from torch's"
-        self._forecast_checked |= step.forecast.path is not None
-        self._update_checked |= step.innovation is not None
-        return self.kernel is not None
+            return False
+        if step.forecast.path is not None:
+            self._unconfirmed.discard(FORECASTS)
+        if step.innovation is not None:
+            self._unconfirmed.discard(UPDATES)
+        return True
 
 
 def _slot(context: Context) -> list[CompiledCycle]:
@@ -171,6 +180,8 @@ def _set_up(cycle: Cycle) -> CompiledCycle:
         return CompiledCycle(None, f"one of the model's functions cannot be traced ({cause})")
     kernel.load()
     compiled = CompiledCycle(kernel, "the problem is small, and its functions can be traced")
+    known = _UNCONFIRMED.setdefault(cycle.setup.model, {})
+    compiled._unconfirmed = known.setdefault(kernel.digest(), compiled._unconfirmed)
     compiled._compile_seconds = time.perf_counter() - began
     return compiled
 

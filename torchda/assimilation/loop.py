@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol, runtime_checkable
 
 from torchda.assimilation.checkpoint import cycle_state, restore_cycle
 from torchda.assimilation.compiled import CompiledCycle
@@ -24,16 +23,10 @@ from torchda.forecast.stops import Stops
 from torchda.forecast.system import System
 from torchda.storage import PathLike, prefixed, read_checkpoint, section, write_checkpoint
 
-Observer = Callable[["Loop", Step | None], None]  # Gets the latest recorded step, and None in the passes before.
+# Gets the latest recorded step, and None in the passes before. Of a stretch that the compiled cycle does it sees only
+# the last row, so one that must see certain rows has a method `next_due`: from a count of rows, to the next such count.
+Observer = Callable[["Loop", Step | None], None]
 PASSES_DONE = "rehearsed"  # Their key in format 1.
-
-
-@runtime_checkable
-class Punctual(Protocol):
-    """An observer that must see certain rows. Others see only the last of each stretch that the compiled cycle does."""
-
-    def next_due(self, row: int) -> int:
-        """After this many rows of all groups, the next number that it must see."""
 
 
 class Loop:
@@ -99,7 +92,7 @@ class Loop:
     def run(self, observers: Sequence[Observer], checkpoint_seconds: float, stop: Stop) -> None:
         # A first save shows at once whether the file can be written.
         due = time.perf_counter() + checkpoint_seconds if self.rows_before else 0.0
-        deadlines = [observer.next_due for observer in observers if isinstance(observer, Punctual)]
+        deadlines = [observer.next_due for observer in observers if hasattr(observer, "next_due")]
         with _sparing_old_objects():
             while not self.finished and stop.signal is None:
                 step = self._stretch(deadlines) or self._advance()

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 CONTINUOUS_RANK_BINS, MOST_RANK_BINS = 20, 2049
+FEW = 8
 
 
 class Scores:
@@ -31,8 +33,8 @@ class Scores:
 
     def add_path(self, mean: Tensor, truth: Tensor) -> None:
         errors = mean - truth
-        self._add("mae_trajectory", errors.abs().mean(-1))
-        self._add("rmse_trajectory", errors.square())
+        self._add("mae_trajectory", _mean_of_few(errors.abs()))
+        self._add("rmse_trajectory", errors.square_())
 
     def add_spread(self, std: Tensor) -> None:
         self._add("spread_analysis", _rms(std))
@@ -69,6 +71,12 @@ class Scores:
         self.totals[name] = torch.cat([before.unsqueeze(1), values], 1).cumsum(1)[:, -1].clone()
         count = values.new_full((len(values),), values.shape[1], dtype=torch.long) if count is None else count
         self.totals[f"{name}.count"] = self.totals.get(f"{name}.count", 0) + count
+
+
+def _mean_of_few(values: Tensor) -> Tensor:
+    """Over the last axis. torch is slow to reduce a short one."""
+    count = values.shape[-1]
+    return reduce(torch.add, values.unbind(-1)) / count if count <= FEW else values.mean(-1)
 
 
 def _rms(values: Tensor) -> Tensor:

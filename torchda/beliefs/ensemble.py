@@ -71,8 +71,12 @@ def _sorted(rows: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None
     """Sorts (runs, variables, members) along the members, and the weights with them."""
     # NumPy's vectorised sort is about ten times faster than torch's on a CPU, and shares the memory.
     on_cpu = rows.device.type == "cpu"
+    if weights is None and on_cpu:
+        ordered = rows.detach().numpy().copy()
+        ordered.sort()
+        return torch.from_numpy(ordered), None
     if weights is None:
-        return torch.from_numpy(np.sort(rows.detach().contiguous().numpy())) if on_cpu else rows.sort().values, None
+        return rows.sort().values, None
     rows = rows.contiguous()
     order = torch.from_numpy(np.argsort(rows.detach().numpy())) if on_cpu else rows.argsort()
     return rows.gather(-1, order), weights.unsqueeze(1).expand_as(rows).gather(-1, order)
@@ -87,6 +91,17 @@ def central_interval(ordered: Tensor) -> tuple[Tensor, Tensor]:
     lower = ordered[..., index] + share * (ordered[..., index + 1] - ordered[..., index])
     upper = ordered[..., -1 - index] + share * (ordered[..., -2 - index] - ordered[..., -1 - index])
     return lower, upper
+
+
+def _crps_and_rank(ordered: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """For sorted members (..., members) of equal weight, which are used up: fresh memory costs more than the sums."""
+    members, errors = ordered.shape[-1], ordered.contiguous().sub_(truth.unsqueeze(-1))
+    below = torch.searchsorted(errors, torch.zeros_like(errors[..., :1]))[..., 0].masked_fill(truth.isnan(), 0)
+    levels = (torch.arange(members, dtype=errors.dtype, device=errors.device) + 0.5) / members
+    # The CRPS is twice the mean of max(e, 0) − level · e: the pinball loss of the members as quantiles.
+    weighted = errors.mul_(levels).sum(-1)
+    above = errors.clamp_min_(0).div_(levels).sum(-1)
+    return 2 * (above - weighted) / members, below.to(errors.dtype) / members
 
 
 def per_member(stored_as: str | None = None, *, optional: bool = False) -> Any:
@@ -133,12 +148,10 @@ class Ensemble(Belief):
         ordered, weights = _sorted(self.values.mT, self.weights)
         if weights is None:
             lower, upper = central_interval(ordered)
-            weights = ordered.new_full((members,), 1 / members)
-            total = running_sum(weights)
-        else:
-            total = running_sum(weights)
-            levels = sent_numbers([0.05, 0.95], total).expand(*total.shape[:-1], 2).contiguous()
-            lower, upper = ordered.gather(-1, torch.searchsorted(total, levels).clamp_max(members - 1)).unbind(-1)
+            return Marginals(lower, upper, *(() if truth is None else _crps_and_rank(ordered, truth)))
+        total = running_sum(weights)
+        levels = sent_numbers([0.05, 0.95], total).expand(*total.shape[:-1], 2).contiguous()
+        lower, upper = ordered.gather(-1, torch.searchsorted(total, levels).clamp_max(members - 1)).unbind(-1)
         if truth is None:
             return Marginals(lower, upper)
         errors = ordered - truth.unsqueeze(-1)

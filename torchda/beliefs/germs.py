@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
+from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, Normal
 
-from torchda.algebra import triangular
+from torchda.algebra import padded, triangular
 from torchda.errors import InputError
 from torchda.models.layout import Computed, Variable
 from torchda.models.model import Model
@@ -16,7 +16,7 @@ from torchda.models.sampling import marginal_law, quantiles_within
 from torchda.models.starts import started
 from torchda.models.support import stated_support
 from torchda.polynomials.basis import Basis, basis_of
-from torchda.polynomials.families import HERMITE, LEGENDRE, Family
+from torchda.polynomials.families import HERMITE, LEGENDRE
 from torchda.polynomials.nataf import nataf_expansion
 from torchda.polynomials.nodes import regression_nodes
 from torchda.randomness import Stream, generator
@@ -125,7 +125,11 @@ class Germs:
 
     def _marginals(self, variable: Variable, degree: int) -> Tensor:
         """(degree + 1, components), each in its own germ."""
-        family: Family = self._family[variable.name]
+        family, law, place = self._family[variable.name], marginal_law(variable.prior), variable.place
+        bounded = self.model.bounded and (self.model.lower[place].isfinite() | self.model.upper[place].isfinite()).any()
+        if type(law) is Normal and degree and not bounded:
+            linear = torch.stack([law.loc.flatten(), law.scale.flatten()]).to(self.model.lower)
+            return padded(linear, degree + 1)
         nodes, weights = family.gauss(NODES)
         values = self._on_update_scale(variable, self._quantiles(variable, family.cdf(nodes)[:, None]))
         shares, design = torch.from_numpy(weights), torch.from_numpy(family.design(nodes, degree))

@@ -66,8 +66,8 @@ class System:
 
         return ramps if self.agrees_with(unsoftened) else None
 
-    def agrees_with(self, traced: Callable[[Tensor, Tensor, Interval], Tensor]) -> bool:
-        """Whether what was made of the equations gives torch's own rates, on the model's trial members."""
+    def trial(self) -> tuple[Tensor, Tensor, Interval]:
+        """The model's trial members as states and parameters (rows, batch), and the instant at which they stand."""
         assert self.rhs is not None
         model, inputs, time = self.rhs.model, (1.0,) * len(self.rhs.inputs), float(self.rhs.time)
         trial, rows = self.rhs.trial.T, len(self.equations.states)
@@ -75,9 +75,13 @@ class System:
         terms = self.terms if rows == model.state_size * self.terms else rows // model.size
         states = trial.repeat_interleave(terms, 0)[:rows]
         parameters = trial[model.state_size :].repeat_interleave(self.terms, 0)
-        interval = Interval(time, time, inputs, inputs)
+        return states, parameters, Interval(time, time, inputs, inputs)
+
+    def agrees_with(self, traced: Callable[[Tensor, Tensor, Interval], Tensor]) -> bool:
+        """Whether what was made of the equations gives torch's own rates, on the model's trial members."""
+        states, parameters, interval = self.trial()
         with torch.no_grad():
-            expected = Field(self.rates, parameters, interval)(time, states)
+            expected = Field(self.rates, parameters, interval)(interval.start, states)
         size = expected.nan_to_num(0, 0, 0).abs()
         slack = 1e-6 * size.amax(1, keepdim=True) + 1e-12 * size.amax()
         return not ((traced(states, parameters, interval) - expected).abs() > slack).any()

@@ -35,8 +35,7 @@ def text_of(*names: str) -> str:
 
 def timed_kernel(source: str, entry: str, signature: Hashable) -> tuple[Kernel, float]:
     """`compile_kernel`, and the seconds it took to compile or to load from the cache."""
-    # numba imports most of itself on first use, which is no part of compiling.
-    _refreshed()
+    import_numba()
     began = time.perf_counter()
     return compile_kernel(source, entry, signature), time.perf_counter() - began
 
@@ -67,7 +66,8 @@ def address_of(kernel: Any) -> int:
 
 
 @cache
-def _refreshed() -> None:
+def import_numba() -> None:
+    """It imports most of itself on first use, which is no part of compiling."""
     _target().refresh()
 
 

@@ -14,6 +14,16 @@ from torchda.kernels.walk import walk
 
 MOST_ROWS, MOST_WORK = 16, 80
 BLOCK = 256  # The compiler vectorises the loop over members only if it knows how far apart the rows are.
+ALWAYS_FINITE = {
+    "add",
+    "sub",
+    "mul",
+    "neg",
+    "positive",
+    "square",
+    "cube",
+    "chain",
+}  # So `chain` need not test for zero.
 STEP = "@helper", "def step(begin, end, drive, origin, work, k, rows, numbers, marks, width):"
 
 Lazy = Callable[[int], str]  # Writes the lines that compute one element of a node, and gives the name that holds it.
@@ -121,13 +131,14 @@ def straight(equations: Equations) -> Code:
     sources |= {leaf: f"work[{row}, member]" for row, leaf in enumerate(variables)}
     names = {scalar: writer.named(source) for scalar, source in sources.items()}
     start, rates = [names[state] for state in equations.states], list[list[str]]()
+    codes = {name: operation.code for name, operation in OPERATIONS.items()}
+    if {scalar.operation for scalar in needed if scalar.arguments} <= ALWAYS_FINITE:
+        codes["chain"] = codes["mul"]
     for stage in range(4):
         names[equations.time] = writer.named(f"begin + size * ({stage} / 3)" if stage < 3 else "end")
         for scalar in needed:
             if scalar.arguments:
-                names[scalar] = writer.named(
-                    OPERATIONS[scalar.operation].code.format(*map(names.get, scalar.arguments))
-                )
+                names[scalar] = writer.named(codes[scalar.operation].format(*map(names.get, scalar.arguments)))
         rates.append([names[rate] for rate in equations.rates])
         for state, value, slopes in zip(equations.states, start, zip(*rates, strict=True), strict=True):
             names[state] = writer.named(f"after_{stage}({value}, size, {', '.join(slopes)})")

@@ -37,6 +37,9 @@ class Truth:
 
     def at(self, times: np.ndarray) -> Tensor:
         """(runs, times, variables); linear between steps, which only a forecast on another grid needs."""
+        first = int(np.searchsorted(self.times, times[0])) if len(times) else 0
+        if np.array_equal(times, self.times[steps := slice(first, first + len(times))]):  # As a trajectory's are.
+            return self.values[:, steps].clone()
         upto = np.searchsorted(self.times, times).clip(1, max(1, len(self.times) - 1)) % len(self.times)
         width = self.times[upto] - self.times[upto - 1]
         behind = np.divide(self.times[upto] - times, width, out=np.zeros(len(times)), where=width > 0)

@@ -1,5 +1,7 @@
 """Runs the compiled cycle of one filter on one problem."""
 
+import hashlib
+import pickle
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,6 +52,10 @@ class CycleKernel:
             own = text_of(*(f"cycle/{name}" for name in (*SHARED_TEXTS, *self.texts)))
             source = source_of("methods", "lanes") + interpreter() + own
             _LOADED[self.texts] = compile_kernel(source, "cycle", tuple(map(typeof, (*given, self._room))))
+
+    def digest(self) -> bytes:
+        """Of all that it computes by."""
+        return hashlib.blake2b(pickle.dumps((self.texts, self.problem, self.drawing))).digest()
 
     def rows_at_once(self, steps: np.ndarray, runs: int) -> int:
         """How many of the rows with these numbers of steps make a stretch. None, if the first is too long."""

@@ -163,7 +163,7 @@ def _of_gaussian_filter(filter: GaussianFilter, context: Context) -> CycleKernel
         method = method._replace(diffusion=mover_of(diffusion.propagator.solvers, 1 + 2 * model.size))
     points, sensors = 1, NO_FORMULA
     if isinstance(flow, SampledFlow) and isinstance(nodes := flow.nodes, SigmaPoints):
-        method, points = method._replace(reach=nodes.reach, central=nodes.central), 1 + 2 * model.size
+        method, points = method._replace(reach=nodes.reach, central=nodes.central), 4 + 2 * model.size  # With padding.
     if not context.sensors.linear:
         equations = readings(context, with_levels=False)
         sensors = formula_of(tangent(equations, model.size) if isinstance(filter, EKF) else equations)

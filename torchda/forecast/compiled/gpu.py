@@ -137,15 +137,8 @@ class GpuKernel(Solver):
 
     def _trial(self) -> tuple[Tensor, Tensor, np.ndarray, Interval]:
         """States, parameters, and a forecast in which they change so little that neither chaos nor stiffness tells."""
-        rhs, terms, rows = self.system.rhs, self.system.terms, len(self.equations.states)
-        assert rhs is not None
-        model, trial, start, inputs = rhs.model, rhs.trial.T, float(rhs.time), (1.0,) * len(rhs.inputs)
-        # Every coefficient of a variable gets its value. Rows of covariances run on over the parameters.
-        states = trial.repeat_interleave(terms if rows == model.state_size * terms else rows // model.size, 0)[:rows]
-        parameters, interval = (
-            trial[model.state_size :].repeat_interleave(terms, 0),
-            Interval(start, start, inputs, inputs),
-        )
+        states, parameters, interval = self.system.trial()
+        start = interval.start
         with torch.no_grad():
             rates = Field(self.system.rates, parameters, interval)(start, states)
         sizes = states.abs().amax(1).clamp_min(VECTOR_SHARE * states.abs().amax())

@@ -32,6 +32,17 @@ def set_natural(variables: Variables, belief: ndarray, natural: ndarray) -> None
 
 
 @compact
+def describe(way: ndarray, mean: ndarray, std: ndarray) -> None:
+    """The states' mean and spread (steps, states) from their coefficients after each step."""
+    terms, coefficients = way.shape[1] // mean.shape[1], pointer(way)
+    for entry in range(mean.size):
+        variance = 0.0
+        for term in range(entry * terms + 1, (entry + 1) * terms):
+            variance += coefficients[term] * coefficients[term]
+        pointer(mean)[entry], pointer(std)[entry] = coefficients[entry * terms], math.sqrt(variance)
+
+
+@compact
 def flow(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg, moved: ndarray
 ) -> bool:
@@ -41,12 +52,7 @@ def flow(
     jump(dynamics, leg.shared, moved, np.int64(1))
     if not move(room, dynamics.mover, as_point(moved), leg.times, leg.shared, way):
         return False
-    for step in range(steps):
-        for state in range(states):
-            variance = 0.0
-            for term in range(1, terms):
-                variance += way[step, state * terms + term, 0] ** 2
-            leg.mean[step, state], leg.std[step, state] = way[step, state * terms, 0], math.sqrt(variance)
+    describe(way, leg.mean, leg.std)
     for row in range(len(moved)):
         if variables.logarithmic[row]:
             value = moved[row, 0]

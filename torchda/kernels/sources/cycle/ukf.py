@@ -17,50 +17,56 @@ def terms_after(size: int) -> int:
     return 2 + 2 * size
 
 
-@compact
-def set_points(variables: Variables, belief: ndarray, reach: float, points: ndarray) -> None:
+@giving
+def sigma_points(room: ndarray, variables: Variables, belief: ndarray, reach: float) -> ndarray:
+    """Copies of the centre fill them up to a multiple of four, which a forecast's kernel does side by side."""
     size = len(belief)
+    points = matrix(room, size, (2 * size + 4) // 4 * 4)
     for row in range(size):
-        points[row, 0] = mean = belief[row, 0]
-        for germ in range(1, 1 + size):
-            points[row, germ], points[row, size + germ] = (
-                mean + reach * belief[row, germ],
-                mean - reach * belief[row, germ],
-            )
+        for point in range(points.shape[1]):
+            points[row, point] = belief[row, 0]
+        add_multiple(points[row, 1:], reach, belief[row, 1:])
+        add_multiple(points[row, 1 + size :], -reach, belief[row, 1:])
     undo_logarithms(variables, points)
     confine(variables.bounds, points, size)
+    return points
 
 
 @compact
 def fit(values: ndarray, reach: float, central: float, coefficients: ndarray) -> None:
     """As `SigmaPoints.fit`, from the first rows of (rows, points)."""
-    size, half = values.shape[1] // 2, 1 / (2 * reach)
+    size, half = coefficients.shape[1] // 2 - 1, 1 / (2 * reach)
     for row in range(len(coefficients)):
         shift = 0.0
         for germ in range(1, 1 + size):
             ahead, behind = values[row, germ] - values[row, 0], values[row, size + germ] - values[row, 0]
             coefficients[row, germ], coefficients[row, size + germ] = (ahead - behind) * half, (ahead + behind) * half
-            shift += (ahead + behind) * half
-        coefficients[row, 0], coefficients[row, 1 + 2 * size] = values[row, 0] + shift / reach, central * shift / reach
+            shift += (ahead + behind) * half / reach
+        coefficients[row, 0], coefficients[row, 1 + 2 * size] = values[row, 0] + shift, central * shift
+
+
+@compact
+def describe(way: ndarray, size: int, reach: float, central: float, mean: ndarray, std: ndarray) -> None:
+    """The mean and spread (steps, states) that `fit` would give after each step."""
+    values, weight = pointer(way), 1 / (2 * reach * reach)
+    for entry in range(mean.size):
+        first, total, squares = entry * way.shape[2], 0.0, 0.0
+        for point in range(first + 1, first + 1 + 2 * size):
+            total, squares = total + (values[point] - values[first]), squares + (values[point] - values[first]) ** 2
+        pointer(mean)[entry] = values[first] + weight * total
+        pointer(std)[entry] = math.sqrt(weight * squares + (central * weight * total) ** 2)
 
 
 @compact
 def flow(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg, moved: ndarray
 ) -> bool:
-    (steps, states), count = leg.mean.shape, 1 + 2 * len(belief)
-    points, way = matrix(room, len(belief), count), cube(room, steps, states, count)
-    set_points(variables, belief, method.reach, points)
-    jump(dynamics, leg.shared, points, count)
+    (steps, states), points = leg.mean.shape, sigma_points(room, variables, belief, method.reach)
+    way = cube(room, steps, states, points.shape[1])
+    jump(dynamics, leg.shared, points, points.shape[1])
     if not move(room, dynamics.mover, points, leg.times, leg.shared, way):
         return False
-    for step in range(steps):
-        fit(way[step], method.reach, method.central, moved[:states])
-        for state in range(states):
-            variance = 0.0
-            for term in range(1, 1 + count):
-                variance += moved[state, term] ** 2
-            leg.mean[step, state], leg.std[step, state] = moved[state, 0], math.sqrt(variance)
+    describe(way, len(belief), method.reach, method.central, leg.mean, leg.std)
     take_logarithms(variables, points)
     fit(points, method.reach, method.central, moved)
     return True
@@ -76,6 +82,5 @@ def measure(
     seen: Sighting,
     into: ndarray,
 ) -> None:
-    points = matrix(room, len(belief), 1 + 2 * len(belief))
-    set_points(variables, belief, method.reach, points)
+    points = sigma_points(room, variables, belief, method.reach)
     fit(readings_at(room, sensors.formula, sensors.logarithmic, seen, points), method.reach, method.central, into)
