@@ -10,6 +10,7 @@ import importlib
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -23,17 +24,22 @@ from torchda.kernels.cache import import_numba
 PEERS = {"enkf": "`lax.scan`", "ekf": "dynamax", "ukf": "dynamax"}
 
 
-def job_of(name: str) -> Job:
-    return Job(f"experiment=sakov_lorenz63 filter={name}" + " filter.inflation=1.01" * (name == "enkf"))
+def job_of(name: str, overrides: str = "") -> Job:
+    return Job(f"experiment=sakov_lorenz63 filter={name} {overrides}" + " filter.inflation=1.01" * (name == "enkf"))
 
 
-def first_run(name: str, observations: da.Observations) -> float:
-    """The data come from outside, since simulating them would load a kernel."""
-    job = Job(f"experiment=sakov_lorenz63 filter={name} observations.count=1 integrator.fused=false burn_in=0")
+def late_imports() -> None:
     import_numba()
     importlib.import_module("scipy.stats")  # For the draws that the result of a Gaussian filter holds.
     xr.DataArray([0.0])  # xarray imports dask with its first array, if that is installed.
-    return seconds(lambda: da.assimilate(job.model, observations, job.filter, integrator=da.Integrator("rk4", 0.01)))
+
+
+def first_run(name: str, observations: da.Observations) -> tuple[float, float]:
+    """Its seconds, and those of the imports that it would make. The data are given, since simulating loads a kernel."""
+    job = job_of(name, "observations.count=1 integrator.fused=false")
+    run = partial(da.assimilate, job.model, observations, job.filter, integrator=da.Integrator("rk4", 0.01))
+    imports = seconds(late_imports)
+    return seconds(run), imports
 
 
 def compared(name: str, python: str, repeats: int, folder: Path) -> None:
@@ -48,11 +54,13 @@ def compared(name: str, python: str, repeats: int, folder: Path) -> None:
             print(file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
-        (their_first, error), our_first = peer(), in_new_process(first_run, name, job.observations)[0]
+        their_first, error = peer()
+        (our_first, imports), _ = in_new_process(first_run, name, job.observations)
         ours, theirs = np.median([(seconds(job.run), peer()[0]) for _ in range(repeats)], 0)
     errors = f"{result.summary()['scores']['rmse_analysis']['mean']:.3f}", f"{error:.3f}"
     warm = f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}", f"{ours / theirs:.2f}"
-    row(name, PEERS[name], *errors, *warm, f"{our_first:.2f}", f"{their_first:.2f}", f"{our_first / their_first:.2f}")
+    first = f"{our_first:.2f}", f"{their_first:.2f}", f"{our_first / their_first:.2f}"
+    row(name, PEERS[name], *errors, *warm, *first, f"{imports:.2f}")
 
 
 def main() -> None:
@@ -62,7 +70,7 @@ def main() -> None:
     arguments = parser.parse_args()
     header(
         *("filter", "peer", "rmse_analysis", "peer's"),
-        *("warm, ms", "peer, ms", "ratio", "first run, s", "peer, s", "ratio"),
+        *("warm, ms", "peer, ms", "ratio", "first run, s", "peer, s", "ratio", "late imports, s"),
     )
     with TemporaryDirectory() as folder:
         for name in PEERS:

@@ -74,10 +74,11 @@ def _left_under_ulimit() -> float:
     """`ulimit -v` and `-d` count what this one process has mapped, of which torch's libraries are a good part."""
     left = math.inf
     if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
+        import resource
+
         for kind, usage in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                left = min(left, max(0, limit - getattr(process.memory_info(), usage)))
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                left = min(left, max(0, limit - getattr(psutil.Process().memory_info(), usage)))
     return left
 
 

@@ -80,7 +80,7 @@ def _mean_of_few(values: Tensor) -> Tensor:
 
 
 def _rms(values: Tensor) -> Tensor:
-    return values.square().mean(-1).sqrt()
+    return _mean_of_few(values.square()).sqrt()
 
 
 def over_runs(values: Tensor) -> dict[str, float | None]:

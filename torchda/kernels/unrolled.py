@@ -14,16 +14,8 @@ from torchda.kernels.walk import walk
 
 MOST_ROWS, MOST_WORK = 16, 80
 BLOCK = 256  # The compiler vectorises the loop over members only if it knows how far apart the rows are.
-ALWAYS_FINITE = {
-    "add",
-    "sub",
-    "mul",
-    "neg",
-    "positive",
-    "square",
-    "cube",
-    "chain",
-}  # So `chain` need not test for zero.
+# Among these alone nothing is undefined, so `chain` need not test for zero.
+ALWAYS_FINITE = {"add", "sub", "mul", "neg", "positive", "square", "cube", "chain"}
 STEP = "@helper", "def step(begin, end, drive, origin, work, k, rows, numbers, marks, width):"
 
 Lazy = Callable[[int], str]  # Writes the lines that compute one element of a node, and gives the name that holds it.

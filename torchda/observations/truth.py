@@ -41,6 +41,8 @@ class Truth:
         if np.array_equal(times, self.times[steps := slice(first, first + len(times))]):  # As a trajectory's are.
             return self.values[:, steps].clone()
         upto = np.searchsorted(self.times, times).clip(1, max(1, len(self.times) - 1)) % len(self.times)
+        if np.array_equal(times, self.times[upto]):
+            return self.values.index_select(1, torch.from_numpy(upto))
         width = self.times[upto] - self.times[upto - 1]
         behind = np.divide(self.times[upto] - times, width, out=np.zeros(len(times)), where=width > 0)
         position = upto - behind.clip(0, 1)

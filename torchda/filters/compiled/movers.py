@@ -1,6 +1,7 @@
 """How the compiled cycle takes points through time: by the very kernel that the filter's forecasts use, if it can."""
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,17 +14,22 @@ from torchda.forecast.jumps import Jumping
 from torchda.forecast.solver import NoKernel, Solver
 from torchda.forecast.steppers.rk4 import RK4
 from torchda.forecast.stops import Stopping
+from torchda.forecast.system import System
 from torchda.kernels.cache import address_of
+from torchda.kernels.digest import digest
 from torchda.kernels.graph import ordered
 from torchda.kernels.sources import methods
 from torchda.kernels.sources.cycle.layout import BY_FORMULA, BY_INTERPRETER, BY_OWN_KERNEL, Formula, Mover
+from torchda.kernels.trace import trace
 from torchda.kernels.unrolled import straight
+from torchda.models.model import Model
 
 # One member in the interpreter leaves most lanes idle. From so many steps on, equations of up to so many operations
 # repay a kernel of their own.
 MANY_STEPS, FEW_OPERATIONS = 10_000, 400
 BLOCK = 64  # Members at once, where a model's own kernel leaves that open.
 
+_STRAIGHT: WeakKeyDictionary[Model, dict[tuple, RK4Kernel | None]] = WeakKeyDictionary()
 _NUMBERS = np.zeros(0)
 NO_MOVER = Mover(
     kind=BY_FORMULA,
@@ -81,10 +87,21 @@ def _kernel(solvers: Solvers, points: int) -> Solver | None:
         kernel = kernel.solver
     if plan.integrator.kind is not RK4 or isinstance(kernel, RK4Kernel) or solvers.system.derive is None:
         return kernel
-    equations = solvers.system.equations
-    if points == 1 and MANY_STEPS <= plan.steps < math.inf and len(ordered(equations.rates)) <= FEW_OPERATIONS:
-        return RK4Kernel(straight(equations), len(equations.states))
+    if points == 1 and MANY_STEPS <= plan.steps < math.inf and (own := _straight_kernel(solvers.system)):
+        return own
     return kernel if isinstance(kernel, Interpreted) else InterpretedRK4(solvers.system, plan.integrator)
+
+
+def _straight_kernel(system: System) -> RK4Kernel | None:
+    """For tangent or Lyapunov equations. Writing them out takes as long as hundreds of rows, so it is done once."""
+    assert system.rhs is not None
+    model, known = system.rhs.model, _STRAIGHT.setdefault(system.rhs.model, {})
+    key = system.terms, len(system.rhs.inputs), digest(trace(system.rhs)), *model.process_noise.tolist()
+    if key not in known:
+        equations = system.equations
+        small = len(ordered(equations.rates)) <= FEW_OPERATIONS
+        known[key] = RK4Kernel(straight(equations), len(equations.states)) if small else None
+    return known[key]
 
 
 def _settings(kernel: Interpreted) -> np.ndarray:
