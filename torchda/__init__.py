@@ -3,7 +3,7 @@
 The public interface is what `__all__` lists here, in `torchda.filters`, in `torchda.noise` and in `torchda.extend`.
 """
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ if not TYPE_CHECKING:  # Type checkers would take any misspelt name for one of t
 
     def __getattr__(name: str) -> object:
         """Each name is imported at its first use, because torch takes seconds and `torchda --help` needs none of it."""
-        if name not in __all__:
+        if name not in __all__ and (name.startswith("_") or importlib.util.find_spec(f"torchda.{name}") is None):
             raise AttributeError(f"module 'torchda' has no attribute '{name}'")
         for home, names in _HOMES.items():
             if name in names:

@@ -1,7 +1,7 @@
 """What a GPU needs: few waits of the host, sums in a fixed order, and to be left alone when it is not used."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -42,6 +42,12 @@ def read_together(tensors: Sequence[Tensor]) -> list[np.ndarray]:
         return [(tensor.detach() if tensor.requires_grad else tensor).numpy() for tensor in tensors]
     parts = iter(torch.cat(away).cpu().split([len(part) for part in away]))
     return [(own.detach() if own.is_cpu else next(parts).reshape(own.shape)).numpy() for own in tensors]
+
+
+def fetched(groups: Sequence[Mapping[str, Tensor]]) -> list[dict[str, Tensor]]:
+    """The same tensors on the CPU, without gradients, for one wait."""
+    arrays = iter(read_together([tensor for group in groups for tensor in group.values()]))
+    return [{name: torch.from_numpy(next(arrays)).to(own.dtype) for name, own in group.items()} for group in groups]
 
 
 def leave_gpus_alone(optimizer: torch.optim.Optimizer) -> None:

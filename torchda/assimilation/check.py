@@ -20,7 +20,7 @@ from torchda.assimilation.verdict import Difference, difference
 from torchda.errors import InputError, TorchdaError, described, require_number
 from torchda.filters.ensemble.free import FreeRun
 from torchda.filters.smc import SMC
-from torchda.sampling.likelihoods.base import moving_places
+from torchda.models.moving import moving_places
 from torchda.sampling.sampler import STALLED
 
 SECONDS = 2.0  # What the check may cost by default, or else as much as the run itself.

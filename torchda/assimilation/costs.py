@@ -20,9 +20,9 @@ from torchda.kernels.loops import generate
 from torchda.kernels.program import Untraceable
 from torchda.kernels.trace import trace
 from torchda.models.functions import right_hand_side
+from torchda.models.moving import moving_places
 from torchda.randomness import Stream, generator, normal
 from torchda.sampling.choice import Choice, Likelihoods
-from torchda.sampling.likelihoods.base import moving_places
 
 # Seconds, as measured on the benchmark machine.
 COMPILED_OPERATION, TORCH_ELEMENT, TORCH_CALL = 2e-10, 2e-9, 5e-6

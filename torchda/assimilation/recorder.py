@@ -15,6 +15,7 @@ from torchda.assimilation.scores import Scores
 from torchda.assimilation.smoothing import backward_smoother, final_estimates
 from torchda.assimilation.stretch import Stretch
 from torchda.beliefs.belief import Belief
+from torchda.devices import fetched, sent
 from torchda.errors import InputError, require_integer
 from torchda.filters.capabilities import BackwardSmoother
 from torchda.forecast.integrator import Path
@@ -179,26 +180,28 @@ class Recorder:
         self._waiting += 256 + sum(tensor.numel() for tensor in tensors.values())
 
     def flush(self) -> None:
-        for track, pending in self._pending.items():
-            if not len(rows := pending.rows):
-                continue
-            batch = {name: tensor.detach().cpu() for name, tensor in pending.joined().items()}
-            if track == "analysis":
-                batch |= self._marginals(rows)
-            self._score(track, rows, batch)
-            if "rejected" in batch and batch["rejected"].any():
-                run, entry, column = batch["rejected"].nonzero().T
-                self.kept["rejections"].append(torch.stack([run, torch.from_numpy(rows)[entry], column]))
-            unthinned = track.startswith((DIAGNOSTIC, "link"))
-            keep = torch.from_numpy(self.keeps[rows] | unthinned)
-            expected = math.ceil(len(self.keeps) / (1 if unthinned else self.every))
-            for name, tensor in {**batch, "rows": torch.from_numpy(rows).int()[None]}.items():
-                if name not in ("crps", "rank"):
-                    self._append(f"{track}.{name}", tensor if keep.all() else tensor[:, keep], expected)
-        if self._paths:
-            self._flush_paths()
+        rows = {track: own for track, pending in self._pending.items() if len(own := pending.rows)}
+        batches = {track: self._pending[track].joined() for track in rows}
+        if "analysis" in batches:
+            batches["analysis"] |= self._marginals(rows["analysis"])
+        path, *on_host = fetched([self._joined_paths(), *batches.values()])
+        for track, batch in zip(batches, on_host, strict=True):
+            self._score(track, rows[track], batch)
+            self._keep(track, rows[track], batch)
+        if path:
+            self._keep_path(np.concatenate([own.times for own in self._paths]), path["mean"], path["std"])
         self._pending.clear()
         self._beliefs, self._paths, self._waiting = Pending(), [], 0
+
+    def _keep(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:
+        if "rejected" in batch and batch["rejected"].any():
+            run, entry, column = batch["rejected"].nonzero().T
+            self.kept["rejections"].append(torch.stack([run, torch.from_numpy(rows)[entry], column]))
+        every = 1 if track.startswith((DIAGNOSTIC, "link")) else self.every
+        for name, tensor in {**batch, "rows": torch.from_numpy(rows.astype(np.int32))[None]}.items():
+            if name not in ("crps", "rank"):
+                thinned = tensor if every == 1 else tensor[:, torch.from_numpy(self.keeps[rows])]
+                self._append(f"{track}.{name}", thinned, math.ceil(len(self.keeps) / every))
 
     def _append(self, name: str, rows: Tensor, expected: int) -> None:
         """Into room for the whole record, which takes memory only as it fills. Pieces would take it twice or more."""
@@ -215,9 +218,9 @@ class Recorder:
 
     def _marginals(self, rows: np.ndarray) -> dict[str, Tensor]:
         """Of all waiting analyses at once."""
-        truth = None if self.truth is None else self.truth.at(self.schedule.times[rows]).flatten(0, 1).to(self.prior[0])
-        marginals = vars(self._side_by_side(self._beliefs).marginals(truth))
-        return {name: t.unflatten(0, (-1, len(rows))).cpu() for name, t in marginals.items() if t is not None}
+        truth = None if self.truth is None else sent(self.truth.at(self.schedule.times[rows]), self.prior[0])
+        marginals = vars(self._side_by_side(self._beliefs).marginals(None if truth is None else truth.flatten(0, 1)))
+        return {name: tensor.unflatten(0, (-1, len(rows))) for name, tensor in marginals.items() if tensor is not None}
 
     def _score(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:
         times = self.schedule.times[rows]
@@ -243,15 +246,16 @@ class Recorder:
                 lower, upper, crps, rank = (states[name] for name in ("lower", "upper", "crps", "rank"))
                 self.scores.add_calibration(lower, upper, crps, rank, truth, self.cycle.belief.rank_levels)
 
-    def _flush_paths(self) -> None:
-        times = np.concatenate([path.times for path in self._paths])
-        mean = torch.cat([path.mean for path in self._paths], 1).cpu()
+    def _joined_paths(self) -> dict[str, Tensor]:
+        """Only the first run's path is kept, to be plotted. The others' means are scored."""
+        parts = {"mean": [path.mean for path in self._paths], "std": [path.std[:1] for path in self._paths]}
+        return {name: torch.cat(own, 1) if len(own) > 1 else own[0] for name, own in parts.items() if own}
+
+    def _keep_path(self, times: np.ndarray, mean: Tensor, std: Tensor) -> None:
         if self.truth is not None:
             counts = self.schedule.scored(times)
             self.scores.add_path(mean[:, counts], self.truth.at(times[counts])[..., : self.states])
-        # Only the first run's path is kept: it is there to be plotted.
-        first = {"times": torch.from_numpy(times)[None], "mean": mean[:1]}
-        first["std"] = torch.cat([path.std[:1] for path in self._paths], 1).cpu()
+        first = {"times": torch.from_numpy(times)[None], "mean": mean[:1], "std": std}
         for name, tensor in first.items():
             thinned = tensor[:, -self.path_steps % self.path_every :: self.path_every]
             self._append(f"trajectory.{name}", thinned, 1 + self._steps // self.path_every)

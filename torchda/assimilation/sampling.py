@@ -14,9 +14,9 @@ from torchda.devices import repeatable
 from torchda.filters.context import Context
 from torchda.filters.smc import SMC, Draws
 from torchda.limits import require_memory
+from torchda.models.moving import moving_places
 from torchda.randomness import Stream, generator
 from torchda.sampling.choice import Choice, Likelihoods
-from torchda.sampling.likelihoods.base import moving_places
 from torchda.sampling.record import Record
 from torchda.sampling.sampler import Progress, Sampler, monte_carlo_error
 from torchda.storage import prefixed, section

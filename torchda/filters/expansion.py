@@ -56,6 +56,9 @@ class ExpansionFilter(Filter[X, Readings]):
     def flow(self, context: Context) -> Flow:
         return context.once(self.make_flow)
 
+    def diffusion(self, context: Context) -> Diffusion | SteppedDiffusion:
+        return context.once(self._make_diffusion)
+
     def _make_diffusion(self, context: Context) -> Diffusion | SteppedDiffusion:
         plain = context.model.continuous and not (context.model.varying_noise or context.plan.jumps)
         diffusion = Diffusion(context.plan, context.runs) if plain else SteppedDiffusion(context.plan, context.runs)
@@ -68,7 +71,7 @@ class ExpansionFilter(Filter[X, Readings]):
             raise InputError(f"{type(self).__name__} cannot follow a random simulator. Use enkf or particle.")
         self.flow(context)
         if context.model.noisy:
-            context.once(self._make_diffusion)
+            self.diffusion(context)
         shared = germs.expansion(basis).expand(context.runs, -1, -1)
         mean = shared[:, :1] + context.model.offsets(context.seed, context.ids)
         prior, handover = torch.cat([mean, shared[:, 1:]], 1), context.handover
@@ -80,7 +83,7 @@ class ExpansionFilter(Filter[X, Readings]):
         moved, path = self.flow(context).forecast(start, interval)
         if not context.model.noisy:
             return moved, path
-        root, path = context.once(self._make_diffusion)(start, interval, path)
+        root, path = self.diffusion(context)(start, interval, path)
         return torch.cat([moved, root], 1), path
 
     def readings(self, belief: Expansion, measurement: Measurement, context: Context) -> Tensor:

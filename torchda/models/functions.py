@@ -53,9 +53,11 @@ class MemberFunction:
         self.trial = model.clip(trial + 0.01 * uniform(trial.shape, trial, rng) * trial.abs().clamp_min(1e-3))
         t, known = trial.new_tensor(time), trial.new_ones(len(inputs))
         states, parameters = self.trial.T.tensor_split([model.state_size])
+        first, *others = members = list(zip(states.T, parameters.T, strict=True))
         try:
             with Watching(t) as watch:
-                single = [self._apply(t, known, *member) for member in zip(states.T, parameters.T, strict=True)]
+                single = [self._apply(t, known, *first)]
+            single += [self._apply(t, known, *member) for member in others]
         except Exception as error:
             raise InputError(f"{label} failed on a draw from the prior: {described(error)}") from error
         self.size, self.reads_time, self._named = len(single[0]), watch.used, Named
@@ -63,7 +65,7 @@ class MemberFunction:
         # A float32 vector wins over a float64 scalar, so `t − torch.tensor([1.0, 2.0])` rounds the time unless placed.
         self._rounds_time = watch.used and watch.rounded
         if self._rounds_time:
-            single = [self._apply(t, known, *member) for member in zip(states.T, parameters.T, strict=True)]
+            single = [self._apply(t, known, *member) for member in members]
         cause = "its result changes from call to call; put randomness in process_noise, and a module in eval()"
         for self._broadcasts in (False,) if any(v.shape for v in model.variables.values()) else (True, False):
             try:

@@ -20,10 +20,15 @@ DEEPEST = -6.0  # Further out than this, an update has overshot, and its Gaussia
 SWEEPS = 6  # Over the shares of a simplex, after which their moments have settled to a percent.
 
 
+def needed_clearance(bounds: Bounds) -> Tensor:
+    """How many standard deviations each variable's mean must keep from its bounds."""
+    return (PRIOR_CLEARANCE_SHARE * bounds.clearance).clamp_max(LEAST_CLEARANCE)
+
+
 def truncated(mean: Tensor, root: Tensor, bounds: Bounds) -> tuple[Tensor, Tensor] | None:
     """A new mean (runs, 1, variables) and root of the covariance (runs, rows, variables); None if they need none."""
     lower, upper = sent(bounds.lower, mean), sent(bounds.upper, mean)
-    needed = sent((PRIOR_CLEARANCE_SHARE * bounds.clearance).clamp_max(LEAST_CLEARANCE), mean)
+    needed = sent(needed_clearance(bounds), mean)
     spread = root.detach().square().sum(1, keepdim=True).sqrt()
     crowded = (torch.minimum(mean - lower, upper - mean) < needed * spread) & (spread > 0)
     crowded[..., : bounds.states] = False

@@ -118,7 +118,8 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         data["truth"][1][:, closing >= schedule.measured_rows] = math.nan
         if len(steps):
             path = truth.first_run().at(steps)[0, :, : model.state_size].numpy()
-            data["trajectory_truth"] = (("step", "state"), np.where(steps[:, None] <= truth.times[-1], path, math.nan))
+            path[np.searchsorted(steps, truth.times[-1], side="right") :] = math.nan
+            data["trajectory_truth"] = (("step", "state"), path)
     moments, more = schedule.clock.moments, dict[str, Any](cycle.belief.labels())
     if "past.times" in kept:
         past = kept["past.times"][0].numpy()

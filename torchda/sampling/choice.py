@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 from torchda.errors import InputError
 from torchda.filters.context import Context
 from torchda.filters.smc import SMC
-from torchda.sampling.likelihoods.base import Likelihood, fixed_noise, moving_places
+from torchda.models.moving import moving_places
+from torchda.sampling.likelihoods.base import Likelihood, fixed_noise
 from torchda.sampling.likelihoods.ensemble import InnerEnsemble
 from torchda.sampling.likelihoods.kalman import Kalman
 from torchda.sampling.likelihoods.linear import why_not_linear

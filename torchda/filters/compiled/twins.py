@@ -39,8 +39,8 @@ from torchda.kernels.program import Untraceable
 from torchda.kernels.sources.cycle.layout import Dynamics, Formula, Method, Mover, Problem, Variables
 from torchda.kernels.trace import trace
 from torchda.models.functions import MemberFunction
-from torchda.models.truncation import LEAST_CLEARANCE, PRIOR_CLEARANCE_SHARE
-from torchda.sampling.likelihoods.base import moving_places, moving_variables
+from torchda.models.moving import moving_places, moving_variables
+from torchda.models.truncation import needed_clearance
 
 TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.
@@ -157,7 +157,7 @@ def _of_gaussian_filter(filter: GaussianFilter, context: Context) -> CycleKernel
         raise NoKernel("a noise level is a parameter or a function")
     if model.noisy and context.plan.jumps:
         raise NoKernel("process noise meets doses or counters")
-    if model.noisy and isinstance(diffusion := context.once(filter._make_diffusion), Diffusion):
+    if model.noisy and isinstance(diffusion := filter.diffusion(context), Diffusion):
         method = method._replace(diffusion=mover_of(diffusion.tangent, 1))
     elif model.noisy and not isinstance(diffusion, Diffusion):
         method = method._replace(diffusion=mover_of(diffusion.propagator.solvers, 1 + 2 * model.size))
@@ -187,7 +187,7 @@ def _problem(
         logarithmic=logarithmic,
         bounds=torch.stack([model.lower, model.upper]).detach().numpy(),
         scaled_bounds=torch.stack([scaled.lower, scaled.upper]).detach().numpy(),
-        clearance=(PRIOR_CLEARANCE_SHARE * scaled.clearance).clamp_max(LEAST_CLEARANCE).detach().numpy(),
+        clearance=needed_clearance(scaled).detach().numpy(),
         moving=np.array(moving_places(model)),
     )
     dynamics = Dynamics(mover, model.continuous, plan.jumps, kept, doses, model.noisy, process_levels(context, varying))

@@ -13,6 +13,7 @@ from torchda.filters.context import Context
 from torchda.forecast.propagator import Propagator
 from torchda.models.layout import Computed, Variable
 from torchda.models.model import Model
+from torchda.models.moving import moving_variables
 from torchda.observations.measurement import Measurement, Noise
 from torchda.sampling.record import Record
 
@@ -56,20 +57,10 @@ class Likelihood(ABC):
         return sum(propagator.compile_seconds for propagator in self._propagators.values())
 
 
-def moving_variables(model: Model) -> list[Variable]:
-    """The states, and the parameters that have process noise."""
-    wandering = (p for p in model.parameters if p.name in model.varying_noise or model.process_noise[p.place].any())
-    return [*model.states, *wandering]
-
-
 def uncertain_starts(model: Model) -> list[Variable]:
     """The moving variables whose start an inner filter may estimate: those from which no other start is computed."""
     read = set[str]().union(*(state.prior.reads for state in model.states if isinstance(state.prior, Computed)))
     return [own for own in moving_variables(model) if isinstance(own.prior, Distribution) and own.name not in read]
-
-
-def moving_places(model: Model) -> list[int]:
-    return [place for variable in moving_variables(model) for place in range(model.size)[variable.place]]
 
 
 def in_parts(members: Tensor, values_each: int) -> Iterator[Tensor]:

@@ -14,10 +14,11 @@ from torchda.forecast.propagator import Propagator
 from torchda.maps.linear import increments
 from torchda.maps.whitening import Whitened
 from torchda.models.layout import Variable
+from torchda.models.moving import moving_places
 from torchda.observations.censoring import as_gaussian
 from torchda.observations.measurement import Measurement
 from torchda.randomness import normal
-from torchda.sampling.likelihoods.base import Likelihood, in_parts, moving_places, uncertain_starts
+from torchda.sampling.likelihoods.base import Likelihood, in_parts, uncertain_starts
 from torchda.sampling.likelihoods.compiled import CompiledEnsemble
 from torchda.sampling.record import Record, repeated
 

@@ -12,9 +12,10 @@ from torchda.algebra import cholesky, covariance_root, identity_like, solve
 from torchda.filters.context import Context
 from torchda.models.functions import right_hand_side
 from torchda.models.layout import Variable
+from torchda.models.moving import moving_places, moving_variables
 from torchda.observations.measurement import Measurement
 from torchda.randomness import normal
-from torchda.sampling.likelihoods.base import Likelihood, in_parts, moving_places, moving_variables, uncertain_starts
+from torchda.sampling.likelihoods.base import Likelihood, in_parts, uncertain_starts
 from torchda.sampling.likelihoods.linear import Linearised
 from torchda.sampling.record import Record, repeated
 

@@ -12,8 +12,8 @@ from torchda.filters.context import Context
 from torchda.forecast.interval import Interval
 from torchda.forecast.propagator import Propagator
 from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
+from torchda.models.moving import moving_places, moving_variables
 from torchda.randomness import Stream, generator, normal
-from torchda.sampling.likelihoods.base import moving_places, moving_variables
 from torchda.sampling.record import Record
 
 PROBES = 64
