@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from dataclasses import astuple, replace
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -22,9 +21,9 @@ from torchda.filters.compiled.table import Drive, before_breakpoints, table_of
 from torchda.filters.compiled.twins import Captured, twin_of
 from torchda.filters.context import Context
 from torchda.forecast.solver import NoKernel
+from torchda.kernels.memo import remembered
 from torchda.kernels.program import Untraceable
 from torchda.kernels.sources.cycle.layout import Outcome, Table
-from torchda.models.model import Model
 from torchda.randomness import fork
 
 FEWEST_ROWS = 100  # A shorter record does not repay loading the kernel.
@@ -32,8 +31,6 @@ FIRST_ROWS, ROWS_AFTER_A_FAULT = 1024, 4  # The draws for the rows beyond a faul
 SECONDS = 0.1  # For a stretch, so that signals, checkpoints and progress need not wait.
 ALARMS = np.array([astuple(POOR), astuple(LOST), (LARGEST_SQUARE, WILD_MEAN, 0.0, 0.0)])
 FORECASTS, UPDATES = "forecasts", "updates"
-# For each model and each problem posed with it, the steps of the kernel that torch has yet to repeat in this process.
-_UNCONFIRMED: WeakKeyDictionary[Model, dict[bytes, set[str]]] = WeakKeyDictionary()
 
 
 class CompiledCycle:
@@ -180,8 +177,8 @@ def _set_up(cycle: Cycle) -> CompiledCycle:
         return CompiledCycle(None, f"one of the model's functions cannot be traced ({cause})")
     kernel.load()
     compiled = CompiledCycle(kernel, "the problem is small, and its functions can be traced")
-    known = _UNCONFIRMED.setdefault(cycle.setup.model, {})
-    compiled._unconfirmed = known.setdefault(kernel.digest(), compiled._unconfirmed)
+    # What torch has confirmed for this very problem in an earlier run, it need not repeat.
+    compiled._unconfirmed = remembered(cycle.setup.model, kernel.texts, kernel.digest(), compiled._unconfirmed.copy)
     compiled._compile_seconds = time.perf_counter() - began
     return compiled
 

@@ -37,3 +37,4 @@ def _compiler(*attributes: str) -> type:
 
 
 FOR_SPEED, FOR_SIZE = _compiler("noinline"), _compiler("noinline", "optsize")
+INLINED = _compiler("alwaysinline", "optsize")  # For a few instructions, or a loop that is shorter than a call.

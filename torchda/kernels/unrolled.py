@@ -16,7 +16,7 @@ MOST_ROWS, MOST_WORK = 16, 80
 BLOCK = 256  # The compiler vectorises the loop over members only if it knows how far apart the rows are.
 # Among these alone nothing is undefined, so `chain` need not test for zero.
 ALWAYS_FINITE = {"add", "sub", "mul", "neg", "positive", "square", "cube", "chain"}
-STEP = "@helper", "def step(begin, end, drive, origin, work, k, rows, numbers, marks, width):"
+STEP = "def step(begin, end, drive, origin, work, k, rows, numbers, marks, width):"
 
 Lazy = Callable[[int], str]  # Writes the lines that compute one element of a node, and gives the name that holds it.
 
@@ -103,7 +103,8 @@ def unrolled(program: Program, code: Code, variables: int, states: int) -> Code:
         current += start[states:]
     writer.inner += [f"{place(row)} = {current[row]}" for row in range(states)]
     lines = [
-        *STEP,
+        "@helper",
+        STEP,
         "    size, inputs, flat = end - begin, drive[2], work.reshape(-1)",
         *(f"    {line}" for line in writer.outer),
     ]
@@ -135,7 +136,7 @@ def straight(equations: Equations) -> Code:
         for state, value, slopes in zip(equations.states, start, zip(*rates, strict=True), strict=True):
             names[state] = writer.named(f"after_{stage}({value}, size, {', '.join(slopes)})")
     writer.inner += [f"work[{row}, member] = {names[state]}" for row, state in enumerate(equations.states)]
-    lines = [*STEP, "    size = end - begin", "    for member in range(width):"]
+    lines = ["@reordering", STEP, "    size = end - begin", "    for member in range(width):"]
     lines += [f"        {line}" for line in writer.inner]
     tables = {"rows": [np.zeros(0)], "numbers": [np.array([scalar.number for scalar in constants], np.float64)]}
     return Code(lines, tables, len(needed), len(needed), len(variables), 1)

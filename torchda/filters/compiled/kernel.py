@@ -50,7 +50,7 @@ class CycleKernel:
             table, beliefs = Table(*numbers, np.zeros((0, 0, 0)), np.zeros((0, 0))), np.zeros((0, 0, 0))
             given = 0, 0, self.problem, beliefs, table, self.drawing(table, 0, 0, Generator()), self._outcome(table, 0)
             own = text_of(*(f"cycle/{name}" for name in (*SHARED_TEXTS, *self.texts)))
-            source = source_of("methods", "lanes") + interpreter() + own
+            source = source_of("methods", "lanes") + interpreter() + f"SHORT_ROWS = {'gaussian' in self.texts}\n" + own
             _LOADED[self.texts] = compile_kernel(source, "cycle", tuple(map(typeof, (*given, self._room))))
 
     def digest(self) -> bytes:

@@ -1,7 +1,6 @@
 """How the compiled cycle takes points through time: by the very kernel that the filter's forecasts use, if it can."""
 
 import math
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,18 +17,18 @@ from torchda.forecast.system import System
 from torchda.kernels.cache import address_of
 from torchda.kernels.digest import digest
 from torchda.kernels.graph import ordered
+from torchda.kernels.memo import remembered
 from torchda.kernels.sources import methods
 from torchda.kernels.sources.cycle.layout import BY_FORMULA, BY_INTERPRETER, BY_OWN_KERNEL, Formula, Mover
+from torchda.kernels.tape import Player
 from torchda.kernels.trace import trace
 from torchda.kernels.unrolled import straight
-from torchda.models.model import Model
 
 # One member in the interpreter leaves most lanes idle. From so many steps on, equations of up to so many operations
 # repay a kernel of their own.
 MANY_STEPS, FEW_OPERATIONS = 10_000, 400
 BLOCK = 64  # Members at once, where a model's own kernel leaves that open.
 
-_STRAIGHT: WeakKeyDictionary[Model, dict[tuple, RK4Kernel | None]] = WeakKeyDictionary()
 _NUMBERS = np.zeros(0)
 NO_MOVER = Mover(
     kind=BY_FORMULA,
@@ -93,15 +92,22 @@ def _kernel(solvers: Solvers, points: int) -> Solver | None:
 
 
 def _straight_kernel(system: System) -> RK4Kernel | None:
-    """For tangent or Lyapunov equations. Writing them out takes as long as hundreds of rows, so it is done once."""
-    assert system.rhs is not None
-    model, known = system.rhs.model, _STRAIGHT.setdefault(system.rhs.model, {})
-    key = system.terms, len(system.rhs.inputs), digest(trace(system.rhs)), *model.process_noise.tolist()
-    if key not in known:
+    """For tangent or Lyapunov equations. Writing them out takes as long as hundreds of rows."""
+
+    def written() -> RK4Kernel | None:
         equations = system.equations
         small = len(ordered(equations.rates)) <= FEW_OPERATIONS
-        known[key] = RK4Kernel(straight(equations), len(equations.states)) if small else None
-    return known[key]
+        return RK4Kernel(straight(equations), len(equations.states)) if small else None
+
+    rhs = system.rhs
+    assert rhs is not None
+    # A tape is itself remembered, and so is the same object for as long as the function is the same.
+    source = (
+        system.rates if isinstance(system.rates, Player) else digest(trace(rhs)),
+        len(rhs.inputs),
+        rhs.model.process_noise.tolist(),
+    )
+    return remembered(rhs.model, (straight, system.terms), source, written)
 
 
 def _settings(kernel: Interpreted) -> np.ndarray:

@@ -8,8 +8,11 @@ from torch import Tensor
 from torchda.forecast.series.solver import as_rows, from_rows
 from torchda.forecast.series.tangent import Tangent
 from torchda.forecast.system import Rates
+from torchda.kernels.digest import digest
+from torchda.kernels.memo import remembered
 from torchda.kernels.program import Untraceable
 from torchda.kernels.tape import Player, Tape, faithful
+from torchda.kernels.trace import trace
 from torchda.models.functions import MemberFunction
 from torchda.polynomials.basis import Basis
 from torchda.polynomials.nodes import Nodes, quadrature_nodes
@@ -55,10 +58,14 @@ def _projected(
 
 def on_taylor(function: MemberFunction, algebra: Taylor) -> Player:
     """The function in Taylor arithmetic. One without a Taylor series is `Untraceable`."""
-    tape = Tape(function)
-    if rough := [name for name in tape.functions if name not in SMOOTH]:
-        raise Untraceable(f"it applies {_named(rough)} to an uncertain value")
-    return faithful(Player(tape, algebra, algebra.apply), function)
+
+    def taped() -> Player:
+        tape = Tape(function)
+        if rough := [name for name in tape.functions if name not in SMOOTH]:
+            raise Untraceable(f"it applies {_named(rough)} to an uncertain value")
+        return faithful(Player(tape, algebra, algebra.apply), function)
+
+    return remembered(function.model, (function.label, algebra.order), (digest(trace(function)), algebra), taped)
 
 
 def linearised(function: MemberFunction, algebra: Taylor) -> Rates:

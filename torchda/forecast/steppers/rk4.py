@@ -1,5 +1,6 @@
 """Equal steps of Kutta's 3/8 rule, by torchdiffeq."""
 
+import copy
 import math
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -18,7 +19,9 @@ from torchda.forecast.interval import Interval
 from torchda.forecast.solver import TRACED, UNFAITHFUL, NoKernel, Solver
 from torchda.forecast.steppers.base import Stepper
 from torchda.forecast.system import Field
+from torchda.kernels.digest import digest
 from torchda.kernels.loops import Code, generate
+from torchda.kernels.memo import remembered
 from torchda.kernels.program import Program, Untraceable
 from torchda.kernels.tape import Player
 from torchda.kernels.trace import trace
@@ -64,9 +67,14 @@ class RK4(Stepper):
         return forced or 2 * in_torch >= 2.0 + 0.01 * code.operations
 
     def _own_kernel(self, program: Program, code: Code, rhs: MemberFunction) -> Solver:
-        kernel = RK4Kernel(unrolled(program, code, rhs.model.size, rhs.model.state_size), rhs.model.state_size)
-        if not self._agrees(kernel, rhs):
-            raise NoKernel(UNFAITHFUL)
+        def confirmed() -> RK4Kernel:
+            kernel = RK4Kernel(unrolled(program, code, rhs.model.size, rhs.model.state_size), rhs.model.state_size)
+            if not self._agrees(kernel, rhs):
+                raise NoKernel(UNFAITHFUL)
+            return kernel
+
+        kept = remembered(rhs.model, RK4Kernel, digest(program), confirmed)
+        kernel, kept.compile_seconds = copy.copy(kept), 0.0  # Only the first run has spent them.
         return kernel
 
     def _agrees(self, kernel: Solver, rhs: MemberFunction) -> bool:

@@ -12,7 +12,7 @@ evaluate: Callable[..., None]
 
 
 def reordering(function: Callable[..., None]) -> Callable[..., None]:
-    """Only the statistics may reorder sums. The steps round exactly as torchdiffeq's do."""
+    """Only statistics and tangents may reorder sums. Members' steps round exactly as torchdiffeq's do."""
     return helper(function, fastmath={"reassoc", "contract"})
 
 

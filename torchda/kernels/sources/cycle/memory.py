@@ -13,18 +13,20 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray
 
-from torchda.kernels.compact import FOR_SIZE, FOR_SPEED
+from torchda.kernels.compact import FOR_SIZE, FOR_SPEED, INLINED
 
 if TYPE_CHECKING:
     from torchda.kernels.sources.common import helper, lean
 
+SHORT_ROWS: bool = globals().get("SHORT_ROWS", False)  # Set before this text, where a belief has only a few terms.
 Function = TypeVar("Function", bound=Callable[..., Any])
 Typed = tuple[Any, Callable[..., Any]]  # A signature, and what builds the instructions.
 
 
 def hot(function: Function) -> Any:
     """An innermost loop. Its sums may be reordered."""
-    return helper(function, _nrt=False, fastmath={"reassoc", "contract"}, pipeline_class=FOR_SPEED)
+    pipeline = INLINED if SHORT_ROWS else FOR_SPEED
+    return helper(function, _nrt=False, fastmath={"reassoc", "contract"}, pipeline_class=pipeline)
 
 
 def compact(function: Function) -> Any:
@@ -34,6 +36,10 @@ def compact(function: Function) -> Any:
 def giving(function: Function) -> Any:
     """A helper that returns a matrix, which the others may not."""
     return helper(function, _nrt=True, pipeline_class=FOR_SIZE)
+
+
+def inlined(function: Function) -> Any:
+    return helper(function, _nrt=True, pipeline_class=INLINED)
 
 
 @intrinsic
@@ -93,13 +99,13 @@ def reserve(room: ndarray, size: int) -> Any:
     return address_of(room[first:])
 
 
-@giving
+@inlined
 def matrix(room: ndarray, height: int, width: int) -> ndarray:
     """Its entries are not set."""
     return viewed(reserve(room, height * width), (height, width), np.float64)
 
 
-@giving
+@inlined
 def vector(room: ndarray, size: int) -> ndarray:
     """Of zeros."""
     made = viewed(reserve(room, size), (size,), np.float64)
@@ -108,6 +114,6 @@ def vector(room: ndarray, size: int) -> ndarray:
     return made
 
 
-@giving
+@inlined
 def cube(room: ndarray, count: int, height: int, width: int) -> ndarray:
     return viewed(reserve(room, count * height * width), (count, height, width), np.float64)
