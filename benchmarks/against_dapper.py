@@ -1,7 +1,7 @@
 """The standard Lorenz benchmarks in DAPPER and in torchda, row by row.
 
-Both times cover assimilation and scoring, without imports or the simulation of the truth. Each torchda figure comes
-from a new process, with the compiled kernel in the cache on disk.
+Both times cover assimilation and scoring, without imports or the simulation of the truth. Each side makes its single
+runs in one new process, and the median counts. torchda's first also loads its kernels from the cache, and is shown too.
 """
 
 import argparse
@@ -44,9 +44,13 @@ def theirs(python: str, experiment: str, name: str, settings: dict, runs: int) -
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def ours(overrides: str) -> tuple[float, np.ndarray]:
-    result = Job(overrides).run()
-    return result.summary()["seconds"]["total"], result.to_xarray()["rmse_analysis"].to_numpy()
+def ours(overrides: str, repeats: int) -> tuple[list[float], np.ndarray]:
+    """The seconds with each seed, and the errors with the last."""
+    seconds = []
+    for seed in range(repeats):
+        result = Job(f"{overrides} seed={seed}").run()
+        seconds.append(result.summary()["seconds"]["total"])
+    return seconds, result.to_xarray()["rmse_analysis"].to_numpy()
 
 
 def accuracy(errors: np.ndarray, published: float) -> str:
@@ -58,30 +62,24 @@ def accuracy(errors: np.ndarray, published: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", default=sys.executable, help="an interpreter that has DAPPER")
-    parser.add_argument("--repeats", type=int, default=3, help="single runs on each side; the median time counts")
+    parser.add_argument("--repeats", type=int, default=5, help="single runs on each side; the median time counts")
     parser.add_argument("--dapper-runs", type=int, default=0, help="more runs of DAPPER, to compare divergence")
     parser.add_argument("--rows", type=int, nargs="*", default=range(len(ROWS)))
     arguments = parser.parse_args()
     header(
         *("experiment", "filter", "settings", "published", "DAPPER: mean, median, diverged", "torchda"),
-        *("DAPPER, s", "one run, s", "ratio", "per run of 100, s", "ratio"),
+        *("DAPPER, s", "one run, s", "ratio", "first run, s", "ratio", "per run of 100, s", "ratio"),
     )
     for experiment, name, settings, published in (ROWS[index] for index in arguments.rows):
         overrides = f"experiment={experiment} filter={name} " + " ".join(f"filter.{k}={v}" for k, v in settings.items())
-        (batch, errors), _ = in_new_process(ours, f"{overrides} runs=100")
+        ([batch], errors), _ = in_new_process(ours, f"{overrides} runs=100", 1)
         reference = theirs(arguments.python, experiment, name, settings, max(arguments.repeats, arguments.dapper_runs))
-        single = np.median([in_new_process(ours, f"{overrides} seed={s}")[0][0] for s in range(arguments.repeats)])
-        slow = np.median(reference["seconds"])
+        (singles, _), _ = in_new_process(ours, overrides, arguments.repeats)
+        slow, times = np.median(reference["seconds"]), (np.median(singles), singles[0], batch / 100)
         row(
             *(experiment, name, ", ".join(f"{key} {value}" for key, value in settings.items()), f"{published:.2f}"),
-            *(accuracy(np.array(reference["errors"]), published), accuracy(errors, published)),
-            *(
-                f"{slow:.1f}",
-                f"{single:.2f}",
-                f"{slow / single:.1f}",
-                f"{batch / 100:.3f}",
-                f"{100 * slow / batch:.0f}",
-            ),
+            *(accuracy(np.array(reference["errors"]), published), accuracy(errors, published), f"{slow:.1f}"),
+            *(cell for fast in times for cell in (f"{fast:.3f}", f"{slow / fast:.1f}")),
         )
 
 

@@ -15,8 +15,9 @@ os.environ["MPLBACKEND"] = "agg"
 
 @pytest.fixture(scope="session", autouse=True)
 def small_and_isolated(tmp_path_factory):
-    """Kernels go to a cache of the tests' own, and tiny tensors gain nothing from threads."""
-    os.environ["TORCHDA_CACHE"] = str(tmp_path_factory.mktemp("kernels"))
+    """Kernels go to a cache of the tests' own, which all workers share, and tiny tensors gain nothing from threads."""
+    own = tmp_path_factory.getbasetemp()
+    os.environ["TORCHDA_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "kernels")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 

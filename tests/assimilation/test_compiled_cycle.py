@@ -33,10 +33,11 @@ FILTERS = {
     "etkf": da.filters.ETKF(20, inflation=1.01, rotate=True),
     "small etkf": da.filters.ETKF(3),
     "letkf": da.filters.LETKF(9, radius=0.7),
+    "particle": da.filters.ParticleFilter(300, resample_below=0.6),
     "ekf": da.filters.EKF(inflation=1.01),
     "ukf": da.filters.UKF(alpha=0.8, kappa=1.0),
 }
-FOUR = pytest.mark.parametrize("name", ["enkf", "etkf", "ekf", "ukf"])
+MAIN_FILTERS = pytest.mark.parametrize("name", ["enkf", "etkf", "ekf", "ukf", "particle"])
 RK4 = da.Integrator("rk4", 0.1)
 
 
@@ -99,7 +100,10 @@ def problem(seed=0, kind="rk4", noisy=False, bounded=False, inputs=False, jumps=
 
 
 def assert_same(found, expected):
-    xr.testing.assert_allclose(found.to_xarray(), expected.to_xarray(), rtol=1e-7, atol=1e-8)
+    ours, theirs = found.to_xarray(), expected.to_xarray()
+    if found.summary()["filter"] in ("EKF", "UKF"):  # A singular covariance has many roots, each with other draws.
+        ours, theirs = ours.drop_vars("posterior_samples"), theirs.drop_vars("posterior_samples")
+    xr.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
     for part in ("warnings", "failures"):
         assert found.summary()[part] == expected.summary()[part]
 
@@ -139,7 +143,7 @@ def test_the_whole_result_is_that_of_torch(name, seed, kind, sensors, flags, run
         assert rows_in_torch <= 2  # The first forecast and the first update are confirmed.
 
 
-@pytest.mark.parametrize("name", ["etkf", "ekf", "ukf"])
+@pytest.mark.parametrize("name", ["etkf", "ekf", "ukf", "particle"])
 def test_a_twin_experiment_by_the_models_own_kernel_has_the_same_scores(name, monkeypatch):
     monkeypatch.setattr(movers, "MANY_STEPS", 1)
     build = composed("experiment=sakov_lorenz63", "observations.count=20", "integrator.fused=true")
@@ -149,7 +153,7 @@ def test_a_twin_experiment_by_the_models_own_kernel_has_the_same_scores(name, mo
     assert rows_in_torch == 1 and found.summary()["scores"]["crps_analysis"]["mean"] > 0
 
 
-@FOUR
+@MAIN_FILTERS
 def test_torch_takes_the_rows_with_an_outlier_a_censored_value_or_a_breakpoint_and_no_others(name):
     model, observations, _, table = problem(3)
     table = table.astype({"a": object})
@@ -177,7 +181,7 @@ def test_a_stiff_row_goes_to_torchs_cycle():
     assert both_ways(model, observations, FILTERS["enkf"])[1] == 1 + 3
 
 
-@FOUR
+@MAIN_FILTERS
 def test_an_alarm_sounds_at_the_same_row_for_the_same_runs(name):
     model, observations, _, _ = problem(5)
     values = observations.values.repeat(3, 1, 1)
@@ -188,7 +192,7 @@ def test_an_alarm_sounds_at_the_same_row_for_the_same_runs(name):
     assert [1, 2] in [warning["runs"] for warning in found.summary()["warnings"]]
 
 
-@FOUR
+@MAIN_FILTERS
 def test_no_digit_depends_on_how_the_rows_are_cut_into_stretches(name, monkeypatch, tmp_path):
     model, observations, _, _ = problem(1, noisy=True, inputs=True)
 
@@ -201,7 +205,7 @@ def test_no_digit_depends_on_how_the_rows_are_cut_into_stretches(name, monkeypat
     calls, advance = iter(range(100)), CycleKernel.__call__
 
     def failing(*arguments):
-        if next(calls) == 4:
+        if next(calls) == 2:
             raise OSError("the node went down")
         return advance(*arguments)
 
@@ -230,6 +234,7 @@ def test_a_kernel_that_differs_from_torch_steps_aside_and_says_so():
         (da.filters.EKF(), {"dtype": "float32"}, "float32"),
         (da.filters.EnKF(10), {"integrator": da.Integrator("rk4", 0.1, fused=False)}, "fused is false"),
         (da.filters.EnKF(10), {"integrator": da.Integrator("dopri5")}, "no kernel"),
+        (da.filters.EnKF(10**5), {}, "so much work"),
         (type("Mine", (da.filters.ETKF,), {})(10), {}, "Mine has no compiled twin"),
     ],
 )
@@ -259,7 +264,7 @@ def live_estimates(model, observations, filter, table, between=lambda row: None)
     return torch.stack(found)
 
 
-@FOUR
+@MAIN_FILTERS
 @pytest.mark.parametrize("options", [{}, {"noisy": True, "inputs": True, "sensors": "rich", "bounded": True}], ids=str)
 def test_live_steps_are_those_of_torch(name, options):
     model, observations, _, table = problem(4, **options)

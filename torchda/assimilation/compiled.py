@@ -121,12 +121,15 @@ class CompiledCycle:
             return None
         began, context = time.perf_counter(), cycle.context
         table, checks = self._up_to_a_check(table)
-        rng = fork(context.rng) if self.kernel.drawing.needed else context.rng
-        (beliefs,) = cycle.belief.bare().values()
-        outcome, rows = self.kernel(beliefs.numpy(), table, cycle.health.alarm.numpy(), rng)
-        stretch, seconds = Stretch(cycle.belief, table, outcome, rows), time.perf_counter() - began
+        belief, kernel = cycle.belief, self.kernel
+        if kernel.drawing.needed:
+            context = replace(context, rng=fork(context.rng))
+        if kernel.prelude is not None:
+            belief = kernel.prelude(belief, context)
+        outcome, rows = kernel(belief.bare(), table, cycle.health.alarm.numpy(), context.rng)
+        stretch, seconds = Stretch(belief, table, outcome, rows, kernel.diagnostics), time.perf_counter() - began
         if rows < len(table.measured):
-            self._rows = max(ROWS_AFTER_A_FAULT, rows)
+            self._rows = max(ROWS_AFTER_A_FAULT, rows) if kernel.drawing.used else self._rows
         elif rows == self._rows or seconds > SECONDS:
             self._rows = max(1, int(rows * min(2.0, SECONDS / seconds)))
         if not rows or (checks and not self._agrees(cycle, row_at(0), stretch)):
@@ -134,7 +137,7 @@ class CompiledCycle:
 
         health = _watched(cycle, stretch, outcome) if watch else cycle.health
         cycle.count_seconds(forecast=0.0, update=seconds)
-        cycle.context = context if rng is context.rng else replace(context, rng=rng)
+        cycle.context = context
         cycle.belief, cycle.health, cycle.time = stretch.last_belief(), health, float(stretch.times[-1])
         cycle.inputs, cycle.rows = table.shared[rows - 1, 1, 1 : 1 + len(cycle.inputs)].tolist(), cycle.rows + rows
         return stretch

@@ -106,7 +106,7 @@ class Recorder:
 
         hold(self._pending["forecast"], opens, mean=stretch.forecast[0], std=stretch.forecast[1])
         hold(self._pending["analysis"], closes, mean=stretch.analysis[0], std=stretch.analysis[1])
-        hold(self._beliefs, closes, **dict.fromkeys(self.cycle.belief.bare(), stretch.beliefs))
+        hold(self._beliefs, closes, **stretch.beliefs())
         gated = {} if self.cycle.setup.gate is None else {"rejected": np.zeros(stretch.innovation.shape, bool)}
         hold(self._pending["measurement"], measured, innovation=stretch.innovation, **gated)
         centre, spread = stretch.predicted

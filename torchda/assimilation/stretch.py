@@ -1,5 +1,7 @@
 """What the compiled cycle found in a stretch of rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,13 +22,12 @@ class Stretch:
     `kind` is any belief of the filter.
     """
 
-    def __init__(self, kind: Belief, table: Table, outcome: Outcome, rows: int) -> None:
+    def __init__(self, kind: Belief, table: Table, outcome: Outcome, rows: int, diagnostics: Sequence[str]) -> None:
         self._kind, self._table, self._outcome = kind, table, outcome
         self.times, self.measured = table.times[1 : 1 + rows], table.measured[:rows]
         self.forecast, self.analysis = outcome.moments[:, :, :, :rows]
-        self.beliefs = outcome.beliefs[ANALYSIS, :, :rows]
         self.innovation, self.predicted = outcome.readings[INNOVATION, :, :rows], outcome.readings[CENTRE:, :, :rows]
-        self.diagnostics = {"log_evidence": outcome.log_evidence[:, :rows]} if isinstance(kind, Gaussian) else {}
+        self.diagnostics = {name: outcome.diagnostics[:, :rows, index] for index, name in enumerate(diagnostics)}
 
     def __len__(self) -> int:
         return len(self.times)
@@ -36,9 +37,15 @@ class Stretch:
         steps = self._table.marks[len(self)]
         return Path(self._outcome.grid[1 : 1 + steps], *map(torch.from_numpy, self._outcome.path[:, :, :steps]))
 
+    def beliefs(self, stage: int = ANALYSIS) -> dict[str, np.ndarray]:
+        """What each has `bare`."""
+        arrays = self._outcome.beliefs[stage, :, : len(self)], self._outcome.weights[:, stage : stage + len(self)]
+        return dict(zip(self._kind.bare(), arrays, strict=False))
+
     def last_belief(self, stage: int = ANALYSIS) -> Belief:
-        held = torch.from_numpy(self._outcome.beliefs[stage, :, len(self) - 1].copy())
-        return self._kind.holding(dict.fromkeys(self._kind.bare(), held))
+        return self._kind.holding(
+            {name: torch.from_numpy(own[:, -1].copy()) for name, own in self.beliefs(stage).items()}
+        )
 
     def last_estimate(self, belief: Belief) -> Tensor:
         """The last belief's mean, standard deviation, and 5% and 95% quantile: (4, runs, variables)."""

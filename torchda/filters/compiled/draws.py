@@ -15,6 +15,7 @@ class Drawing:
     """The widths of the draws (runs, members, width) in a row, in their order. One of width zero is not made."""
 
     members: int = 0
+    resampling: int = 0  # Made but not used, after a uniform one, in each row but the first.
     kicks: int = 0
     halves: bool = False  # Whether an interval has a kick at each end, and so one more than it has steps.
     noise: Sequence[int] = ()  # One for each law.
@@ -22,21 +23,31 @@ class Drawing:
     turns: int = 0
 
     @property
-    def needed(self) -> bool:
+    def used(self) -> bool:
         return bool(self.kicks or self.noise or self.turns)
+
+    @property
+    def needed(self) -> bool:
+        return self.used or bool(self.resampling)
+
+    @staticmethod
+    def none(rows: int, runs: int) -> Draws:
+        nothing = np.empty((rows, runs, 0, 0), np.float32)
+        return Draws(nothing, nothing, nothing, nothing)
 
     def __call__(self, table: Table, rows: int, runs: int, rng: Generator) -> Draws:
         """For the table's first rows."""
-        if not self.needed:
-            nothing = np.empty((rows, runs, 0, 0), np.float32)
-            return Draws(nothing, nothing, nothing, nothing)
         marks = table.marks[: rows + 1].tolist()
         kicks = np.empty((marks[-1] + rows, runs, self.members, self.kicks), np.float32)
         widths = *self.noise, self.table_noise, self.turns
         *noise, table_noise, turns = updates = [np.empty((rows, runs, self.members, n), np.float32) for n in widths]
         each_kick = torch.from_numpy(kicks).unbind() if self.kicks else ()
         each_update = [torch.from_numpy(update).unbind() for update in updates if update.size]
+        offsets, unused = np.empty((runs, 1)), np.empty((runs, self.members, self.resampling), np.float32)
         for row, measured in enumerate(table.measured[:rows].tolist()):
+            if row and self.resampling:
+                torch.from_numpy(offsets).uniform_(generator=rng)
+                torch.from_numpy(unused).normal_(generator=rng)
             if marks[row + 1] > marks[row]:
                 for kick in each_kick[marks[row] + row : marks[row + 1] + row + self.halves]:
                     kick.normal_(generator=rng)

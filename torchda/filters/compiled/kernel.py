@@ -2,13 +2,17 @@
 
 import hashlib
 import pickle
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from torch import Generator
+from torch import Generator, Tensor
 
+from torchda.beliefs.belief import Belief
 from torchda.filters.compiled.draws import Drawing
 from torchda.filters.compiled.movers import NO_MOVER, room_for
+from torchda.filters.context import Context
 from torchda.kernels.bytecode import interpreter
 from torchda.kernels.cache import Kernel, compile_kernel, source_of, text_of
 from torchda.kernels.sources import methods
@@ -20,7 +24,9 @@ STRETCH_VALUES = 2**19  # That a stretch of rows may draw and record.
 MOST_ON_THE_WAY = 2**22  # Of one run's states in one interval. A row with more is left to torch.
 
 _INTEGERS = np.zeros(0, np.int64)
-NO_METHOD = Method(1.0, False, 0, _INTEGERS, _INTEGERS, _INTEGERS[:, None], np.zeros((0, 0)), 0.0, 0.0, NO_MOVER)
+NO_METHOD = Method(
+    1.0, False, 0, _INTEGERS, _INTEGERS, _INTEGERS[:, None], np.zeros((0, 0)), 0.0, 0.0, NO_MOVER, 0.0, 0.0
+)
 _LOADED: dict[tuple[str, ...], Kernel] = {}
 
 
@@ -32,6 +38,8 @@ class CycleKernel:
         texts: The files of the belief and of the filter, in `kernels/sources/cycle`.
         terms: The rows of one run's belief.
         points: How many the model moves for one run.
+        diagnostics: The names of the first of those that it records.
+        prelude: What torch does to a belief before a stretch. The kernel stops at any row that needs it again.
     """
 
     texts: tuple[str, ...]
@@ -39,6 +47,8 @@ class CycleKernel:
     drawing: Drawing
     terms: int
     points: int
+    diagnostics: tuple[str, ...] = ()
+    prelude: Callable[[Any, Context], Belief] | None = None
     _room: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def load(self) -> None:
@@ -48,7 +58,7 @@ class CycleKernel:
 
             numbers = np.zeros(1), np.zeros(1, np.int64), np.zeros((0, 0, 0)), np.zeros(0, bool)
             table, beliefs = Table(*numbers, np.zeros((0, 0, 0)), np.zeros((0, 0))), np.zeros((0, 0, 0))
-            given = 0, 0, self.problem, beliefs, table, self.drawing(table, 0, 0, Generator()), self._outcome(table, 0)
+            given = 0, 0, self.problem, beliefs, table, Drawing.none(0, 0), self._outcome(table, 0)
             own = text_of(*(f"cycle/{name}" for name in (*SHARED_TEXTS, *self.texts)))
             source = source_of("methods", "lanes") + interpreter() + f"SHORT_ROWS = {'gaussian' in self.texts}\n" + own
             _LOADED[self.texts] = compile_kernel(source, "cycle", tuple(map(typeof, (*given, self._room))))
@@ -73,16 +83,20 @@ class CycleKernel:
         return 2 * self.problem.variables.states + self.drawing.members * self.drawing.kicks
 
     def __call__(
-        self, beliefs: np.ndarray, table: Table, alarm: np.ndarray | float, rng: Generator
+        self, belief: Mapping[str, Tensor], table: Table, alarm: np.ndarray | float, rng: Generator
     ) -> tuple[Outcome, int]:
-        """From beliefs (runs, terms, variables), does rows until a run meets a fault, and says how many those were.
+        """From a belief's `bare` tensors, does rows until a run meets a fault, and says how many those were.
 
         `rng` goes on by the draws of these rows.
         """
+        beliefs, *weights = (tensor.numpy() for tensor in belief.values())
         runs, rows, steps = len(beliefs), len(table.measured), int(table.marks[-1])
-        outcome, kernel = self._outcome(table, runs), _LOADED[self.texts]
-        outcome.alarm[:, 0], before = alarm, rng.get_state() if self.drawing.needed else None
-        given = self.problem, np.array(beliefs, order="C"), table, self.drawing(table, rows, runs, rng), outcome
+        outcome, kernel, drawing = self._outcome(table, runs), _LOADED[self.texts], self.drawing
+        outcome.alarm[:, 0], before = alarm, rng.get_state() if drawing.needed else None
+        if weights:
+            outcome.weights[:, 0] = weights[0]
+        draws = drawing(table, rows, runs, rng) if drawing.used else drawing.none(rows, runs)
+        given = self.problem, np.array(beliefs, order="C"), table, draws, outcome
         size = self._room_for(steps if rows == 1 else int(np.diff(table.marks).max()))
 
         def do(first: int, last: int) -> None:
@@ -91,8 +105,9 @@ class CycleKernel:
             kernel(first, last, *given, aligned(size) if first else self._room)
 
         in_threads(do, runs, runs * self.terms * len(self.problem.variables.logarithmic) * (30 * steps + 300 * rows))
-        if (reached := int(outcome.reached.min())) < rows and before is not None:
-            self.drawing(table, reached, runs, rng.set_state(before))
+        reached = int(outcome.reached.min())
+        if before is not None and (reached < rows or not drawing.used):
+            drawing(table, reached, runs, rng.set_state(before))
         return outcome, reached
 
     def _outcome(self, table: Table, runs: int) -> Outcome:
@@ -103,7 +118,8 @@ class CycleKernel:
             beliefs=np.empty((2, runs, rows, self.terms, size)),
             moments=np.empty((2, 2, runs, rows, size)),
             readings=np.empty((3, runs, rows, len(self.problem.sensors.sites))),
-            log_evidence=np.zeros((runs, rows)),
+            weights=np.empty((runs, 1 + rows, self.terms if self.drawing.resampling else 0)),
+            diagnostics=np.zeros((runs, rows, 2)),
             alarm=np.empty((runs, 1 + rows, 3)),
             sounds=np.empty((runs, rows, 2), bool),
             grid=np.empty(1 + steps),

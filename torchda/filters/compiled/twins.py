@@ -19,11 +19,12 @@ from torchda.filters.compiled.formulas import (
 from torchda.filters.compiled.kernel import NO_METHOD, CycleKernel
 from torchda.filters.compiled.movers import mover_of
 from torchda.filters.context import Context, user_functions
-from torchda.filters.ensemble.base import LinearFilter
+from torchda.filters.ensemble.base import EnsembleFilter, LinearFilter
 from torchda.filters.ensemble.denkf import DEnKF
 from torchda.filters.ensemble.enkf import EnKF
 from torchda.filters.ensemble.etkf import ETKF
 from torchda.filters.ensemble.letkf import LETKF, neighbourhoods
+from torchda.filters.ensemble.particle import COLLAPSED, ParticleFilter
 from torchda.filters.gaussian.base import GaussianFilter
 from torchda.filters.gaussian.ekf import EKF
 from torchda.filters.gaussian.ukf import UKF, SigmaPoints
@@ -42,9 +43,10 @@ from torchda.models.functions import MemberFunction
 from torchda.models.moving import moving_places, moving_variables
 from torchda.models.truncation import needed_clearance
 
-TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf"}
+TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.
-MOST_VARIABLES, MOST_COLUMNS, MOST_MEMBERS = 64, 64, 4096
+MOST_VARIABLES, MOST_COLUMNS, MOST_WORK = 64, 64, 2e6
+TANGENT_WORK = 12  # Against members. All terms of a tangent are one point, which leaves the interpreter's lanes idle.
 
 
 def twin_of(filter: AnyFilter, context: Context, gate: float | None, alarms: np.ndarray) -> CycleKernel:
@@ -52,8 +54,12 @@ def twin_of(filter: AnyFilter, context: Context, gate: float | None, alarms: np.
     if type(filter) not in TEXTS:
         raise NoKernel(f"{type(filter).__name__} has no compiled twin")
     require_small_and_plain(context)
+    terms = filter.members if isinstance(filter, EnsembleFilter) else 1 + context.model.size
+    require_little_work(context, context.runs * terms * (TANGENT_WORK if isinstance(filter, EKF) else 1))
     if isinstance(filter, LinearFilter):
         kernel = _of_linear_filter(filter, context)
+    elif isinstance(filter, ParticleFilter):
+        kernel = _of_particle_filter(filter, context)
     else:
         assert isinstance(filter, GaussianFilter)
         kernel = _of_gaussian_filter(filter, context)
@@ -63,7 +69,7 @@ def twin_of(filter: AnyFilter, context: Context, gate: float | None, alarms: np.
 
 def solvers_of(filter: AnyFilter, context: Context) -> Solvers:
     """Those that make the forecasts of a filter with a twin."""
-    if isinstance(filter, LinearFilter):
+    if isinstance(filter, EnsembleFilter):
         return filter.propagator(context).solvers
     assert isinstance(filter, GaussianFilter)
     flow = filter.flow(context)
@@ -113,13 +119,18 @@ def require_small_and_plain(context: Context) -> None:
     require_normal_noise(context)
 
 
+def require_little_work(context: Context, terms: int) -> None:
+    """For so many members, or rows of coefficients."""
+    size = context.model.size
+    if terms * size * (size + len(context.sensors.columns)) > MOST_WORK:
+        raise NoKernel("a row is so much work that torch's matrix routines are faster")
+
+
 def of_members(
     texts: Sequence[str], context: Context, propagator: Propagator, drawing: Drawing, method: Method = NO_METHOD
 ) -> CycleKernel:
     """For an ensemble. `drawing` has the update's draws, and gets those of the process noise here."""
     model, varying, members = context.model, propagator.noise.varying, drawing.members
-    if members > MOST_MEMBERS:
-        raise NoKernel(f"it has over {MOST_MEMBERS} members")
     if model.noisy and propagator.integrator.adaptive:
         raise NoKernel("members with process noise take adaptive steps")
     if model.continuous and varying and varying.reads & {own.name for own in moving_variables(model)}:
@@ -149,6 +160,13 @@ def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
     return of_members(("shifting", TEXTS[type(filter)]), context, filter.propagator(context), drawing, method)
 
 
+def _of_particle_filter(filter: ParticleFilter, context: Context) -> CycleKernel:
+    method = NO_METHOD._replace(resample_below=float(filter.resample_below * filter.members), collapsed=COLLAPSED)
+    drawing = Drawing(filter.members, resampling=min(filter.members, context.model.size))
+    kernel = of_members([TEXTS[ParticleFilter]], context, filter.propagator(context), drawing, method)
+    return replace(kernel, diagnostics=("log_evidence", "effective_size"), prelude=filter.resampled)
+
+
 def _of_gaussian_filter(filter: GaussianFilter, context: Context) -> CycleKernel:
     model, flow, method = context.model, filter.flow(context), NO_METHOD._replace(inflation=float(filter.inflation))
     if filter.smooth:
@@ -168,7 +186,7 @@ def _of_gaussian_filter(filter: GaussianFilter, context: Context) -> CycleKernel
         equations = readings(context, with_levels=False)
         sensors = formula_of(tangent(equations, model.size) if isinstance(filter, EKF) else equations)
     problem = _problem(context, mover_of(solvers_of(filter, context), points), None, sensors, method)
-    return CycleKernel(("gaussian", TEXTS[type(filter)]), problem, Drawing(), 1 + model.size, points)
+    return CycleKernel(("gaussian", TEXTS[type(filter)]), problem, Drawing(), 1 + model.size, points, ("log_evidence",))
 
 
 def _problem(

@@ -58,7 +58,7 @@ class ParticleFilter(EnsembleFilter):
 
     def forecast(self, belief: Ensemble, interval: Interval, context: Context) -> Forecast[Ensemble]:
         # Resampling waits until now, so that the analysis is reported without its noise.
-        return super().forecast(self._resampled(belief, context), interval, context)
+        return super().forecast(self.resampled(belief, context), interval, context)
 
     def update(
         self, forecast: Ensemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
@@ -72,7 +72,8 @@ class ParticleFilter(EnsembleFilter):
         analysis = Analysis(Ensemble(forecast.values, weights), diagnostics={"log_evidence": log_weights.logsumexp(1)})
         return analysis.including(degeneracy(effective_size(weights), ON_COLLAPSE))
 
-    def _resampled(self, belief: Ensemble, context: Context) -> Ensemble:
+    def resampled(self, belief: Ensemble, context: Context) -> Ensemble:
+        """In the runs whose effective size has fallen too low."""
         assert belief.weights is not None
         runs, members, variables = belief.values.shape
         # Drawn whether needed or not, so that one run's weights do not change another's random numbers.

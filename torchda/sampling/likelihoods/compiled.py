@@ -11,12 +11,12 @@ from torch import Generator, Tensor
 from torchda.filters.compiled.draws import Drawing
 from torchda.filters.compiled.kernel import CycleKernel
 from torchda.filters.compiled.table import before_breakpoints, table_of
-from torchda.filters.compiled.twins import of_members, require_small_and_plain
+from torchda.filters.compiled.twins import of_members, require_little_work, require_small_and_plain
 from torchda.filters.context import Context
 from torchda.forecast.propagator import Propagator
 from torchda.forecast.solver import NoKernel
 from torchda.kernels.program import Untraceable
-from torchda.kernels.sources.cycle.layout import ANALYSIS, Table
+from torchda.kernels.sources.cycle.layout import ANALYSIS, LOG_EVIDENCE, Table
 from torchda.randomness import fork
 from torchda.sampling.record import Record, side_by_side
 
@@ -30,6 +30,7 @@ class CompiledEnsemble:
         self.kernel: CycleKernel | None = None
         with suppress(NoKernel, Untraceable):
             require_small_and_plain(context)
+            require_little_work(context, inner)
             drawing = Drawing(inner, noise=[len(context.sensors.columns)])
             self.kernel = of_members(["inner_enkf"], context, propagator, drawing)
             self.kernel.load()
@@ -48,12 +49,12 @@ class CompiledEnsemble:
         if self.kernel is None or table is None:
             return None
         before = fork(rng)
-        outcome, done = self.kernel(values.numpy(), table, 0.0, rng)
+        outcome, done = self.kernel({"values": values}, table, 0.0, rng)
         if not done:
             return None
         found = (
             torch.from_numpy(outcome.beliefs[ANALYSIS, :, done - 1]),
-            torch.from_numpy(outcome.log_evidence[:, :done]),
+            torch.from_numpy(outcome.diagnostics[:, :done, LOG_EVIDENCE]),
         )
         if not self._checked:
             expected, spread = plain(values, fork(before)), found[0].std(1, keepdim=True)

@@ -14,16 +14,30 @@ if TYPE_CHECKING:
 OUTLIER = 1e6  # As in `blown_up`.
 
 
+@hot
+def weighted_squares(values: ndarray, weights: ndarray, mean: float) -> float:
+    total = 0.0
+    for index in range(len(values)):
+        total += weights[index] * (values[index] - mean) * (values[index] - mean)
+    return total
+
+
 @compact
-def describe(members: ndarray, mean: ndarray, std: ndarray) -> None:
+def describe(members: ndarray, weights: ndarray, mean: ndarray, std: ndarray) -> None:
+    """As `moments`, of the first rows."""
+    count = members.shape[1]
     for row in range(len(mean)):
-        mean[row] = mean_of(members[row])
-        std[row] = math.sqrt(variance_of(members[row], mean[row]))
+        if len(weights):
+            mean[row] = dot(weights, members[row])
+            std[row] = math.sqrt(weighted_squares(members[row], weights, mean[row]) * count / (count - 1))
+        else:
+            mean[row] = mean_of(members[row])
+            std[row] = math.sqrt(variance_of(members[row], mean[row]))
 
 
 @compact
-def summarise(variables: Variables, members: ndarray, mean: ndarray, std: ndarray) -> None:
-    describe(members, mean, std)
+def summarise(variables: Variables, members: ndarray, weights: ndarray, mean: ndarray, std: ndarray) -> None:
+    describe(members, weights, mean, std)
 
 
 @compact
@@ -61,7 +75,7 @@ def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, mem
             return False
         if not dynamics.continuous:
             kick(variables, members, levels, leg.kicks[step, leg.run], 1.0)
-        describe(members, leg.mean[step], leg.std[step])
+        describe(members, leg.weights, leg.mean[step], leg.std[step])
         if dynamics.continuous or step + 1 < steps:
             evaluate(room, dynamics.levels, leg.times[step + 1], leg.shared, members, levels)
         for state in range(variables.states if dynamics.continuous else 0):
@@ -79,19 +93,20 @@ def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> boo
         way = cube(room, steps, states, count)
         arrived = move(room, mover, members, leg.times, leg.shared, way)
         for step in range(steps):
-            describe(way[step], leg.mean[step], leg.std[step])
+            describe(way[step], leg.weights, leg.mean[step], leg.std[step])
         return arrived
     # That kernel finds the mean and spread while the members are still in its registers.
-    values, sums = (
-        transposed(room, members),
-        viewed(address_of(vector(room, 2 * leg.mean.size)), (2, steps, states), np.float64),
-    )
-    arrived = by_own_kernel(room, mover, values, leg.times, leg.shared, cube(room, steps, np.int64(0), count), sums)
+    values, weights = transposed(room, members), vector(room, count)
+    rescale(weights, 0.0, 1 / count)
+    copy(weights, leg.weights)
+    sums = viewed(address_of(vector(room, 2 * leg.mean.size)), (2, steps, states), np.float64)
+    no_way = cube(room, steps, np.int64(0), count)
+    arrived = by_own_kernel(room, mover, values, weights, leg.times, leg.shared, no_way, sums)
     transpose(members, values)
     for step in range(steps):
         for state in range(states):
             leg.mean[step, state] = sums[0, step, state]
-            leg.std[step, state] = math.sqrt(sums[1, step, state] / (count - 1))
+            leg.std[step, state] = math.sqrt(sums[1, step, state] * count / (count - 1))
     return arrived
 
 

@@ -45,14 +45,20 @@ def evaluate(room: ndarray, formula: Formula, time: float, shared: ndarray, poin
 
 @compact
 def by_own_kernel(
-    room: ndarray, mover: Mover, values: ndarray, times: ndarray, shared: ndarray, way: ndarray, sums: ndarray
+    room: ndarray,
+    mover: Mover,
+    values: ndarray,
+    weights: ndarray,
+    times: ndarray,
+    shared: ndarray,
+    way: ndarray,
+    sums: ndarray,
 ) -> bool:
-    """Fills `way`, and adds the states' means and sums of squares to `sums` (2, steps, states). Either may be empty."""
+    """Fills `way` unless it is empty, and adds the weighted means and squares to `sums` (2, steps, states)."""
     count, inputs, zero, one = len(values), len(shared) // 2, np.int64(0), np.int64(1)
-    drive, weights, seen = matrix(room, np.int64(3), inputs), vector(room, count), vector(room, one)
+    drive, seen = matrix(room, np.int64(3), inputs), vector(room, one)
     copy(drive[0], shared[1 : 1 + inputs])
     copy(drive[1], shared[1 + inputs :])
-    rescale(weights, 1.0, 1.0 if sums.size else 0.0)
     members = (
         viewed(address_of(values), (1, *values.shape), np.float64),
         viewed(address_of(weights), (1, count), np.float64),
@@ -106,7 +112,8 @@ def move(room: ndarray, mover: Mover, points: ndarray, times: ndarray, shared: n
     """Takes the points along `times`, and leaves their states after each step in `way` (steps, states, count)."""
     used, arrived = room[0], True
     if mover.kind == BY_OWN_KERNEL:
-        arrived = by_own_kernel(room, mover, transposed(room, points), times, shared, way, way[:0])
+        weightless = vector(room, points.shape[1])
+        arrived = by_own_kernel(room, mover, transposed(room, points), weightless, times, shared, way, way[:0])
     elif mover.kind == BY_INTERPRETER:
         arrived = by_interpreter(room, mover, transposed(room, points), times, shared, way)
     for step in range(0 if mover.kind == BY_FORMULA else len(way) - 1, len(way)):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @compact
-def summarise(variables: Variables, belief: ndarray, mean: ndarray, std: ndarray) -> None:
+def summarise(variables: Variables, belief: ndarray, weights: ndarray, mean: ndarray, std: ndarray) -> None:
     for row in range(len(belief)):
         mean[row], variance = belief[row, 0], dot(belief[row, 1:], belief[row, 1:])
         std[row] = math.sqrt(variance)
@@ -173,7 +173,7 @@ def update(
     if not cholesky(lower):
         return False
     solve_lower(lower, misfits)
-    seen.log_evidence[0] = log_density(seen, sensors.logarithmic, scale, lower, misfits)
+    seen.diagnostics[LOG_EVIDENCE] = log_density(seen, sensors.logarithmic, scale, lower, misfits)
     along, mean = inner(room, root_of(room, misfits, germs), wide), matrix(room, size, np.int64(1))
     for row in range(size):
         mean[row, 0] = belief[row, 0]

@@ -35,7 +35,7 @@ def update(
     if not cholesky(lower):
         return False
     solve_lower(lower, standard)
-    seen.log_evidence[0] = log_density(seen, sensors.logarithmic, scale, lower, standard)
+    seen.diagnostics[LOG_EVIDENCE] = log_density(seen, sensors.logarithmic, scale, lower, standard)
 
     moving = matrix(room, len(variables.moving), count)
     for index, row in enumerate(variables.moving):

@@ -9,6 +9,7 @@ BY_FORMULA, BY_OWN_KERNEL, BY_INTERPRETER = range(3)
 FORECAST, ANALYSIS = range(2)
 MEAN, STD = range(2)
 INNOVATION, CENTRE, SPREAD = range(3)
+LOG_EVIDENCE, EFFECTIVE_SIZE = range(2)
 DURING, AFTER = range(2)  # A row's interval.
 FIRST_FREE = 8  # The room's first number counts those in use. Starting here keeps matrices on cache lines.
 
@@ -82,6 +83,8 @@ class Method(NamedTuple):
     reach: float  # The fields of `SigmaPoints`.
     central: float
     diffusion: Mover  # For a Gaussian's process noise.
+    resample_below: float  # Effective sizes of particles: one at which torch must resample them, and a collapse.
+    collapsed: float
 
 
 class Problem(NamedTuple):
@@ -117,7 +120,8 @@ class Outcome(NamedTuple):
     beliefs: ndarray  # (2, runs, rows, members or terms, variables): the forecast and the analysis
     moments: ndarray  # (2, 2, runs, rows, variables): their mean and standard deviation
     readings: ndarray  # (3, runs, rows, columns): the innovation, and what `Step.predicted` gives
-    log_evidence: ndarray  # (runs, rows)
+    weights: ndarray  # (runs, 1 + rows, members or 0): the particles', before the first row and after each
+    diagnostics: ndarray  # (runs, rows, 2)
     alarm: ndarray  # (runs, 1 + rows, 3): its state before the first row, and after each
     sounds: ndarray  # (runs, rows, 2): whether the truth is lost, and whether the fit is poor
     grid: ndarray  # (1 + steps,): the time before the first step, and after each

@@ -31,6 +31,7 @@ class Leg(NamedTuple):
     shared: ndarray
     kicks: ndarray  # (kicks, runs, members, variables)
     run: int
+    weights: ndarray  # Empty if all are equal.
     mean: ndarray  # (steps, states), to be filled
     std: ndarray
 
@@ -48,7 +49,8 @@ class Sighting(NamedTuple):
     innovation: ndarray  # This and the rest are to be filled.
     centre: ndarray
     spread: ndarray
-    log_evidence: ndarray  # (1,)
+    weights: ndarray  # Those of the forecast, to be updated. Empty if all are equal.
+    diagnostics: ndarray
 
 
 @giving
@@ -109,7 +111,7 @@ def keep(variables: Variables, belief: ndarray, outcome: Outcome, stage: int, ru
     """Records the belief, and says whether it is finite."""
     mean, std = outcome.moments[stage, MEAN, run, row], outcome.moments[stage, STD, run, row]
     transpose(outcome.beliefs[stage, run, row], belief)
-    summarise(variables, belief, mean, std)
+    summarise(variables, belief, outcome.weights[run, row + 1], mean, std)
     return math.sqrt(dot(mean, mean) + dot(std, std)) < CEILING
 
 
@@ -120,7 +122,8 @@ def leg_to(table: Table, draws: Draws, outcome: Outcome, run: int, row: int) -> 
         outcome.grid[first + step] = start + step * ((end - start) / (last - first))
     outcome.grid[last] = end
     mean, std = outcome.path[MEAN, run, first:last], outcome.path[STD, run, first:last]
-    return Leg(outcome.grid[first : last + 1], table.shared[row, DURING], draws.kicks[first + row :], run, mean, std)
+    times, kicks = outcome.grid[first : last + 1], draws.kicks[first + row :]
+    return Leg(times, table.shared[row, DURING], kicks, run, outcome.weights[run, row], mean, std)
 
 
 @compact
@@ -137,7 +140,8 @@ def sighting_at(table: Table, draws: Draws, outcome: Outcome, run: int, row: int
         readings[INNOVATION, run, row],
         readings[CENTRE, run, row],
         readings[SPREAD, run, row],
-        outcome.log_evidence[run, row : row + 1],
+        outcome.weights[run, row + 1],
+        outcome.diagnostics[run, row],
     )
 
 
@@ -158,7 +162,10 @@ def cycle(
     for run in range(first, last):
         row = 0
         while row < count:
-            room[0] = FIRST_FREE
+            room[0], weights = FIRST_FREE, outcome.weights[run, row]
+            if row and len(weights) and 1 / dot(weights, weights) < method.resample_below:
+                break
+            copy(outcome.weights[run, row + 1], weights)
             belief = transposed(room, outcome.beliefs[ANALYSIS, run, row - 1] if row else beliefs[run])
             moves, seen = table.marks[row + 1] > table.marks[row], sighting_at(table, draws, outcome, run, row)
             if moves and not forecast(
