@@ -1,6 +1,11 @@
 """The latency of one live step for each filter: Lorenz-63 with 100 members, forecast by 0.25 and updated."""
 
+import argparse
+import os
+import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from common import Job, header, row, seconds
@@ -23,7 +28,19 @@ def latencies(name: str) -> np.ndarray | None:
     return np.array([seconds(partial(live.step, 0.25 * index, row)) for index, row in enumerate(rows, 1)])[WARM_UP:]
 
 
+def ekf_step(checkout: Path) -> float:
+    command = [sys.executable, Path(__file__).with_name("live_step.py")]
+    return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout.resolve())}))
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="another checkout, beside whose `ekf` this one's is timed")
+    if (other := parser.parse_args().against) is not None:
+        theirs, ours = np.median([(ekf_step(other), ekf_step(Path(__file__).parents[1])) for _ in range(3)], 0)
+        header("ekf in the other checkout, ms", "here, ms", "times faster")
+        row(f"{1e3 * theirs:.2f}", f"{1e3 * ours:.2f}", f"{theirs / ours:.1f}")
+        return
     found = {name: times for name in choices("filter") if (times := latencies(name)) is not None}
     header("filter", "median, ms", "slowest, ms", "median over that of enkf")
     for name, times in sorted(found.items(), key=lambda item: np.median(item[1])):

@@ -1,6 +1,8 @@
 """The time and memory of `ekf` on a long table: Lorenz-63 measured every 0.25, with 25 steps to a row."""
 
 import argparse
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -12,15 +14,15 @@ INTERVAL, STEPS = 0.25, 25
 SETTINGS = "experiment=sakov_lorenz63 filter=ekf filter.inflation=2.0 observations.count=100"
 
 
-def measurements(rows: int) -> pd.DataFrame:
+def write_table(rows: int, path: Path) -> None:
     """From the steps of one long forecast, which is far quicker than simulating row by row."""
     job = Job(SETTINGS)
     truth = da.simulate(job.model, job.observations.sensors, [INTERVAL * rows], integrator=job.integrator).truth
     values = truth.values[0, STEPS::STEPS].numpy() + np.random.default_rng(0).normal(0, 2**0.5, (rows, 3))
-    return pd.DataFrame(values, columns=list("xyz")).assign(time=INTERVAL * np.arange(1, rows + 1))
+    pd.DataFrame(values, columns=list("xyz")).assign(time=INTERVAL * np.arange(1, rows + 1)).to_csv(path, index=False)
 
 
-def filtered(table: pd.DataFrame) -> tuple[float, int, float]:
+def filtered(table: Path) -> tuple[float, int, float]:
     """The seconds, the rows in the result, and the mean squared innovation."""
     job, results = Job(SETTINGS), []
     job.run()  # Loads the kernels.
@@ -34,7 +36,9 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="*", default=[100_000, 1_000_000])
     header("rows", "seconds", "µs a row", "rows kept", "innovation_chi2", "peak memory of the process, GB")
     for rows in parser.parse_args().rows:
-        (spent, kept, chi2), peak = in_new_process(filtered, in_new_process(measurements, rows)[0])
+        with TemporaryDirectory() as folder:
+            in_new_process(write_table, rows, table := Path(folder) / "table.csv")
+            (spent, kept, chi2), peak = in_new_process(filtered, table)
         row(f"{rows:,}", f"{spent:.2f}", f"{1e6 * spent / rows:.1f}", f"{kept:,}", f"{chi2:.2f}", f"{peak:.2f}")
 
 

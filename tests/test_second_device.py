@@ -216,6 +216,7 @@ def test_the_host_waits_at_most_five_times_in_a_row(arguments, monkeypatch):
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     from device_counts import counts_by_row
 
+    monkeypatch.setattr("torchda.assimilation.recorder.PENDING_VALUES", 0)  # So each row also fetches its record.
     rows = counts_by_row(f"{arguments} model=lorenz63 observations.interval=0.03", 2)
     assert len(rows) == 2 and all(0 < row.waits.total() <= 5 for row in rows), rows[-1].waits
 

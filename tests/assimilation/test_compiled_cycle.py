@@ -1,5 +1,6 @@
 """The compiled cycle against the one in torch, with the same seed."""
 
+import copy
 import math
 import warnings
 from contextlib import contextmanager
@@ -216,10 +217,10 @@ def test_no_digit_depends_on_how_the_rows_are_cut_into_stretches(name, monkeypat
 
 def test_a_kernel_that_differs_from_torch_steps_aside_and_says_so():
     def reading(t, x, p):
-        copy = x.v.clone()
-        view = copy[:1]
-        view[0] = 2 * x.v[1]  # A trace does not follow this into `copy`.
-        return copy[0]
+        whole = x.v.clone()
+        view = whole[:1]
+        view[0] = 2 * x.v[1]  # A trace does not follow this into `whole`.
+        return whole[0]
 
     model, observations, _, table = problem(2)
     observations = da.read_observations(table, dict(observations.sensors, a=da.Sensor(reading, 0.4)))
@@ -242,6 +243,22 @@ def test_the_summary_says_why_torch_ran(filter, options, reason):
     model, observations, _, _ = problem()
     cycle = da.assimilate(model, observations, filter, check=False, **{"integrator": RK4} | options).summary()["cycle"]
     assert cycle["path"] == "torch" and reason in cycle["reason"]
+
+
+def test_a_kernel_that_fails_to_compile_steps_aside(monkeypatch):
+    monkeypatch.setattr("torchda.filters.compiled.kernel._LOADED", {})
+    monkeypatch.setattr("torchda.filters.compiled.kernel.compile_kernel", mock.Mock(side_effect=TypeError("no such")))
+    model, observations, _, _ = problem()
+    assert "could not compile" in both_ways(model, observations, FILTERS["ukf"])[0].summary()["cycle"]["reason"]
+
+
+def test_a_copy_of_a_live_filter_takes_no_addresses_along_and_goes_on_alike():
+    model, observations, _, _ = problem()
+    live = da.Assimilator(model, observations.sensors, FILTERS["enkf"])
+    live.step(0.5, {"a": 1.5})
+    with mock.patch.object(compiled, "twin_of", wraps=compiled.twin_of) as set_up:
+        found = copy.deepcopy(live).step(1.0, {"a": 1.4})
+    assert set_up.call_count == 1 and torch.equal(found.mean, live.step(1.0, {"a": 1.4}).mean)
 
 
 def test_a_missing_input_is_still_an_error():

@@ -46,6 +46,9 @@ class CompiledCycle:
     def for_record(cls, cycle: Cycle, schedule: Schedule) -> "CompiledCycle":
         if len(schedule) < FEWEST_ROWS:
             return cls(None, f"the record has under {FEWEST_ROWS} rows")
+        given = schedule.observations
+        if given.values.requires_grad or (given.std is not None and given.std.requires_grad):
+            return cls(None, "it needs gradients")
         return cls._shared(cycle)
 
     @classmethod
@@ -61,7 +64,7 @@ class CompiledCycle:
     @staticmethod
     def _shared(cycle: Cycle) -> "CompiledCycle":
         """One for all the cycles of a run, which copy and replace each other."""
-        if not (held := cycle.context.once(_slot)):
+        if not (held := cycle.context.once(_Slot)):
             held.append(_set_up(cycle))
         return held[0]
 
@@ -105,12 +108,11 @@ class CompiledCycle:
         plan, sensors = cycle.context.plan, cycle.context.sensors
         drive = interval_to(row, cycle.time, cycle.inputs, cycle.setup.inputs, cycle.clock, cycle.start)
         times, measured = np.array([cycle.time, drive[0].end]), np.array([row.values is not None])
-        values = (
-            np.zeros((1, len(sensors.columns))) if row.values is None else sensors.to_noise_scale(row.values).numpy()
-        )
-        table = table_of(
-            plan, times, [drive], measured, values[None], None if row.std is None else row.std.numpy()[None]
-        )
+        values = np.zeros((1, len(sensors.columns)))
+        if row.values is not None:
+            values = sensors.to_noise_scale(row.values).numpy()
+        std = None if row.std is None else row.std.numpy()[None]
+        table = table_of(plan, times, [drive], measured, values[None], std)
         if self.kernel.is_too_long(table.marks[1], cycle.setup.runs) or not before_breakpoints(plan, times):
             return None
         return self._advance(cycle, table, lambda index: row, watch=True)
@@ -164,8 +166,14 @@ class CompiledCycle:
         return True
 
 
-def _slot(context: Context) -> list[CompiledCycle]:
-    return []
+class _Slot(list[CompiledCycle]):
+    """A copy of it is empty, since a kernel holds addresses that mean nothing in another process."""
+
+    def __init__(self, context: Context | None = None) -> None:
+        super().__init__()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Slot, ()
 
 
 def _set_up(cycle: Cycle) -> CompiledCycle:
@@ -174,11 +182,11 @@ def _set_up(cycle: Cycle) -> CompiledCycle:
         if any(tensor.requires_grad for tensor in cycle.belief.bare().values()):
             raise NoKernel("it needs gradients")
         kernel = twin_of(cycle.filter, cycle.context, cycle.setup.gate, ALARMS)
+        kernel.load()
     except NoKernel as cause:
         return CompiledCycle(None, str(cause))
     except Untraceable as cause:
         return CompiledCycle(None, f"one of the model's functions cannot be traced ({cause})")
-    kernel.load()
     compiled = CompiledCycle(kernel, "the problem is small, and its functions can be traced")
     # What torch has confirmed for this very problem in an earlier run, it need not repeat.
     compiled._unconfirmed = remembered(cycle.setup.model, kernel.texts, kernel.digest(), compiled._unconfirmed.copy)

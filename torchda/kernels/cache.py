@@ -59,8 +59,10 @@ def compile_kernel(source: str, entry: str, signature: Hashable) -> Kernel:
         return _load(name, source, None, entry, signature)
 
 
-def address_of(kernel: Any) -> int:
+def address_of(kernel: Any, signature: str) -> int:
     """Where other kernels can call this one."""
+    if not kernel.overloads:  # As after unpickling.
+        kernel.compile(signature)
     compiled = next(iter(kernel.overloads.values()))
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 

@@ -19,7 +19,7 @@ class Drawing:
     kicks: int = 0
     halves: bool = False  # Whether an interval has a kick at each end, and so one more than it has steps.
     noise: Sequence[int] = ()  # One for each law.
-    table_noise: int = 0
+    table_noise: int = 0  # If the table has standard deviations.
     turns: int = 0
 
     @property
@@ -39,7 +39,7 @@ class Drawing:
         """For the table's first rows."""
         marks = table.marks[: rows + 1].tolist()
         kicks = np.empty((marks[-1] + rows, runs, self.members, self.kicks), np.float32)
-        widths = *self.noise, self.table_noise, self.turns
+        widths = *self.noise, self.table_noise if len(table.std) else 0, self.turns
         *noise, table_noise, turns = updates = [np.empty((rows, runs, self.members, n), np.float32) for n in widths]
         each_kick = torch.from_numpy(kicks).unbind() if self.kicks else ()
         each_update = [torch.from_numpy(update).unbind() for update in updates if update.size]

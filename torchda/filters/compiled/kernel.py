@@ -10,9 +10,11 @@ import numpy as np
 from torch import Generator, Tensor
 
 from torchda.beliefs.belief import Belief
+from torchda.errors import described
 from torchda.filters.compiled.draws import Drawing
 from torchda.filters.compiled.movers import NO_MOVER, room_for
 from torchda.filters.context import Context
+from torchda.forecast.solver import NoKernel
 from torchda.kernels.bytecode import interpreter
 from torchda.kernels.cache import Kernel, compile_kernel, source_of, text_of
 from torchda.kernels.sources import methods
@@ -61,7 +63,10 @@ class CycleKernel:
             given = 0, 0, self.problem, beliefs, table, Drawing.none(0, 0), self._outcome(table, 0)
             own = text_of(*(f"cycle/{name}" for name in (*SHARED_TEXTS, *self.texts)))
             source = source_of("methods", "lanes") + interpreter() + f"SHORT_ROWS = {'gaussian' in self.texts}\n" + own
-            _LOADED[self.texts] = compile_kernel(source, "cycle", tuple(map(typeof, (*given, self._room))))
+            try:
+                _LOADED[self.texts] = compile_kernel(source, "cycle", tuple(map(typeof, (*given, self._room))))
+            except Exception as error:  # The text builds on more of numba than its releases promise to keep.
+                raise NoKernel(f"numba could not compile it ({described(error)})") from None
 
     def digest(self) -> bytes:
         """Of all that it computes by."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchda.filters.compiled.formulas import NO_FORMULA, formula_of
 from torchda.forecast.choice import Solvers
+from torchda.forecast.compiled import interpreted, rk4
 from torchda.forecast.compiled.adaptive import AdaptiveKernel
 from torchda.forecast.compiled.interpreted import Interpreted, InterpretedRK4
 from torchda.forecast.compiled.rk4 import RK4Kernel
@@ -55,7 +56,9 @@ def mover_of(solvers: Solvers, points: int) -> Mover:
     kernel = _kernel(solvers, points)
     if isinstance(kernel, RK4Kernel):
         indices, numbers, marks = kernel.tables
-        own = NO_MOVER._replace(kind=BY_OWN_KERNEL, states=kernel.states, address=address_of(kernel.advance))
+        own = NO_MOVER._replace(
+            kind=BY_OWN_KERNEL, states=kernel.states, address=address_of(kernel.advance, rk4.SIGNATURE)
+        )
         block = kernel.block or min(points, BLOCK)
         return own._replace(indices=indices, numbers=numbers, marks=marks, work_rows=kernel.rows, block=block)
     if not isinstance(kernel, Interpreted):
@@ -66,7 +69,7 @@ def mover_of(solvers: Solvers, points: int) -> Mover:
         kind=BY_INTERPRETER,
         states=kernel.states,
         formula=Formula(**vars(kernel.plain.bytecode)),
-        address=address_of(kernel.kernel),
+        address=address_of(kernel.kernel, interpreted.SIGNATURE),
         method=methods.EXPLICIT if isinstance(kernel, AdaptiveKernel) else methods.RK4,
         settings=_settings(kernel),
         groups=kernel.groups,

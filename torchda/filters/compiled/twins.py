@@ -42,6 +42,7 @@ from torchda.kernels.trace import trace
 from torchda.models.functions import MemberFunction
 from torchda.models.moving import moving_places, moving_variables
 from torchda.models.truncation import needed_clearance
+from torchda.noise import LogNormal
 
 TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.
@@ -84,15 +85,18 @@ class Captured:
         self.solvers, self.functions = solvers_of(filter, context), user_functions(context)
         if context.model.continuous:  # The forecast's own kernel looks after the right-hand side.
             del self.functions["rhs"]
+        # Plain Gaussian levels are copied when the sensors are set up. A log-normal one may be the user's own tensor.
+        self.levels = [law.std for _, law in context.sensors.laws if isinstance(law, LogNormal) and not law.varying]
         self.kernel, self.digests, self.no_gradients = self.solvers.kernel, self._digests(), context.empty()
 
     def changed(self) -> bool:
         self.solvers.suiting(self.no_gradients)
         return self.solvers.kernel is not self.kernel or self._digests() != self.digests
 
-    def _digests(self) -> list[bytes] | None:
+    def _digests(self) -> list[object] | None:
         try:
-            return [digest(trace(function)) for function in self.functions.values()]
+            traced = (digest(trace(function)) for function in self.functions.values())
+            return [*traced, *(level.tolist() for level in self.levels)]
         except Untraceable:
             return None
 
@@ -146,9 +150,8 @@ def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
     drawing = Drawing(filter.members, turns=min(context.model.size, filter.members - 1) * filter.rotate)
     if isinstance(filter, EnKF):
         places = sensors.places.values() if sensors.arguments.functions else (place for place, _ in sensors.laws)
-        from_table = any(sensor.std_column is not None for sensor in sensors.sensors.values())
         widths = [place.stop - place.start for place in places]
-        drawing = replace(drawing, noise=widths, table_noise=sum(widths) * from_table)
+        drawing = replace(drawing, noise=widths, table_noise=sum(widths))
     if isinstance(filter, ETKF | LETKF):
         from numba.extending import get_cython_function_address
 

@@ -32,8 +32,9 @@ class CompiledEnsemble:
             require_small_and_plain(context)
             require_little_work(context, inner)
             drawing = Drawing(inner, noise=[len(context.sensors.columns)])
-            self.kernel = of_members(["inner_enkf"], context, propagator, drawing)
-            self.kernel.load()
+            kernel = of_members(["inner_enkf"], context, propagator, drawing)
+            kernel.load()
+            self.kernel = kernel
         self.compile_seconds = 0.0 if self.kernel is None else time.perf_counter() - began
 
     def along(
