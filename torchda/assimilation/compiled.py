@@ -113,7 +113,7 @@ class CompiledCycle:
             values = sensors.to_noise_scale(row.values).numpy()
         std = None if row.std is None else row.std.numpy()[None]
         table = table_of(plan, times, [drive], measured, values[None], std)
-        if self.kernel.is_too_long(table.marks[1], cycle.setup.runs) or not before_breakpoints(plan, times):
+        if self.kernel.is_too_long(int(table.marks[1]), cycle.setup.runs) or not before_breakpoints(plan, times):
             return None
         return self._advance(cycle, table, lambda index: row, watch=True)
 
@@ -217,9 +217,11 @@ def _drives(cycle: Cycle, schedule: Schedule, count: int) -> list[Drive]:
 def _watched(cycle: Cycle, stretch: Stretch, outcome: Outcome) -> Health:
     """The health after the stretch, with a warning from each row at which an alarm first sounded for a run."""
     health, sounds, last = cycle.health, outcome.sounds[:, : len(stretch)], len(stretch) - 1
-    for row in sorted({*sounds.argmax(1)[sounds.any(1)].tolist(), last}):
+    for row in sorted({*sounds.argmax(1)[sounds.any(1)].tolist(), last}) if last else [last]:
         health = health.at(cycle.rows + row, partial(cycle.label, float(stretch.times[row])))
-        if sounds[:, row].any():
-            health.warn(dict(zip((LOST_TRUTH, MISFIT), sounds[:, row].T, strict=True)))
+        for kind, message in enumerate((LOST_TRUTH, MISFIT)):
+            holds, warned = sounds[:, row, kind], health.warnings.get(message)
+            if holds.nonzero()[0].tolist() not in ([], warned and warned["runs"]):
+                health.warn({message: holds})
     health.alarm = torch.from_numpy(outcome.alarm[:, len(stretch)].copy())
     return health

@@ -1,6 +1,8 @@
 """What the compiled cycle found in a stretch of rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +27,7 @@ class Stretch:
     def __init__(self, kind: Belief, table: Table, outcome: Outcome, rows: int, diagnostics: Sequence[str]) -> None:
         self._kind, self._table, self._outcome = kind, table, outcome
         self.times, self.measured = table.times[1 : 1 + rows], table.measured[:rows]
-        self.forecast, self.analysis = outcome.moments[:, :, :, :rows]
+        self.forecast, self.analysis = outcome.moments[FORECAST, :, :, :rows], outcome.moments[ANALYSIS, :, :, :rows]
         self.innovation, self.predicted = outcome.readings[INNOVATION, :, :rows], outcome.readings[CENTRE:, :, :rows]
         self.diagnostics = {name: outcome.diagnostics[:, :rows, index] for index, name in enumerate(diagnostics)}
 
@@ -43,13 +45,12 @@ class Stretch:
         return dict(zip(self._kind.bare(), arrays, strict=False))
 
     def last_belief(self, stage: int = ANALYSIS) -> Belief:
-        return self._kind.holding(
-            {name: torch.from_numpy(own[:, -1].copy()) for name, own in self.beliefs(stage).items()}
-        )
+        held: dict[str, Any] = {name: torch.from_numpy(own[:, -1].copy()) for name, own in self.beliefs(stage).items()}
+        return replace(self._kind, **held)
 
     def last_estimate(self, belief: Belief) -> Tensor:
         """The last belief's mean, standard deviation, and 5% and 95% quantile: (4, runs, variables)."""
-        mean, std = self.analysis[:, :, -1]
+        mean, std = self.analysis[0, :, -1], self.analysis[1, :, -1]
         if isinstance(belief, Gaussian) and not belief.model.bounded:  # Nothing is on a log scale either.
             return torch.from_numpy(np.array([mean, std, mean - Z_95 * std, mean + Z_95 * std]))
         marginals = belief.marginals()

@@ -52,6 +52,8 @@ class CycleKernel:
     diagnostics: tuple[str, ...] = ()
     prelude: Callable[[Any, Context], Belief] | None = None
     _room: np.ndarray = field(default_factory=lambda: np.empty(0))
+    _roomy_for: int = -1  # The most steps in a row.
+    _entry: Kernel | None = None
 
     def load(self) -> None:
         """Compiles the kernel, or reads it from the cache."""
@@ -79,7 +81,8 @@ class CycleKernel:
         too_long = self.is_too_long(steps, runs)
         return min(max(int(fitting), 1), int(too_long.argmax()) if too_long.any() else len(steps))
 
-    def is_too_long(self, steps: np.ndarray, runs: int) -> np.ndarray:
+    def is_too_long(self, steps: Any, runs: int) -> Any:
+        """For a row's number of steps, or an array of them."""
         return steps * max(self.problem.dynamics.mover.states * self.points, runs * self._each_step) > MOST_ON_THE_WAY
 
     @property
@@ -102,15 +105,17 @@ class CycleKernel:
             outcome.weights[:, 0] = weights[0]
         draws = drawing(table, rows, runs, rng) if drawing.used else drawing.none(rows, runs)
         given = self.problem, np.array(beliefs, order="C"), table, draws, outcome
-        size = self._room_for(steps if rows == 1 else int(np.diff(table.marks).max()))
+        longest = steps if rows == 1 else int(np.diff(table.marks).max())
+        if longest > self._roomy_for:
+            self._room, self._roomy_for = aligned(self._room_for(longest)), longest
+        if rows == 1:
+            kernel = self._entry = self._entry or _entry_for(kernel, 0, 0, *given, self._room)
 
         def do(first: int, last: int) -> None:
-            if not first and len(self._room) < size:
-                self._room = aligned(size)
-            kernel(first, last, *given, aligned(size) if first else self._room)
+            kernel(first, last, *given, aligned(len(self._room)) if first else self._room)
 
         in_threads(do, runs, runs * self.terms * len(self.problem.variables.logarithmic) * (30 * steps + 300 * rows))
-        reached = int(outcome.reached.min())
+        reached = min(outcome.reached.tolist())
         if before is not None and (reached < rows or not drawing.used):
             drawing(table, reached, runs, rng.set_state(before))
         return outcome, reached
@@ -139,3 +144,10 @@ class CycleKernel:
         formulas = methods.LANES * (sensors.formula.rows + dynamics.levels.rows)
         diffusion = room_for(self.problem.method.diffusion, steps, 1 if dynamics.continuous else 1 + 2 * size)
         return matrices + formulas + room_for(dynamics.mover, steps, self.points) + diffusion
+
+
+def _entry_for(kernel: Any, *arguments: object) -> Kernel:
+    """The kernel for arguments of these types. Looking at their types in each call takes longer than a single row."""
+    from numba import typeof
+
+    return kernel.compile(tuple(map(typeof, arguments)))

@@ -89,7 +89,7 @@ def _kernel(solvers: Solvers, points: int) -> Solver | None:
         kernel = kernel.solver
     if plan.integrator.kind is not RK4 or isinstance(kernel, RK4Kernel) or solvers.system.derive is None:
         return kernel
-    if points == 1 and MANY_STEPS <= plan.steps < math.inf and (own := _straight_kernel(solvers.system)):
+    if points == 1 and plan.steps >= MANY_STEPS and (own := _straight_kernel(solvers.system)):
         return own
     return kernel if isinstance(kernel, Interpreted) else InterpretedRK4(solvers.system, plan.integrator)
 

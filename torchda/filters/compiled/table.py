@@ -33,8 +33,10 @@ def table_of(
 
 def before_breakpoints(plan: Plan, times: np.ndarray) -> int:
     """How many of the intervals between these times come before the first that touches one of the model's."""
-    given, margin = plan.model.breakpoints, 2 * margin_of(times)
-    ahead = given[given >= times[0] - margin] if plan.model.continuous else given[:0]
+    if not (len(given := plan.model.breakpoints) and plan.model.continuous):
+        return len(times) - 1
+    margin = 2 * margin_of(times)
+    ahead = given[given >= times[0] - margin]
     return int(np.searchsorted(times[1:], ahead[0] - margin)) if len(ahead) else len(times) - 1
 
 
