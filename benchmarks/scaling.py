@@ -1,9 +1,8 @@
-"""How time and memory grow with the number of observations and with the model's size. Each run is a new process."""
+"""How time and memory grow with the model's size. Each run is a new process."""
 
 from common import header, in_new_process, row, summary_of
 
 CASES = [
-    ("experiment=sakov_lorenz63 filter=enkf", "observations.count", 2000),
     ("model=lorenz96 filter=letkf filter.members=20 observations.count=10 burn_in=0", "model.size", 10_000),
     ("model=lorenz96 filter=nn_local filter.members=100 observations.count=5 burn_in=0", "model.size", 1000),
 ]

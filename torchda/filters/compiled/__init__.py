@@ -1,1 +1,1 @@
-"""The compiled twins of the Kalman filters: whole rows of a small problem in one call. `kernels/sources/cycle` runs."""
+"""Sets up and calls the filters' compiled twins, whose text is in `kernels/sources/cycle`."""
