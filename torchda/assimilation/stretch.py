@@ -68,7 +68,7 @@ class Stretch:
     def begins_with(self, step: Step) -> bool:
         """Whether its first row is this step, up to rounding."""
         spread = self.forecast[1, :, 0]
-        pairs = [
+        pairs: list[tuple[np.ndarray, Tensor, np.ndarray | float]] = [
             (self.forecast[:, :, 0], torch.stack(step.forecast.belief.moments), spread),
             (self.analysis[:, :, 0], torch.stack(step.analysis.belief.moments), spread),
         ]
