@@ -27,6 +27,10 @@ class LaggedEnsemble(Ensemble):
     def without_past(cls, values: Tensor) -> Self:
         return cls(values, past=values.unsqueeze(2)[:, :, :0])
 
+    def remembering(self, lag: int) -> Self:
+        """With its members as the newest of at most `lag` rows of the past."""
+        return self.moved(self.values, past=torch.cat([self.past, self.values.unsqueeze(2)], 2)[:, :, -lag:])
+
     def restored(self, tensors: Mapping[str, Tensor]) -> Self:
         # A state that was saved before the first row may have no past.
         return self.without_past(tensors["values"]).holding(tensors)
@@ -55,8 +59,7 @@ class LaggedSmoother(ShiftingFilter[L], FixedLagSmoother[L]):
         return self.lag
 
     def forecast(self, belief: L, interval: Interval, context: Context) -> Forecast[L]:
-        past = torch.cat([belief.past, belief.values.unsqueeze(2)], 2)[:, :, -self.lag :]
-        return super().forecast(belief.moved(belief.values, past=past), interval, context)
+        return super().forecast(belief.remembering(self.lag), interval, context)
 
     def smoothed(self, belief: L, back: int) -> Ensemble:
         return Ensemble(belief.past[:, :, -back])

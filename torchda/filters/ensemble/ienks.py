@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchda.algebra import matched
 from torchda.errors import InputError, require_flag, require_integer, require_number
@@ -18,6 +18,7 @@ from torchda.filters.ensemble.widening import row_evidence, widened
 from torchda.filters.outcomes import Analysis, Forecast
 from torchda.filters.requirements import require_deterministic
 from torchda.forecast.integrator import Interval
+from torchda.forecast.propagator import Propagator
 from torchda.maps.by_site import LocalFrame, require_room_by_site
 from torchda.maps.gauss_newton import Frame, cautious_update, gauss_newton
 from torchda.maps.whitening import Whitened
@@ -33,6 +34,13 @@ NOT_CONVERGED = (
 @dataclass(frozen=True, kw_only=True)
 class WindowEnsemble(LaggedEnsemble):
     intervals: tuple[Interval, ...] = ()  # From each row of the past to the next.
+
+    def across(self, values: Tensor, propagate: Propagator, rng: Generator) -> Tensor:
+        """Moves any values (runs, count, variables) from the oldest row to the present."""
+        for interval in self.intervals:
+            if interval.end > interval.start:
+                values = propagate(values, interval, rng)[0]
+        return values
 
     def tensors(self) -> dict[str, Tensor]:
         rows = [interval.numbers for interval in self.intervals]
@@ -123,11 +131,7 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
             if estimate is prior:
                 return forecast.values  # The forecast has been made.
             # Members that blow up are not replaced here: the iteration takes such a step back.
-            values = model.from_update_scale(_members(estimate))
-            for interval in forecast.intervals:
-                if interval.end > interval.start:
-                    values = propagate(values, interval, context.rng)[0]
-            return values
+            return forecast.across(model.from_update_scale(_members(estimate)), propagate, context.rng)
 
         def observe(values: Tensor) -> Tensor:
             return frame.seen(whitened.misfits(_coefficients(measurement.predict(values))))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchda.beliefs.perturbed import Perturbed
@@ -58,18 +57,15 @@ class Var4D(VariationalFilter[Window], FixedLagSmoother[Window]):
         return Window.without_past(self.first_values(context))
 
     def forecast(self, belief: Window, interval: Interval, context: Context) -> Forecast[Window]:
-        past = torch.cat([belief.past, belief.values.unsqueeze(2)], 2)[:, :, -self.lag :]
-        window = belief.moved(belief.values, past=past, intervals=(*belief.intervals, interval)[-self.lag :])
+        intervals = (*belief.intervals, interval)[-self.lag :]
+        window = belief.remembering(self.lag).moved(belief.values, intervals=intervals)
         return super().forecast(window, interval, context)
 
     def update(
         self, forecast: Window, prediction: VariationalPrediction, measurement: Measurement, context: Context
     ) -> Analysis[Window]:
         def advance(values: Tensor) -> Tensor:
-            for interval in forecast.intervals:
-                if interval.end > interval.start:
-                    values = self.propagator(context)(values, interval, context.rng)[0]
-            return values
+            return forecast.across(values, self.propagator(context), context.rng)
 
         require_room_for_gradients(forecast.intervals, context)
         background = Estimate(forecast.past[:, :, 0], first=forecast.first)
