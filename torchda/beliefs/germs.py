@@ -143,7 +143,7 @@ class Germs:
         bounded = self.model.lower[place].isfinite().any() or self.model.upper[place].isfinite().any()
         if isinstance(prior, MultivariateNormal | LowRankMultivariateNormal) and not (bounded or prior.batch_shape):
             linear = torch.cat([prior.loc[None], prior.scale_tril.T]).to(self.model.lower)
-            return torch.nn.functional.pad(linear, (0, 0, 0, basis.terms - len(linear)))
+            return padded(linear, basis.terms)
         return nataf_expansion(self._on_update_scale(variable, self._draws(variable))[None], basis)[0]
 
     def _draws(self, variable: Variable) -> Tensor:
