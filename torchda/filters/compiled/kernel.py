@@ -79,7 +79,7 @@ class CycleKernel:
         return hashlib.blake2b(pickle.dumps((self.texts, self.problem, self.drawing))).digest()
 
     def rows_at_once(self, steps: np.ndarray, runs: int) -> int:
-        """How many of the rows with these numbers of steps make a stretch. None, if the first is too long."""
+        """How many of the rows with these numbers of steps make a stretch. Zero, if the first is too long."""
         each_row = 3 * self.terms * (len(self.problem.variables.logarithmic) + len(self.problem.sensors.sites))
         fitting = np.searchsorted((steps * self._each_step + each_row).cumsum(), STRETCH_VALUES / runs)
         too_long = self.is_too_long(steps, runs)
