@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchda.beliefs.belief import Belief
 from torchda.forecast.integrator import Path
-from torchda.observations.measurement import Noise
+from torchda.observations.measurement import Measurement, Noise
 
 
 class HasMoments(Protocol):
@@ -99,3 +99,8 @@ class Analysis(Report, Generic[B]):
     curves: Mapping[str, Curve] = field(default_factory=dict, kw_only=True)
     past: Sequence[tuple[float, Belief]] = field(default=(), kw_only=True)
     predictive: Tensor | None = field(default=None, kw_only=True)
+
+
+def where_measured(measurement: Measurement, updated: Tensor, otherwise: Tensor) -> Tensor:
+    """The `updated` values (runs, count, variables), except in runs whose values are all missing or rejected."""
+    return updated if measurement.complete else updated.where(measurement.used.any(-1, keepdim=True), otherwise)

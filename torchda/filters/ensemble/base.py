@@ -18,7 +18,7 @@ from torchda.filters.context import Context
 from torchda.filters.ensemble.failures import forecast_failures, sensor_failures
 from torchda.filters.ensemble.prior import prior_members, require_room
 from torchda.filters.ensemble.widening import ADAPTIVE, carrying, require_inflation, resuming, widening
-from torchda.filters.outcomes import Analysis, Forecast, Prediction
+from torchda.filters.outcomes import Analysis, Forecast, Prediction, where_measured
 from torchda.forecast.integrator import Interval
 from torchda.forecast.propagator import Propagator
 from torchda.maps.whitening import Whitened
@@ -155,9 +155,7 @@ class ShiftingFilter(EnsembleFilter[E]):
     def shifted(self, forecast: E, analysis: Tensor, measurement: Measurement, context: Context) -> E:
         """The ensemble of analysed members (runs, members, variables): inflated, off the update scale, in bounds."""
         values = context.model.scale.members(self.inflated(analysis, context))
-        if not measurement.complete:
-            values = values.where(measurement.used.any(-1, keepdim=True), forecast.values)
-        return forecast.moved(values)
+        return forecast.moved(where_measured(measurement, values, forecast.values))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from torchda.beliefs.ensemble import Ensemble
 from torchda.errors import InputError, require_number
 from torchda.filters.context import Context
 from torchda.filters.ensemble.localisation import nearby
-from torchda.filters.outcomes import Analysis, Prediction
+from torchda.filters.outcomes import Analysis, Prediction, where_measured
 from torchda.maps.spread import adaptive_factor, evidence, learnt, relaxing_factor, summed
 from torchda.models.scale import UpdateScale
 from torchda.observations.measurement import Measurement
@@ -97,9 +97,7 @@ def widened_analysis(
     """`widened`, in the model's own values. A run in which nothing was measured stays as it is."""
     analysed = analysis.belief.values
     wide = widened(filter, scale.apply(forecast.values), scale.apply(analysed), forecast.inflation_share, sums)
-    values = scale.samples(wide.members)
-    if not measurement.complete:
-        values = values.where(measurement.used.any(-1, keepdim=True), analysed)
+    values = where_measured(measurement, scale.samples(wide.members), analysed)
     belief = analysis.belief.moved(values, inflation_share=wide.share)
     return replace(analysis, belief=belief, diagnostics={**analysis.diagnostics, **wide.diagnostics})
 

@@ -14,7 +14,7 @@ from torchda.filters.context import Context
 from torchda.filters.ensemble.base import predicted
 from torchda.filters.ensemble.free import FreeRun
 from torchda.filters.ensemble.prior import prior_members
-from torchda.filters.outcomes import Analysis, Forecast, Prediction
+from torchda.filters.outcomes import Analysis, Forecast, Prediction, where_measured
 from torchda.filters.variational.background import Background
 from torchda.filters.variational.gradients import require_gradients
 from torchda.filters.variational.start import prior_mean
@@ -144,8 +144,7 @@ class VariationalFilter(Background, Filter[V, Perturbed]):
 
         estimate, after = model.scale.coefficients(found.point, after).tensor_split([1], 1)
         values = model.scale.samples(torch.cat([estimate, estimate + after * members**0.5], 1))
-        if not measurement.complete:
-            values = values.where(measurement.used.any(-1, keepdim=True), background.values)
+        values = where_measured(measurement, values, background.values)
         converged = found.converged & solved.flatten()
         warnings = {NOT_CONVERGED: ~converged} if self.max_iterations > 1 else {}
         diagnostics = {"iterations": found.iterations, "converged": converged}
