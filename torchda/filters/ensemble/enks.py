@@ -12,7 +12,7 @@ from torchda.errors import require_integer
 from torchda.filters.capabilities import FixedLagSmoother
 from torchda.filters.context import Context
 from torchda.filters.ensemble.base import EnsemblePrediction, ShiftingFilter
-from torchda.filters.outcomes import Analysis, Forecast
+from torchda.filters.outcomes import Analysis, Forecast, where_measured
 from torchda.forecast.integrator import Interval
 from torchda.maps.linear import Spectrum
 from torchda.maps.whitening import Whitened
@@ -75,8 +75,8 @@ class EnKS(LaggedSmoother[LaggedEnsemble]):
     def update(
         self, forecast: LaggedEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
     ) -> Analysis[LaggedEnsemble]:
-        window = context.model.to_update_scale(torch.cat([forecast.past, forecast.values.unsqueeze(2)], 2))
-        values = window.flatten(2)
+        window = torch.cat([forecast.past, forecast.values.unsqueeze(2)], 2)
+        values = context.model.to_update_scale(window).flatten(2)
         mean = values.mean(1, keepdim=True)
         whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
         values = mean + Spectrum(whitened.anomalies, whitened.innovation).analysis(values - mean)
@@ -84,5 +84,6 @@ class EnKS(LaggedSmoother[LaggedEnsemble]):
         anomalies = rotated(values - mean, context.rng) if self.rotate else values - mean
         # Inflation makes up for errors of the forecast to come, so the past gets none.
         anomalies[..., -context.model.size :] *= self.fixed_inflation
-        *past, present = map(context.model.scale.members, (mean + anomalies).reshape(window.shape).unbind(2))
+        rows = map(context.model.scale.members, (mean + anomalies).reshape(window.shape).unbind(2))
+        *past, present = (where_measured(measurement, *pair) for pair in zip(rows, window.unbind(2), strict=True))
         return Analysis(forecast.moved(present.contiguous(), past=torch.stack(past, 2)))

@@ -15,7 +15,7 @@ from torchda.filters.ensemble.enks import LaggedEnsemble, LaggedSmoother
 from torchda.filters.ensemble.localisation import nearby, require_localisable
 from torchda.filters.ensemble.prior import prior_members
 from torchda.filters.ensemble.widening import row_evidence, widened
-from torchda.filters.outcomes import Analysis, Forecast
+from torchda.filters.outcomes import Analysis, Forecast, where_measured
 from torchda.filters.requirements import require_deterministic
 from torchda.forecast.integrator import Interval
 from torchda.forecast.propagator import Propagator
@@ -141,7 +141,7 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
         analysis = self.inflated(_members(outcome.coefficients), context)
         sums = row_evidence(self, prediction, measurement, context)
         wide = widened(self, _members(prior), analysis, forecast.inflation_share, sums)
-        oldest = model.scale.members(wide.members)
+        oldest = where_measured(measurement, model.scale.members(wide.members), forecast.past[:, :, 0])
         ensemble, forecasts = WindowEnsemble.without_past(oldest).moved(oldest, inflation_share=wide.share), []
         for interval in forecast.intervals:
             forecasts.append(self.forecast(ensemble, interval, context))
