@@ -189,6 +189,16 @@ def test_what_cannot_be_traced_goes_to_torchdiffeq_with_the_reason(model, reason
         Propagator(Plan(model, da.Integrator(method, 0.1, fused=True), 0.0))
 
 
+@pytest.mark.parametrize("value", [2.0, 2.5])
+def test_an_exponent_keeps_its_gradient_whatever_its_value(value):
+    order = torch.tensor(value, dtype=torch.float64, requires_grad=True)
+    model = da.Model(lambda t, x, p: {"x": -(x.x**p.order)}, {"x": 1.0}, {"order": order})
+    propagate = Propagator(Plan(model, da.Integrator("rk4", 0.02), steps=1))
+    moved, _ = propagate(torch.ones(1, 1, 1, dtype=torch.float64), UNIT, torch.Generator())
+    found, expected = (torch.autograd.grad(end, order)[0].item() for end in (moved.sum(), order ** (1 / (1 - order))))
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
 @pytest.mark.parametrize("name", ["lorenz63", "lorenz96", "sir"])
 def test_a_short_run_compiles_nothing_of_its_own_and_has_the_same_digits(name):
     build = composed(f"model={name}")

@@ -40,10 +40,15 @@ class Tracer:
     def lift(self, value: object) -> "Symbol":
         if isinstance(value, Symbol):
             return value
+        numbers = self.numbers(value)
+        return Symbol(self, Constant(numbers.flatten().numpy()), numbers.shape)
+
+    def numbers(self, value: object) -> Tensor:
+        """A known value, as a program may hold it."""
         numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu")
         if numbers.requires_grad and not self.detached:
             raise Untraceable("it needs gradients")
-        return Symbol(self, Constant(numbers.detach().flatten().numpy()), numbers.shape)
+        return numbers.detach()
 
 
 def _positions(shape: Sequence[int]) -> Tensor:
@@ -130,8 +135,10 @@ def _call(tracer: Tracer, name: str, *args: Any, **kwargs: Any) -> Any:
     name = ALIASES.get(name, name)
     if name in LOGICAL and all(isinstance(value, Symbol) and _is_truth(value.node) for value in args):
         name = LOGICAL[name]
-    if name == "pow" and not isinstance(args[1], Symbol) and np.ndim(args[1]) == 0 and float(args[1]) in POWERS:
-        name, args = POWERS[float(args[1])], args[:1]
+    if name == "pow" and not isinstance(args[1], Symbol) and np.ndim(args[1]) == 0:
+        exponent = float(tracer.numbers(args[1]))
+        if exponent in POWERS:
+            name, args = POWERS[exponent], args[:1]
     if name in OPERATIONS and not kwargs and len(args) == OPERATIONS[name].arity:
         symbols = [tracer.lift(value) for value in args]
         shape = np.broadcast_shapes(*(symbol.shape for symbol in symbols))
