@@ -44,6 +44,15 @@ def test_the_order_in_time_with_a_nonlinear_part_and_a_forcing(method, order):
     np.testing.assert_allclose(orders(errors), order, atol=0.1)
 
 
+@pytest.mark.parametrize("method", ["semi_implicit", "crank_nicolson"])
+def test_steps_beside_a_breakpoint_do_not_depend_on_the_unit_of_time(method):
+    def decayed(unit):
+        model = da.Model(lambda t, x, p: {"u": -x.u / unit}, {"u": 1.0}, breakpoints=[0.55 * unit])
+        return solved(model, method, 0.1 * unit, unit)
+
+    np.testing.assert_allclose(decayed(1e-14), decayed(1.0), rtol=1e-9)
+
+
 def test_heat_is_of_second_order_in_space():
     rods = [rod(points) for points in (7, 15, 31)]
     errors = [np.abs(solved(m, "crank_nicolson", 1e-3, 0.1) - s * np.exp(-0.1 * np.pi**2 / 4)).max() for m, s in rods]

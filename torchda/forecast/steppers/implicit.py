@@ -41,6 +41,11 @@ class Factors:
     key: tuple[float, float, torch.dtype]
     parameters: Tensor
 
+    def hold_for(self, key: tuple[float, float, torch.dtype], step: float, parameters: Tensor) -> bool:
+        """The key alone cannot tell apart steps that are shorter than its rounding, as femtoseconds are."""
+        same_step = math.isclose(step, self.step, rel_tol=1e-6)
+        return key == self.key and same_step and torch.equal(parameters, self.parameters)
+
     def solve(self, right: Tensor) -> Tensor:
         if len(self.lu) == 1:
             return torch.linalg.lu_solve(self.lu, self.pivots, right[None])[0]
@@ -69,7 +74,7 @@ class LinearlyImplicit(Stepper):
         key, parameters = (field.interval.start, round(step, 14), states.dtype), field.parameters.detach()
         if (parameters == parameters[:, :1]).all():
             parameters = parameters[:, :1]
-        if self._kept is None or self._kept.key != key or not torch.equal(self._kept.parameters, parameters):
+        if self._kept is None or not self._kept.hold_for(key, step, parameters):
             start, finite = in_double(field.interval.start, states), states.detach().nan_to_num(0, 0, 0)
             scale = 1e-3 * typical(finite, torch.zeros_like(finite[:, :1]), self.system.terms)
             linear = linear_part(lambda x, p: field.rates(start, x, p, field.inputs), scale, parameters).detach()
