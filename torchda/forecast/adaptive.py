@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchda.algebra import inverse_of, spread_of
+from torchda.algebra import above_rounding, inverse_of, spread_of
 from torchda.beliefs.ensemble import moments
 from torchda.forecast.flows import NodalFlow
 from torchda.forecast.integrator import Interval, Path, Plan
@@ -41,7 +41,7 @@ def divergence(true: Tensor, fitted: Tensor) -> Tensor:
     """The Kullback-Leibler divergence (runs,) between Gaussian fits to the marginals of (runs, points, variables)."""
     (mean, std), (other_mean, other_std) = moments(true), moments(fitted)
     each = (other_std / std).log() + (std.square() + (mean - other_mean).square()) / (2 * other_std.square()) - 0.5
-    return each.where(std > 16 * torch.finfo(std.dtype).eps * mean.abs(), 0.0).sum(1)
+    return each.where(above_rounding(std, mean), 0.0).sum(1)
 
 
 class AdaptiveFlow(NodalFlow):
