@@ -32,8 +32,8 @@ class Model(Layout):
         bounds: `(low, high)` by name, with `None` for an open end.
         process_noise: By name, the standard deviation of Brownian noise per square root of time, or for a map per
             step: a number, a parameter's name, or a function `(t, x, p)`, which is read in Itô's sense.
-        log_scale: The variables whose logarithm is updated. By default, those whose prior covers the positive
-            half-line; a state must also be bounded below by zero.
+        log_scale: The variables whose logarithm is updated. By default, those whose prior is `LogUniform` or
+            covers the positive half-line; a state must also be bounded below by zero.
         positions: For localised filters and moving sensors, the coordinates of an array's components: (size,) or
             (size, dimensions), or for a grid a dictionary with each axis's coordinates, or its `start` and `step`.
             By default a state's components lie at their indices.

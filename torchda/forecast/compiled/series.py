@@ -13,7 +13,7 @@ from torchda.kernels.cache import source_of, timed_kernel
 from torchda.kernels.tape import POLYNOMIAL, Player
 from torchda.kernels.threads import aligned, in_threads
 
-LANES = 8
+LANES = 8  # It must be that of `kernels/sources/series.py`, which checks no index.
 SIGNATURE = (
     "void(i8, i8, f8[:, ::1], f8[::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[::1], i4[:, ::1], f8[::1], f8[:, ::1], "
     "f8[:, :, ::1], f8[:, :, ::1])"
