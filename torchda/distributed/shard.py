@@ -97,7 +97,7 @@ class Shard:
         """Also gives the members whose readings were not finite, and which were replaced."""
         values, arguments = self._read(measurement)
         bad = None
-        if arguments is not None or measurement.sensors.functions or measurement.sensors.logarithmic:
+        if measurement.sensors.may_fail:
             own_bad = blown_up(values if arguments is None else torch.cat([values, arguments], -1))
             bad = self._anywhere(own_bad, self.division.own_members)
         if bad is not None:

@@ -133,6 +133,8 @@ class SensorSet:
         self.plain_noise = all(type(law) is Gaussian and not law.varying for _, law in self.laws)
         self.logarithmic = [place for place, law in self.laws if law.logarithmic]
         self.periodic = [(place, law.period) for place, law in self.laws if law.period is not None]
+        # Whether a finite member may have readings or noise levels that are not finite.
+        self.may_fail = bool(self.functions or self.arguments.functions or self.logarithmic)
         self._index = torch.tensor(self._sites, device="cpu").clamp_min(0)
         self._identity = self.variables == list(range(model.size))
         # Whether the columns are linear in the variables, on the scales on which both are updated.
