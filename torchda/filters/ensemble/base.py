@@ -80,8 +80,7 @@ def predicted(forecast: E, measurement: Measurement, context: Context) -> Predic
     """Each member's readings. A member for which they are not finite is replaced."""
     values, arguments, reports = measurement.predict(forecast.values), measurement.noise_arguments(forecast.values), []
     computed = values if arguments is None else torch.cat([values, arguments], -1)
-    may_fail = arguments is not None or measurement.sensors.functions or measurement.sensors.logarithmic
-    if may_fail and (bad := blown_up(computed)) is not None:
+    if measurement.sensors.may_fail and (bad := blown_up(computed)) is not None:
         reports.append(sensor_failures(bad, forecast.values, context.model.names))
         forecast, values = replaced(forecast, bad), take(values, donors(bad))
         arguments = None if arguments is None else take(arguments, donors(bad))
