@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchda.noise.additive import normal_log_density, normal_log_tail
-from torchda.observations.measurement import Measurement, Noise, no_density
+from torchda.noise.additive import normal_log_density
+from torchda.observations.measurement import Measurement, Noise, law_and_variance, no_density, with_tails
 from torchda.observations.sensors import SensorSet
 
 
@@ -43,15 +43,11 @@ def log_densities(measurement: Measurement, predicted: Tensor, noise: Noise, col
 
 
 def _of_sensor(name: str, measurement: Measurement, predicted: Tensor, noise: Noise) -> Tensor:
-    sensors = measurement.sensors
-    place, law = sensors.places[name], sensors.arguments.law(name, sensors.sensors[name].law, noise.arguments)
+    place = measurement.sensors.places[name]
     measured, part = measurement.values[..., place], predicted[..., place]
-    own = law.variance(part) if law.varying else None
-    variance = noise.variance[..., place] if own is None else own
+    law, variance = law_and_variance(measurement.sensors, name, part, noise)
     density = normal_log_density(measured - part, variance) if law.gaussian else law.log_density(measured, part)
     assert density is not None
-    if measurement.censored is None or not law.censorable:
+    if measurement.censored is None:
         return density
-    side = measurement.censored[..., place]
-    tail = normal_log_tail(measured, side, part, variance) if law.gaussian else law.log_tail(measured, side, part)
-    return tail.where(side != 0, density)
+    return with_tails(density, law, measured, measurement.censored[..., place], part, variance)

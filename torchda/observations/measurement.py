@@ -172,11 +172,9 @@ class Measurement:
             density = _gaussian_density(self.sensors.laws[0][1], self.values - predicted, noise.variance, self.used)[0]
             density = self.masked(density)
             return sum((density[..., place].sum(-1) for place in self.sensors.places.values()), total)
-        for name, sensor in self.sensors.sensors.items():
-            place, law = self.sensors.places[name], self.sensors.arguments.law(name, sensor.law, noise.arguments)
+        for name, place in self.sensors.places.items():
             measured, part, used = self.values[..., place], predicted[..., place], self.used[..., place]
-            own = law.variance(part) if law.varying else None
-            variance = noise.variance[..., place] if own is None else own
+            law, variance = law_and_variance(self.sensors, name, part, noise)
             if law.gaussian:
                 density, volume = _gaussian_density(law, measured - part, variance, used)
                 total = total - 0.5 * volume
@@ -184,14 +182,31 @@ class Measurement:
                 density = _density(name, law, measured, part)
             if law.logarithmic:
                 density = density - measured  # The density of the measurement itself, not of its logarithm.
-            if self.censored is not None and law.censorable:
-                side = self.censored[..., place]
-                known = (measured, side, part)
-                tail = normal_log_tail(*known, variance) if law.gaussian else law.log_tail(*known)
-                density = tail.where(side != 0, density)
+            if self.censored is not None:
+                density = with_tails(density, law, measured, self.censored[..., place], part, variance)
             total = total + (density if self.complete else torch.where(used, density, 0.0)).sum(-1)
         # A member whose own noise level is zero or undefined explains nothing.
         return total if noise.arguments is None else total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def law_and_variance(sensors: SensorSet, name: str, predicted: Tensor, noise: Noise) -> tuple[NoiseLaw, Tensor]:
+    """Of one sensor, for its predictions (runs, members, its columns). Where they vary, each member has its own."""
+    law = sensors.arguments.law(name, sensors.sensors[name].law, noise.arguments)
+    own = law.variance(predicted) if law.varying else None
+    return law, noise.variance[..., sensors.places[name]] if own is None else own
+
+
+def with_tails(
+    density: Tensor, law: NoiseLaw, measured: Tensor, side: Tensor, predicted: Tensor, variance: Tensor
+) -> Tensor:
+    """One sensor's log-densities, where a censored value has the log-probability of its side of the limit instead."""
+    if not law.censorable:
+        return density
+    if law.gaussian:
+        tail = normal_log_tail(measured, side, predicted, variance)
+    else:
+        tail = law.log_tail(measured, side, predicted)
+    return tail.where(side != 0, density)
 
 
 def no_density(user: str, sensor: str) -> InputError:
