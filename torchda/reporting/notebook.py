@@ -9,7 +9,16 @@ from functools import partial
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from torchda.reporting.text import closing_lines, number, printable, sections, trust_lines, uninformed_lines
+from torchda.reporting.text import (
+    choice_lines,
+    closing_lines,
+    headline,
+    number,
+    printable,
+    sections,
+    trust_lines,
+    uninformed_lines,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,16 +30,14 @@ WARNING_COLOUR = "#e0701a"
 
 
 def result_html(summary: dict[str, Any]) -> str:
-    title = f"Result of {summary['filter']}: {summary['runs']} run(s), {summary['failed_runs']} failed"
-    choice = [f"Why {summary['filter']}: {summary['choice']['reason']}"] if "choice" in summary else []
     check = summary.get("check", {})
     trust = trust_lines(summary) or ([f"Check: skipped. {check['reason']}"] if check else [])
     differs = check.get("verdict") == "differs"
     cautions = (trust if differs else []) + _warnings(summary) + uninformed_lines(summary, LISTED_ROWS)
-    notes = ([] if differs else trust) + choice + closing_lines(summary)
+    notes = ([] if differs else trust) + choice_lines(summary) + closing_lines(summary)
     tables = "".join(_table(*section) for section in reversed(sections(summary)))
     return _block(
-        f"<p><strong>{_text(title)}</strong></p>"
+        f"<p><strong>{_text(headline(summary))}</strong></p>"
         + "".join(_paragraph(line, f"border-left:4px solid {WARNING_COLOUR};padding-left:0.6em") for line in cautions)
         + f'<div style="display:flex;flex-wrap:wrap;align-items:flex-start;column-gap:2em">{tables}</div>'
         + "".join(map(_paragraph, notes))

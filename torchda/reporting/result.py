@@ -15,7 +15,7 @@ from torchda.reporting.estimates import write_estimates
 from torchda.reporting.fields import field_named, fields_in
 from torchda.reporting.netcdf import write_netcdf
 from torchda.reporting.notebook import result_html, show_once
-from torchda.reporting.text import trust_lines
+from torchda.reporting.text import choice_lines, headline, trust_lines
 from torchda.storage import PathLike, replacing
 
 if TYPE_CHECKING:
@@ -86,12 +86,11 @@ class Result:
 
     def __repr__(self) -> str:
         summary = self.summary()
-        lines = [f"Result of {summary['filter']}: {summary['runs']} run(s), {summary['failed_runs']} failed"]
+        lines = [headline(summary)]
         lines += [f"  {n}: {v['mean']:.4g}" for n, v in summary["scores"].items() if v["mean"] is not None]
         estimates = [(name, value) for name, value in summary["parameters"].items() if value["mean"] is not None]
         lines += [f"  {name} = {v['mean']:.4g} ± {v['std']:.2g}" for name, v in estimates[:20]]
-        choice = [f"Why {summary['filter']}: {summary['choice']['reason']}"] if "choice" in summary else []
-        return "\n".join(lines + choice + trust_lines(summary))
+        return "\n".join(lines + choice_lines(summary) + trust_lines(summary))
 
     def _repr_html_(self) -> str:
         return result_html(self.summary())

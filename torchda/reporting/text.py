@@ -22,6 +22,15 @@ def number(value: float | None, digits: int) -> str:
     return "" if value is None else f"{value:.{digits}g}"
 
 
+def headline(summary: dict[str, Any]) -> str:
+    return f"Result of {summary['filter']}: {summary['runs']} run(s), {summary['failed_runs']} failed"
+
+
+def choice_lines(summary: dict[str, Any]) -> list[str]:
+    """Why the filter was chosen, if the user named none."""
+    return [f"Why {summary['filter']}: {summary['choice']['reason']}"] if "choice" in summary else []
+
+
 def sections(summary: dict[str, Any]) -> list[tuple[str, str, str, dict[str, Any]]]:
     """A summary's tables: what each lists, the key and the heading of its spreads, and its entries by name."""
     scores = "score", "stderr", "standard error", summary["scores"] | summary["diagnostics"]
