@@ -13,8 +13,7 @@ from rich.table import Table as TerminalTable
 from torchda.reporting.comparison.entries import Entry, Estimate
 from torchda.reporting.comparison.evidence import CAVEATS, GATED
 from torchda.reporting.comparison.ranking import Comparison, difference
-from torchda.reporting.terminal import say
-from torchda.reporting.text import printable, spreadsheet_safe
+from torchda.reporting.text import printable, say, spreadsheet_safe
 
 CSV_HEADER = (
     "entry,label,folder,status,group,runs,failed_runs,seconds_total,seconds_per_run,score,mean,stderr,"
