@@ -104,7 +104,8 @@ class Sampled(NoiseLaw):
 
     Args:
         sample: `(predicted, generator) -> measured`, of the same shape. Draw from the given `torch.Generator`.
-        log_density: `(measured, predicted) -> log-density` of each component. Only `particle` and `smc` need it.
+        log_density: `(measured, predicted) -> log-density` of each component. The filters that weigh by the
+            likelihood need it: `particle`, `lnetf`, `rhf` and `smc`.
     """
 
     def __init__(
