@@ -17,6 +17,7 @@ from torchda.filters.ensemble.prior import require_room
 from torchda.filters.outcomes import Analysis, Forecast, Prediction
 from torchda.forecast.integrator import Interval
 from torchda.observations.measurement import Measurement
+from torchda.observations.neighbourhoods import require_independent
 
 SHARED = (LETKF, ETKF, EnKF)
 ALONE = "start a single process"
@@ -57,6 +58,10 @@ class Distributed(Filter[SpreadEnsemble, Readings]):
         team = self.crew.team
         on_device = team.on_node[1] if context.device.type == "cpu" else 1
         require_room(self.filter.members, context, share=on_device / team.size)
+        if isinstance(self.filter, LETKF) and not context.model.positions.isnan().all():
+            # Each shard would refuse these too, but in the middle of a step, which ends the processes abruptly.
+            require_independent(context.sensors)
+            context.sensors.positions_in({})
 
     def start(self, context: Context) -> SpreadEnsemble:
         self.crew.open(context)
