@@ -1,6 +1,7 @@
 """The leader's hold on the other processes, and what they do meanwhile."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torchda.distributed.lifeline import Lifeline
 from torchda.distributed.orders import receive, send
 from torchda.distributed.shard import Shard
 from torchda.distributed.team import Team
-from torchda.errors import TorchdaError
+from torchda.errors import TorchdaError, described
 from torchda.filters.context import Context
 from torchda.models.model import Model
 
@@ -23,6 +24,7 @@ class Crew:
 
     def __init__(self, team: Team, lifeline: Lifeline) -> None:
         self.team, self.lifeline, self.shard, self.in_step = team, lifeline, Shard(team), True
+        self._failure = ""
 
     def brief(self, device: str, make_model: Callable[[], Model]) -> None:
         """Each process takes its device, and the others make their own model while the leader goes on."""
@@ -38,10 +40,8 @@ class Crew:
     def call(self, step: Callable[Concatenate[Shard, P], T], *arguments: P.args, **named: P.kwargs) -> T:
         """Has every process do a step on its shard, and gives the leader's result."""
         self._send(step, *arguments, **named)
-        self.in_step = False
-        result = step(self.shard, *arguments, **named)
-        self.in_step = True
-        return result
+        with self._carrying_out():
+            return step(self.shard, *arguments, **named)
 
     def serve(self) -> None:
         """What every process but the leader does, until it is dismissed."""
@@ -54,10 +54,22 @@ class Crew:
         send(self.team, None, {})
 
     def _send(self, step: Callable[..., Any], *arguments: object, **named: object) -> None:
-        if not self.in_step:
-            raise TorchdaError("The run ran out of memory. Lower runs_at_once or filter.members, or add processes.")
+        with self._carrying_out():
+            send(self.team, (step, arguments, named), self.shard.known)
+
+    @contextmanager
+    def _carrying_out(self) -> Iterator[None]:
+        if not self.in_step:  # As when a study that lacks memory tries again with fewer runs at once.
+            raise TorchdaError(
+                "The processes cannot go on after a failed step. If it lacked memory, lower runs_at_once or "
+                f"filter.members, or add processes. Its error was: {self._failure}"
+            )
         self.in_step = False
-        send(self.team, (step, arguments, named), self.shard.known)
+        try:
+            yield
+        except Exception as error:
+            self._failure = described(error)
+            raise
         self.in_step = True
 
 
