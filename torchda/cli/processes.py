@@ -49,19 +49,23 @@ def distributed(crew: Crew, filter: Any, build: Builder) -> Distributed:
 
 
 def task_number() -> int | None:
-    """Which of a submitit job's tasks this is, if there are several. It gets the variables that torchrun would set."""
+    """Which of a submitit job's tasks this is, if there are several."""
     if "SUBMITIT_EXECUTOR" not in os.environ:
         return None
     from submitit import JobEnvironment
-    from submitit.helpers import TorchDistributedEnvironment
 
     job = JobEnvironment()
-    if job.num_tasks == 1:
-        return None
+    return None if job.num_tasks == 1 else job.global_rank
+
+
+def export_torchrun_variables() -> None:
+    """Gives a submitit job's task the environment that torchrun would, by which `together` finds the others."""
+    from submitit import JobEnvironment
+    from submitit.helpers import TorchDistributedEnvironment
+
     TorchDistributedEnvironment().export(set_cuda_visible_devices=False, overwrite=True)
-    if job.num_nodes == 1:
+    if JobEnvironment().num_nodes == 1:
         os.environ["MASTER_ADDR"] = "127.0.0.1"
-    return job.global_rank
 
 
 def _joined() -> Crew:

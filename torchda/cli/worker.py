@@ -21,7 +21,7 @@ from torchda.cli.folders import ERROR, OUTPUT, claimed, saved_run
 from torchda.cli.gpus import Gpus
 from torchda.cli.job import run_job
 from torchda.cli.messages import short_errors, show_warning
-from torchda.cli.processes import task_number, together
+from torchda.cli.processes import export_torchrun_variables, task_number, together
 from torchda.storage import replacing
 
 STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGTERM)
@@ -49,7 +49,9 @@ class Worker:
         if os.getpid() != self.sweep_process:
             # Ctrl-C reaches joblib's workers too, and if one ended, joblib would kill the others' jobs unsaved.
             signal.signal(signal.SIGINT, signal.SIG_IGN)
-        if task := self._task:  # The first task has the folder, and this one only serves it.
+        if (task := self._task) is not None:
+            export_torchrun_variables()
+        if task:  # The first task has the folder, and this one only serves it.
             torch.set_num_threads(self.threads)
             with self.gpus.dealt("cpu"):  # It takes its GPU when the leader says so.
                 together(lambda crew: None, self.debugging)
