@@ -129,8 +129,7 @@ class Check:
         if model.simulator is not None and math.isfinite(self.budget):
             raise Skipped(f"The sampler would run the simulator through the record thousands of times; {ON_REQUEST}.")
         sampling = Sampling(SMC(MEMBERS), self.context, schedules)
-        choice = sampling.likelihoods.fixed
-        dear = model.simulator is not None or choice is None or choice.inner_members
+        choice, dear = sampling.likelihoods.fixed, sampling.likelihoods.dear
         if dear:
             sampling = Sampling(SMC(DEAR_MEMBERS), self.context, schedules)
         if math.isinf(self.budget):

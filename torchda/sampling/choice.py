@@ -57,6 +57,11 @@ class Likelihoods:
     def compile_seconds(self) -> float:
         return sum(likelihood.compile_seconds for _, likelihood in self._made.values())
 
+    @property
+    def dear(self) -> bool:
+        """Whether each member is a simulator's run, or a filter with members of its own."""
+        return self.model.simulator is not None or self.fixed is None or self.fixed.inner_members > 0
+
     def made(self, choice: Choice) -> tuple[Unknowns, Likelihood]:
         if choice not in self._made:
             likelihood = self._make(choice)
@@ -101,7 +106,7 @@ class Likelihoods:
         return Choice("ensemble", self.settings.inner_members or max(PARTICLES, 2 * len(moving_places(self.model))))
 
     def _default_members(self) -> int:
-        if self.model.simulator is not None or self.fixed is None or self.fixed.inner_members:
+        if self.dear:
             return DEAR_MEMBERS
         unknowns = Unknowns(self.model, self.groups, Kalman(self.context, 1).left_out if self.model.random else ())
         return min(MOST_MEMBERS, max(USUAL_MEMBERS, MEMBERS_PER_UNKNOWN * max(unknowns.shared, unknowns.own)))
