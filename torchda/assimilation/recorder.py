@@ -50,8 +50,7 @@ class Recorder:
         if self.smoother is not None:
             links = 48.0 * cycle.setup.runs * len(schedule) * model.size**2
             require_memory(links, "Smoothing the whole record", "Lower runs, or use the fixed-lag enks.")
-        # Counted from the end, so that the last estimate is always kept.
-        self.keeps = (slots - 1 - schedule.slots) % self.every == 0
+        self.keeps = _rows_to_keep(schedule, self.every)
         self._steps = int(cycle.setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum())
         self.path_every = max(self.every, math.ceil(self._steps * self.states / TRAJECTORY_VALUES))
         self.scores, self.path_steps = Scores(), 0
@@ -257,6 +256,11 @@ class Recorder:
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         self.every, self.path_every, self.path_steps = tensors["counters"].tolist()
-        self.keeps = (self.schedule.slots[-1] - self.schedule.slots) % self.every == 0
+        self.keeps = _rows_to_keep(self.schedule, self.every)
         self.kept.restore(section("kept", tensors))
         self.scores = Scores(section("scores", tensors))
+
+
+def _rows_to_keep(schedule: Schedule, every: int) -> np.ndarray:
+    """A flag for each row. Times are counted from the end, so that the last estimate is always kept."""
+    return (schedule.slots[-1] - schedule.slots) % every == 0
