@@ -77,7 +77,7 @@ class Builder:
 
     def integrator(self) -> da.Integrator:
         settings = self.config["integrator"]
-        return call("integrator", da.Integrator, {**settings, "method": self._stepper(settings["method"])})
+        return call("integrator", da.Integrator, {**settings, "method": self._function(settings["method"])})
 
     def model(self, changes: dict[str, Any] | None = None) -> da.Model:
         """`changes` replaces some of the states and parameters."""
@@ -155,7 +155,7 @@ class Builder:
             if not twin:
                 return times
         # The truth has its own integrator, so that `integrator=` changes the filter and never the data.
-        method, step = self._stepper(config["model"]["method"]), config["model"]["step"]
+        method, step = self._function(config["model"]["method"]), config["model"]["step"]
         integrator = None if method is None and step is None else da.Integrator(method or "rk4", step)
         options = {"start": start, "runs": config["runs"], "seed": config["seed"], "integrator": integrator}
         if realisations is not None:
@@ -190,10 +190,6 @@ class Builder:
                 "of groups. To simulate at the rows of a table, give the file and observations.twin=true."
             )
         return start, start + interval * np.arange(1, count + 1)
-
-    def _stepper(self, method: Any) -> Any:
-        """A built-in method's name, or the class that `file.py:Name` refers to."""
-        return self._lookup(method) if ":" in str(method) else method
 
     def _prior(self, label: str, given: Any) -> Any:
         if not isinstance(given, dict):
