@@ -27,6 +27,7 @@ from torchda.reporting.groups import joined_groups
 from torchda.reporting.prior import uninformed, with_prior
 from torchda.reporting.result import Result
 from torchda.reporting.summary import Tally, summarise
+from torchda.reporting.text import say
 from torchda.storage import CHECKPOINT, PathLike
 
 # Of the memory, for a batch that could be smaller: the estimates are rough, and the machine has other work.
@@ -55,8 +56,6 @@ class Study:
         require_memory(least, f"The results of {self.setup.runs:,} runs", "Lower runs.")
         self._require_room_for_groups()
         if self.progress and self.why_chosen:
-            from torchda.reporting.terminal import say
-
             say(f"Chose {type(self.setup.filter).__name__}. {self.why_chosen}")
         datasets: list[xr.Dataset] = []
         tallies: list[Tally] = []
