@@ -25,7 +25,6 @@ class Unknowns:
         self._shared = [(v, chart) for v, chart in charts if groups == 1 or v.place.start in model.shared]
         self._own = [(v, chart) for v, chart in charts if groups > 1 and v.place.start not in model.shared]
         self.shared, self.own = (sum(chart.size for _, chart in part) for part in (self._shared, self._own))
-        self.size = self.shared + groups * self.own
         self._left_out = [place for variable in left_out for place in range(model.size)[variable.place]]
         self._known = torch.zeros_like(model.lower)
         for variable in model.variables.values():
@@ -39,14 +38,14 @@ class Unknowns:
         return shared + own * self.groups
 
     def draw(self, count: int, rng: Generator) -> Tensor:
-        """Points (count, size) from the prior."""
+        """Points (count, coordinates) from the prior."""
         shared = [chart.draw(count, rng) for _, chart in self._shared]
         own = [chart.draw(count * self.groups, rng) for _, chart in self._own]
         by_group = torch.cat([self._known.new_empty(count * self.groups, 0), *own], 1)
         return torch.cat([*shared, by_group.reshape(count, self.groups * self.own)], 1)
 
     def members(self, points: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """From points (count, size), each group's variables at the start: (count, groups, variables).
+        """From points (count, coordinates), each group's variables at the start: (count, groups, variables).
 
         Also gives the log prior density (count, 1 + groups) of the shared coordinates and of each group's own.
 
