@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 import xarray as xr
@@ -40,3 +41,13 @@ def test_a_resumed_run_keeps_its_settings(unbroken):
     done = command("resume=.", "filter=enkf", "filter.members=5", cwd=unbroken)
     assert done.returncode == 1
     assert "'filter.members=5' cannot be given" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["a (b).csv", "a #2.csv", "~/a.csv"])
+def test_a_quoted_table_may_be_typed_again_beside_resume(torchda, tmp_path, monkeypatch, name):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    Path(name).expanduser().write_text("date,in_bed\n1978-01-22,3\n1978-01-23,8\n1978-01-24,26\n")
+    job = "experiment=school_flu", "filter=enkf", "integrator.fused=false", "check=false", f'observations.file="{name}"'
+    assert torchda(*job, "hydra.run.dir=out") is None
+    assert torchda(*job, "resume=out") is None

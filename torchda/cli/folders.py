@@ -89,7 +89,12 @@ def discard_if_unused(folder: Path) -> None:
 
 def folder_to_resume(arguments: Sequence[str]) -> Path | None:
     given = [a.removeprefix("resume=") for a in arguments if a.startswith("resume=") and a != "resume=null"]
-    return Path(given[0].strip("'\"")).expanduser() if given else None
+    return _typed_path(given[0]) if given else None
+
+
+def _typed_path(text: str) -> Path:
+    """Without the quotes that Hydra needs around an unusual value."""
+    return Path(text.strip("'\"")).expanduser()
 
 
 def saved_run(folder: Path, arguments: Sequence[str] = ()) -> tuple[DictConfig, Path, Path]:
@@ -105,10 +110,11 @@ def saved_run(folder: Path, arguments: Sequence[str] = ()) -> tuple[DictConfig, 
         *(["experiment"] if str(record.hydra.runtime.choices.experiment).startswith("own") else []),
     ]
     for argument in arguments:
-        key = argument.partition("=")[0]
-        if key in ("observations.file", "checkpoint_seconds", "device"):
-            value = argument.partition("=")[2]
-            config.merge_with_dotlist([f"{key}={Path(value).absolute()}" if key == "observations.file" else argument])
+        key, _, value = argument.partition("=")
+        if key == "observations.file":
+            config.observations.file = str(_typed_path(value).absolute())
+        elif key in ("checkpoint_seconds", "device"):
+            config.merge_with_dotlist([argument])
         elif key not in harmless and argument not in record.hydra.overrides.task:
             raise InputError(f"A resumed run keeps its settings, so '{argument}' cannot be given with resume=.")
     for leftover in folder.glob("**/.*.partial"):
