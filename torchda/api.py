@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.assimilation.auto import chosen
+from torchda.assimilation.auto import chosen, warn_of_slow_sampler
 from torchda.assimilation.check import budget_of
 from torchda.assimilation.compiled import CompiledCycle
 from torchda.assimilation.loop import first_cycle, match_columns, next_cycle
@@ -21,6 +21,7 @@ from torchda.filters.base import AnyFilter
 from torchda.filters.ensemble.free import FreeRun
 from torchda.filters.gaussian.base import GaussianFilter
 from torchda.filters.gaussian.ekf import EKF
+from torchda.filters.smc import SMC
 from torchda.forecast.integrator import Integrator
 from torchda.models.model import Model
 from torchda.observations.observations import Observations
@@ -118,6 +119,8 @@ def assimilate(
     with torch.inference_mode():
         schedules = schedules_of(observations, start, forecast_to, burn_in, model.time_step)
         choice = chosen(setup, schedules) if filter is None else None
+        if isinstance(filter, SMC):
+            warn_of_slow_sampler(filter, setup, schedules)
         study = Study(
             setup if choice is None else replace(setup, filter=choice.filter),
             schedules,

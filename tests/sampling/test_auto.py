@@ -80,3 +80,13 @@ def test_the_command_says_what_it_chose_and_takes_no_settings_for_it(torchda, tm
     beta = json.loads((tmp_path / "run" / "summary.json").read_text())["parameters"]["beta"]
     assert (beta["mean"], beta["std"]) == pytest.approx((1.671, 0.027), abs=0.004)
     assert "takes no settings" in torchda("experiment=school_flu", "filter=auto", "+filter.members=9")
+
+
+@pytest.mark.parametrize("rows, hopeless", [(2, False), (2000, True)])
+def test_a_sampler_that_would_take_days_is_spoken_against_before_it_starts(rows, hopeless, monkeypatch, recwarn):
+    model = da.Model(lambda t, x, p: {"u": x.u.roll(1).tanh()}, {"u": normal(np.zeros(100), 1.0)}, time_step=1.0)
+    frame = pd.DataFrame({"t": 20.0 * np.arange(rows), "y": 0.0})
+    observations = da.read_observations(frame, {"y": da.Sensor("u[0]", 1.0)})
+    monkeypatch.setattr("torchda.study.Study.run", lambda *given: (None, None))
+    da.assimilate(model, observations, da.filters.SMC())
+    assert any("a run on one core. Use EnKFN" in str(warning.message) for warning in recwarn) == hopeless

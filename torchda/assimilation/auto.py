@@ -1,5 +1,6 @@
 """Chooses a filter for a problem, and says why."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from torchda.assimilation.sampling import Sampling, record_of
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.setup import Setup
 from torchda.assimilation.suitability import unknown_noise_levels
-from torchda.errors import InputError, TorchdaError
+from torchda.errors import AssimilationWarning, InputError, TorchdaError
 from torchda.filters.base import AnyFilter
 from torchda.models.geometry import grid_spacing
 from torchda.sampling.choice import MOST_KALMAN
@@ -19,6 +20,7 @@ from torchda.sampling.likelihoods.kalman import Kalman
 from torchda.sampling.likelihoods.linear import why_not_linear
 
 SAMPLER_SECONDS = 300.0  # For each run. An exact answer is worth a wait.
+HOPELESS_SECONDS = 6 * 3600.0  # Beyond this, a user who asked for the sampler is told first.
 CHAOTIC = 1e3  # The growth of a small error beyond which one course cannot be fitted to a whole record.
 SMALL, LARGE = 6, 16  # The most variables whose posterior particles can cover, and a network can learn.
 PARTICLES, PARTICLE_SECONDS = 16384, 120.0
@@ -38,7 +40,7 @@ def chosen(setup: Setup, schedules: Sequence[Schedule]) -> Chosen:
     """The choice depends on the problem alone, and so is the same on a resume. The setup's filter plays no part."""
     if setup.realisations:
         return Chosen(filters.GPCParticleFilter(), "The rows hold many realisations, which only this filter takes.")
-    problem = _Problem(setup, [schedule.for_runs(slice(0, 1)) for schedule in schedules])
+    problem = _Problem(setup, schedules)
     if problem.linear_gaussian:
         reason = "The model is linear and Gaussian, so the Kalman filter and its smoother are exact."
         return Chosen(filters.EKF(smooth=True), reason)
@@ -48,8 +50,28 @@ def chosen(setup: Setup, schedules: Sequence[Schedule]) -> Chosen:
     return Chosen(filter, f"{objection} {reason}")
 
 
+def warn_of_slow_sampler(sampler: filters.SMC, setup: Setup, schedules: Sequence[Schedule]) -> None:
+    """On a large model its first stage alone can take hours, in which the progress bar tells nothing."""
+    if setup.model.size <= LARGE or setup.model.simulator is not None:
+        return
+    problem = _Problem(setup, schedules)
+    try:
+        sampling = Sampling(sampler, problem.context, problem.schedules)
+        seconds = problem.costs.of_sampler(sampling.likelihoods)
+    except TorchdaError:  # The run itself will say what is wrong.
+        return
+    if seconds > HOPELESS_SECONDS:
+        warnings.warn(
+            f"The sampler would take {spoken(seconds)} a run on one core. Use {type(problem.sequential()[0]).__name__}"
+            ", which filter=auto sets up for this problem.",
+            AssimilationWarning,
+            stacklevel=3,
+        )
+
+
 class _Problem:
     def __init__(self, setup: Setup, schedules: Sequence[Schedule]) -> None:
+        schedules = [schedule.for_runs(slice(0, 1)) for schedule in schedules]
         self.setup, self.model, self.schedules = setup, setup.model, schedules
         self.context = first_context(replace(setup, runs=1), schedules)
         self.costs = Costs(self.context, schedules)

@@ -125,7 +125,7 @@ class Costs:
 
 def spoken(seconds: float) -> str:
     """A rough duration."""
-    for unit, length in (("hours", 3600), ("minutes", 60)):
+    for unit, length in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"about {round(seconds / length):,} {unit}"
     return f"about {math.ceil(seconds)} s"
