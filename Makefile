@@ -23,7 +23,9 @@ MAIN_PATHS := tests/observations tests/reporting tests/cli/test_command.py tests
 run: $(READY)
 	.venv/bin/python scripts/run.py $(ARGS)
 
+# The tests start many processes. Where Python may not write bytecode, each would compile the package anew.
 test: $(DEV_READY)
+	.venv/bin/python -m compileall -q torchda
 	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: $(DEV_READY)

@@ -16,6 +16,18 @@ os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**28))
 gc.set_threshold(50_000, 20, 20)
+# These folders compare each result with an exact one, so the default check by the sampler would only cost time.
+UNCHECKED = {"assimilation", "filters", "forecast", "maps", "models", "posing", "reporting", "space"}
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def check_only_where_it_tells(request, monkeypatch):
+    if request.path.parent.name in UNCHECKED:
+        monkeypatch.setattr("torchda.assimilation.check.SECONDS", 0.0)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -25,6 +37,12 @@ def small_and_isolated(tmp_path_factory):
     os.environ["TORCHDA_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "kernels")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+@pytest.fixture
+def without_plots(monkeypatch):
+    """Drawing takes longer than a small run."""
+    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
 
 
 @pytest.fixture

@@ -142,5 +142,14 @@ def run(filter, model=None, observations=None, **options):
 COMMAND = [sys.executable, str(ROOT / "scripts" / "run.py")]
 
 
-def command(*arguments, cwd):
-    return subprocess.run([*COMMAND, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, check=False)
+def program_after(change):
+    """Like `COMMAND`, in a process that first runs this line of Python."""
+    script = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from torchda import cli; cli.loading.load_library()"
+    return [sys.executable, "-c", f"{script}; {change}; cli.main()"]
+
+
+WITHOUT_PLOTS = program_after("from torchda.reporting import plots; plots.figures = lambda *arguments: []")
+
+
+def command(*arguments, cwd, program=COMMAND):
+    return subprocess.run([*program, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, check=False)

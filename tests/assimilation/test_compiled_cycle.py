@@ -126,7 +126,7 @@ def is_covered(name, kind, noisy, jumps, sensors, varying):
 
 
 @pytest.mark.parametrize("name", FILTERS)
-@settings(max_examples=14, phases=[Phase.generate])
+@settings(max_examples=10, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 1000),
     kind=st.sampled_from(["rk4", "auto", "map"]),

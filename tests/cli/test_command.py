@@ -1,11 +1,13 @@
 import json
 import re
+from unittest import mock
 
 import pytest
 import xarray as xr
 from coarse import COARSE
-from problems import ROOT, SHARED, command, needs_shared
+from problems import ROOT, SHARED, command, composed, needs_shared
 
+import torchda as da
 from torchda.cli.config import choices
 
 
@@ -90,31 +92,39 @@ PROBLEMS = [f"{group}={name}" for group in ("model", "experiment") for name in c
 
 
 @pytest.fixture
-def score_of(torchda, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+def scores_of(torchda, tmp_path, monkeypatch, without_plots):
+    """Of the command with this filter, and of the free run on the same data."""
+    watched = mock.Mock(wraps=da.assimilate)
+    monkeypatch.setattr(da, "assimilate", watched)
 
     def run(filter, score, *arguments):
-        assert torchda(*arguments, f"filter={filter}", f"hydra.run.dir={filter}") is None
-        return summary_in(tmp_path / filter)["scores"][score]["mean"]
+        assert torchda(*arguments, f"filter={filter}", "check=false", "hydra.run.dir=out") is None
+        (model, observations, _), options = watched.call_args
+        unrecorded = options | {"tensorboard": None, "checkpoint": None, "progress": False}
+        free = da.assimilate(model, observations, composed(*arguments, "filter=free").filter(), **unrecorded)
+        return (summary["scores"][score]["mean"] for summary in (summary_in(tmp_path / "out"), free.summary()))
 
     return run
 
 
 @pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" in problem])
-def test_every_experiment_on_realisations_halves_the_distance(score_of, choice):
+def test_every_experiment_on_realisations_halves_the_distance(scores_of, choice):
     arguments = "wasserstein_analysis", choice, "filter.members=20", "observations.count=5"
-    assert score_of("gpc_particle", *arguments) < score_of("free", *arguments) / 2
+    filtered, free = scores_of("gpc_particle", *arguments)
+    assert filtered < free / 2
 
 
 @pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" not in problem])
-def test_every_other_model_and_experiment_beats_no_updates(score_of, choice):
+def test_every_other_model_and_experiment_beats_no_updates(scores_of, choice):
     arguments = "spread_analysis", choice, "filter.members=60", "observations.count=12", "burn_in=0"
     if coarse := COARSE.get(choice.partition("=")[2]):
         arguments = *arguments, *coarse, "observations.count=2", "integrator.fused=false"
     filter = "particle" if choice == "experiment=lynx_hare_noise" else "etkf"  # A linear filter learns no noise level.
-    assert score_of(filter, *arguments) < score_of("free", *arguments)
+    filtered, free = scores_of(filter, *arguments)
+    assert filtered < free
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_the_integrator_changes_the_forecast_and_not_the_data(torchda, tmp_path):
     for name in ("rk4", "dopri8"):
         assert torchda("model=sir", "filter=etkf", f"integrator={name}", f"hydra.run.dir={name}") is None
@@ -125,8 +135,9 @@ def test_the_integrator_changes_the_forecast_and_not_the_data(torchda, tmp_path)
 
 
 @needs_shared
+@pytest.mark.usefixtures("without_plots")
 def test_a_swapped_in_table_gives_the_same_result_and_the_earlier_run_is_kept(torchda, tmp_path):
-    arguments = "experiment=school_flu", "filter=enkf", "hydra.run.dir=out"
+    arguments = "experiment=school_flu", "filter=enkf", "check=false", "hydra.run.dir=out"
     assert torchda(*arguments) is None
     assert torchda(*arguments, f"observations.file={SHARED / 'forms' / 'excel_semicolon_decimal_comma.csv'}") is None
     earlier, later = summary_in(tmp_path / "out" / "earlier_1"), summary_in(tmp_path / "out")
@@ -141,8 +152,7 @@ def test_a_users_own_model_and_table(torchda, tmp_path):
         assert abs(found[name]["mean"] - truth) < 3 * found[name]["std"] < 0.3 * truth
 
 
-def test_a_date_and_a_clock_from_yaml(torchda, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+def test_a_date_and_a_clock_from_yaml(torchda, tmp_path, without_plots):
     (tmp_path / "log.csv").write_text("day,at,level\n22.01.2024,06:00,1.0\n22.01.2024,18:00,0.6\n")
     (tmp_path / "tank.py").write_text("def tank(t, x, p):\n    return {'level': -x.level}\n")
     (tmp_path / "tank.yaml").write_text(

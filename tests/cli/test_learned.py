@@ -5,17 +5,15 @@ import time
 
 import pytest
 import xarray as xr
-from problems import COMMAND, ROOT
+from problems import ROOT, program_after
 
 import torchda as da
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning"),
+    pytest.mark.usefixtures("without_plots"),
+]
 PROBLEM = ("experiment=sakov_lorenz63", "filter=nn_learned", "observations.count=5", "burn_in=0")
-
-
-@pytest.fixture(autouse=True)
-def without_plots(monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
 
 
 def test_it_trains_without_the_runs_seed_or_truth_and_says_how_to_reuse_the_weights(torchda, tmp_path, capsys):
@@ -48,8 +46,9 @@ def test_mistakes_are_refused_before_any_training(torchda, tmp_path, arguments, 
 
 
 def test_a_training_that_the_scheduler_ends_is_resumed(torchda, tmp_path):
-    arguments = *PROBLEM, "filter.steps=150", "hydra.run.dir=out"
-    with subprocess.Popen([*COMMAND, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as job:
+    arguments = *PROBLEM, "filter.steps=40", "hydra.run.dir=out"
+    saving_at_once = program_after("from torchda.learning import watchers; watchers.CHECKPOINT_SECONDS = 0")
+    with subprocess.Popen([*saving_at_once, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as job:
         while not (tmp_path / "out" / "training.npz").exists():
             assert job.poll() is None, job.stderr.read()
             time.sleep(0.05)
@@ -57,5 +56,5 @@ def test_a_training_that_the_scheduler_ends_is_resumed(torchda, tmp_path):
         assert "resume=out" in job.stderr.read()
     assert job.returncode == 128 + signal.SIGTERM
     assert torchda("resume=out") is None
-    assert da.filters.LearnedFilter.load(tmp_path / "out" / "filter.npz").report["steps"] == 150
+    assert da.filters.LearnedFilter.load(tmp_path / "out" / "filter.npz").report["steps"] == 40
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["failed_runs"] == 0

@@ -50,9 +50,8 @@ READS_A = "{sensors: {a: {measures: a, noise: 1}}}"
 
 
 @pytest.fixture
-def attempt(torchda, tmp_path, monkeypatch):
+def attempt(torchda, tmp_path, without_plots):
     """Writes a problem into a folder of its own, and runs it from outside. Returns the error message, if any."""
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
     (folder := tmp_path / "problem").mkdir()
     (folder / "models.py").write_text(MODELS)
 

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 import xarray as xr
+from problems import WITHOUT_PLOTS
 
 from torchda.cli.folders import claimed
 
@@ -93,13 +94,9 @@ def test_joblib_gives_the_numbers_of_single_runs_and_outlives_a_killed_job(torch
 
 def test_a_job_gives_the_same_numbers_with_its_share_of_the_threads(tmp_path):
     """An iteration that does not converge magnifies the last digit, so "within rounding" needs every digit."""
-    script = (
-        "import torchda.reporting.plots as plots; plots.figures = lambda *arguments: []; "
-        "from torchda.cli import main; main()"
-    )
     job = "filter=gn_pctu model=lorenz63 runs=2 observations.count=1 burn_in=0 filter.max_iterations=3"
     for threads in "12":
-        command = [sys.executable, "-c", script, *job.split(), f"hydra.run.dir={threads}"]
+        command = [*WITHOUT_PLOTS, *job.split(), f"hydra.run.dir={threads}"]
         subprocess.run(command, cwd=tmp_path, env=os.environ | {"OMP_NUM_THREADS": threads}, check=True)
     xr.testing.assert_equal(*(xr.load_dataset(tmp_path / threads / "results.nc") for threads in "12"))
 

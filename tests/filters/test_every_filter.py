@@ -49,8 +49,8 @@ def test_units_twelve_orders_apart_change_nothing(name):
         np.testing.assert_allclose(scaled[quantity] / units, plain[quantity], rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_resumes_to_the_same_numbers(name, number, tmp_path, monkeypatch):
+def test_an_interrupted_run_resumes_to_the_same_numbers(name, tmp_path, monkeypatch):
+    number = (signal.SIGINT, signal.SIGTERM)[FILTERS.index(name) % 2]  # The loop takes the signal, and no filter.
     filter, model, armed, advance = configured(name, 100), oscillator(), [True], Cycle.advance
     if hasattr(filter, "training"):
         filter = replace(filter, training=replace(filter.training, warm_start=True))
