@@ -1,4 +1,4 @@
-"""The particle filter's jitter on posteriors with a narrow mode, against quadrature."""
+"""The particle filter's jitter on posteriors with a narrow mode or a ridge, against exact answers."""
 
 import numpy as np
 import pandas as pd
@@ -47,12 +47,40 @@ def test_deviations_have_the_spread_of_their_own_mode_and_keep_a_sum():
     values = torch.cat([10 + 0.01 * draws[:2000], draws[2000:]])
     narrow, wide = deviations(values).tensor_split([2000])
     assert (narrow.std().item(), wide.std().item()) == pytest.approx((0.01, 1.0), rel=0.15)
-    assert deviations(torch.cat([values, 1 - values], 1)).sum(1).abs().max() < 1e-12
+    tied = deviations(torch.cat([values, 1 - values, torch.ones_like(values)], 1))
+    assert tied.sum(1).abs().max() < 1e-12
+    assert 0 < tied[:2000, 0].std() < 0.012
 
 
 def test_independent_normal_variables_stay_one_cell():
     values = torch.randn((3, 4000, 4), generator=torch.Generator().manual_seed(0))
     assert Cells.of(values, torch.full((3, 4000), 1 / 4000)).whole.all()
+
+
+@pytest.mark.parametrize("thickness", [0.1, 0.001, 0.0])
+def test_a_straight_ridge_stays_one_cell(thickness):
+    along, across = torch.randn((2, 3, 4000), generator=torch.Generator().manual_seed(0))
+    values = torch.stack([along, 2 * along + thickness * across, torch.ones_like(along)], -1)
+    assert Cells.of(values, torch.full((3, 4000), 1 / 4000)).whole.all()
+
+
+def test_correlated_constants_keep_their_spread_over_many_rows():
+    times = np.arange(1.0, 100.0)
+    design = np.stack([np.ones_like(times), 1 + 0.1 * np.sin(times), 1 + 0.1 * np.cos(0.7 * times)], 1)
+    readings = design @ [1.0, -0.5, 0.3] + 0.02 * np.random.default_rng(0).normal(size=len(times))
+    covariance = np.linalg.inv(np.eye(3) + design.T @ design / 0.02**2)
+    mean, std = covariance @ design.T @ readings / 0.02**2, np.sqrt(covariance.diagonal())
+
+    def regression(t, x, p):
+        return p.k[..., 0] + p.k[..., 1] * (1 + 0.1 * torch.sin(t)) + p.k[..., 2] * (1 + 0.1 * torch.cos(0.7 * t))
+
+    model = da.Model(lambda t, x, p: {"a": x.a}, {"a": 0.0}, {"k": normal(np.zeros(3), 1.0)}, time_step=1.0)
+    table = pd.DataFrame({"time": times, "y": readings})
+    observations = da.read_observations(table, {"y": da.Sensor(regression, 0.02)})
+    last = da.assimilate(model, observations, da.filters.ParticleFilter(), runs=4).to_xarray().isel(time=-1)
+
+    assert last.analysis_std.values[:, 1:] / std == pytest.approx(1.05, abs=0.2)
+    assert (last.analysis_mean.values[:, 1:] - mean) / std == pytest.approx(0.0, abs=0.5)
 
 
 @needs_shared

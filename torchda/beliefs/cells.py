@@ -2,7 +2,8 @@
 
 A cell is described by a Gaussian with independent variables. The cloud is halved again and again, each cell at the mean
 of the variable for which the halves describe it best. Then halves are joined again wherever one Gaussian does as well,
-as a regression tree is pruned. So separate modes, and the stretches of a ridge, get cells of their own.
+as a regression tree is pruned. So separate modes, and the stretches of a curved ridge, get cells of their own. A cloud
+that one Gaussian with correlated variables describes as well stays whole.
 """
 
 import math
@@ -37,9 +38,11 @@ class Cells:
         mean, spread = (moment.unsqueeze(1) for moment in moments(values, weights))
         standard = _least_gaussian((values - mean) * inverse_of(spread), drawn).double()
 
-        terms = _terms(take(standard, drawn), take(weights, drawn).double())
+        sample = take(standard, drawn), take(weights, drawn).double()
+        terms = _terms(*sample)
         leaves = _halved(standard, drawn, terms)
         index = take(_pruned(_by_cell(terms, take(leaves, drawn), 2**HALVINGS)), leaves)
+        index = index * _worth_cutting(*sample, take(index, drawn)).unsqueeze(-1)
 
         own, order = take(index, drawn).sort(stable=True)
         draws = take(values, take(drawn, order))
@@ -115,6 +118,27 @@ def _pruned(sums: Tensor) -> Tensor:
         cells = torch.where((together >= apart).unsqueeze(-1), parts[..., :1], parts).flatten(1)
         best = torch.maximum(together, apart)
     return cells
+
+
+def _worth_cutting(draws: Tensor, weights: Tensor, index: Tensor) -> Tensor:
+    """In which clouds (runs,) the draws' cells score higher than one Gaussian with a full covariance.
+
+    Independent variables cannot follow a straight ridge, so it is cut into slices, and a kernel on their scale is too
+    narrow to keep the ridge filled. The cells are also scored with the cloud's correlations taken out, or else a
+    constraint that all members keep would count for the one Gaussian alone.
+    """
+    centred = draws - draws.mean(1, keepdim=True)
+    covariance = centred.mT @ centred / draws.shape[1]
+    variance = covariance.diagonal(dim1=1, dim2=2)
+    floor = torch.full_like(variance, THINNEST**2).where(variance > 0, 1.0)
+    root = torch.linalg.cholesky_ex(covariance + floor.diag_embed(), upper=True).L
+    white = _terms(torch.linalg.solve_triangular(root, centred, upper=True, left=False), weights)
+    log_volume = root.diagonal(dim1=1, dim2=2).log().sum(-1)
+
+    as_drawn, whitened = (
+        _score(_by_cell(terms, index, 2**HALVINGS)).sum(1) for terms in (_terms(draws, weights), white)
+    )
+    return torch.maximum(as_drawn + draws.shape[1] * log_volume, whitened) > _score(white.sum(1))
 
 
 def _means(draws: Tensor, index: Tensor, cells: int) -> Tensor:
