@@ -175,11 +175,15 @@ def test_a_lost_run_and_an_unmeasured_one_touch_no_other():
     np.testing.assert_allclose(after.analysis_std[2], run(da.filters.FreeRun(30), None, clean).analysis_std[2])
 
 
-@pytest.mark.parametrize("name", ["etkf", "enks", "ienks"])
-def test_a_row_that_the_gate_rejects_is_inflated_no_more_than_an_empty_one(name):
+@pytest.mark.parametrize(
+    "filter",
+    [configured(name, 10, inflation=1.2) for name in ("etkf", "enks", "ienks")]
+    + [da.filters.EKF(inflation=1.2), da.filters.UKF(inflation=1.2)],
+    ids=lambda filter: type(filter).__name__,
+)
+def test_a_row_that_the_gate_rejects_is_inflated_no_more_than_an_empty_one(filter):
     spiked, blank = VALUES.copy(), VALUES.copy()
     spiked[6], blank[6] = 999.0, np.nan
-    filter = configured(name, 10, inflation=1.2)
     found, expected = run(filter, None, table(values=spiked), gate=50), run(filter, None, table(values=blank))
     np.testing.assert_allclose(found.analysis_std, expected.analysis_std)
     np.testing.assert_allclose(found.analysis_mean, expected.analysis_mean, atol=1e-9)

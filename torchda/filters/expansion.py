@@ -13,7 +13,7 @@ from torchda.beliefs.germs import Germs
 from torchda.errors import InputError, require_number
 from torchda.filters.base import Filter
 from torchda.filters.context import Context
-from torchda.filters.outcomes import Prediction
+from torchda.filters.outcomes import Prediction, where_measured
 from torchda.forecast.diffusion import Diffusion
 from torchda.forecast.flows import Flow
 from torchda.forecast.integrator import Interval, Path
@@ -113,6 +113,7 @@ class ExpansionFilter(Filter[X, Readings]):
         whitened = Whitened.of_coefficients(prediction.readings.coefficients, measurement, prediction.noise)
         return whitened, torch.cat([-whitened.innovation, whitened.anomalies], 1)
 
-    def inflated(self, analysis: Tensor, context: Context) -> Tensor:
-        """Analysed coefficients, inflated and brought within the bounds."""
-        return context.model.scale.coefficients(analysis[:, :1], analysis[:, 1:] * self.inflation)
+    def inflated(self, analysis: Tensor, measurement: Measurement, context: Context) -> Tensor:
+        """Analysed coefficients, inflated in the runs that measured something, and brought within the bounds."""
+        mean, rest = analysis[:, :1], analysis[:, 1:]
+        return context.model.scale.coefficients(mean, where_measured(measurement, rest * self.inflation, rest))

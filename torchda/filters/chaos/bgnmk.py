@@ -164,7 +164,7 @@ class BGNMK(ChaosSmoother):
             steps = steps + outcome.iterations * (len(flow.integrator.grid(part.start, part.end)) - 1)
         most = torch.stack(iterations).amax(0)
         return Analysis(
-            forecast.moved(self.inflated(latest.coefficients, context), past=estimate),
+            forecast.moved(self.inflated(latest.coefficients, measurement, context), past=estimate),
             diagnostics={"iterations": most, "converged": everywhere, "smoothing_steps": steps},
             warnings={NOT_CONVERGED: ~everywhere},
             past=past,

@@ -63,6 +63,6 @@ class NeuralPCE(ChaosFilter[NeuralExpansion]):
         predicted = neural.predict(samples, measurement, context)
         moved = neural.update(predicted.belief, predicted, measurement, context)
         analysis = nataf_expansion(context.model.to_update_scale(moved.belief.values), forecast.basis)
-        analysis = self.inflated(padded(analysis, forecast.coefficients.shape[1]), context)
+        analysis = self.inflated(padded(analysis, forecast.coefficients.shape[1]), measurement, context)
         belief = forecast.moved(analysis, network=moved.belief.network)
         return Analysis(belief, curves=moved.curves).including(predicted, moved)

@@ -80,7 +80,7 @@ class PCTU(ChaosSmoother):
     ) -> Analysis[LaggedExpansion]:
         window = Window(forecast, self.flow(context), context)
         estimate, report = self.estimate(window, forecast, prediction, measurement, context)
-        analysis = self.inflated(window.advance(estimate, not window.flow.renews), context)
+        analysis = self.inflated(window.advance(estimate, not window.flow.renews), measurement, context)
         past = window.past(estimate) if self.smoother else None
         return Analysis(forecast.moved(analysis, past=past)).including(report)
 

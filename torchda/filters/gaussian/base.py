@@ -69,7 +69,7 @@ class GaussianFilter(ExpansionFilter[Gaussian], BackwardSmoother[Gaussian]):
             link = torch.cat([padded(shared, misfits.shape[1]), own], 1)
             joint, misfits = torch.cat([padded(joint, link.shape[1]), link], 2), padded(misfits, link.shape[1])
         analysis, link = cholesky_update(joint, misfits).tensor_split([size], 2)
-        belief = self._reduced(forecast, self.inflated(analysis, context), link if self.smooth else None)
+        belief = self._reduced(forecast, self.inflated(analysis, measurement, context), link if self.smooth else None)
         return Analysis(belief, diagnostics=diagnostics)
 
     def _reduced(self, belief: Gaussian, rows: Tensor, link: Tensor | None) -> Gaussian:

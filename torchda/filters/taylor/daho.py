@@ -99,7 +99,8 @@ class DAHO(ExpansionFilter[Expansion]):
         self, forecast: Expansion, prediction: ExpansionPrediction, measurement: Measurement, context: Context
     ) -> Analysis[Expansion]:
         analysis = self.analysis(forecast, self.whitened(prediction, measurement)[1], context)
-        return Analysis(forecast.moved(self.inflated(padded(analysis, forecast.coefficients.shape[1]), context)))
+        analysis = self.inflated(padded(analysis, forecast.coefficients.shape[1]), measurement, context)
+        return Analysis(forecast.moved(analysis))
 
     def analysis(self, belief: Expansion, misfits: Tensor, context: Context) -> Tensor:
         """The posterior's leading coefficients in the belief's basis."""
