@@ -60,6 +60,8 @@ def test_libraries_warn_but_do_not_inform_unless_asked(tmp_path, arguments, info
     [
         ("filter=enkff", "Unknown filter 'enkff'. Did you mean 'enkf'"),
         ("filter.memebers=3", "Did you mean 'members'"),
+        ("date_order=dmy", "Did you mean 'observations.date_order'?"),
+        ("members=30", "'filter.members'"),
         ("+filter.colour=3", "Unknown key in filter: 'colour'"),
         ("filter.members=1", "filter.members must be a whole number of at least 2"),
         ("observations.sensors.x.noise=-1", "observations.sensors.x: A noise standard deviation"),

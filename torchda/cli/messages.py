@@ -7,12 +7,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchda.cli.config import choices
@@ -61,12 +61,22 @@ def _explain(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         return f"Cannot read '{error.override}'. Write key=value, and quote unusual values twice: key='\"a (b).csv\"'."
     if key := re.match(r"Could not override '([^']+)'", text):
-        parent = getattr(error.__cause__, "parent_node", None)
-        hint = suggest(key[1].rpartition(".")[2], map(str, parent)) if isinstance(parent, DictConfig) else ""
-        return f"Unknown key '{key[1]}'. {hint} To add an entry, write +{key[1]}=VALUE."
+        return _unknown_key(key[1], getattr(error.__cause__, "parent_node", None))
     if isinstance(error, HydraException | OmegaConfBaseException):
         return "\n".join(part.split("\n\n")[0] for part in (text, str(error.__cause__ or "")) if part)
     return text or "out of memory. Lower runs or filter.members."
+
+
+def _unknown_key(key: str, parent: object) -> str:
+    hint = ""
+    if isinstance(parent, DictConfig):
+        name, entries = key.rpartition(".")[2], cast(dict[str, Any], OmegaConf.to_container(parent))
+        # Messages and the Python calls name a setting without its section. Added there, it would have no effect.
+        sections = [section for section, own in entries.items() if isinstance(own, dict) and name in own]
+        if places := [f"'{key.removesuffix(name)}{section}.{name}'" for section in sections if section != "hydra"]:
+            return f"Unknown key '{key}'. Did you mean {' or '.join(places)}?"
+        hint = suggest(name, entries)
+    return f"Unknown key '{key}'. {hint} To add an entry, write +{key}=VALUE."
 
 
 def show_warning(
