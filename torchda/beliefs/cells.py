@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchda.algebra import inverse_of
+from torchda.algebra import cholesky, inverse_of
 from torchda.beliefs.ensemble import moments, systematic, take
 
 MOST_VARIABLES = 32  # That decide the cuts, whose cost grows with their square.
@@ -42,7 +42,7 @@ class Cells:
         terms = _terms(*sample)
         leaves = _halved(standard, drawn, terms)
         index = take(_pruned(_by_cell(terms, take(leaves, drawn), 2**HALVINGS)), leaves)
-        index = index * _worth_cutting(*sample, take(index, drawn)).unsqueeze(-1)
+        index = index * _worth_cutting(*sample, terms, take(index, drawn)).unsqueeze(-1)
 
         own, order = take(index, drawn).sort(stable=True)
         draws = take(values, take(drawn, order))
@@ -120,7 +120,7 @@ def _pruned(sums: Tensor) -> Tensor:
     return cells
 
 
-def _worth_cutting(draws: Tensor, weights: Tensor, index: Tensor) -> Tensor:
+def _worth_cutting(draws: Tensor, weights: Tensor, terms: Tensor, index: Tensor) -> Tensor:
     """In which clouds (runs,) the draws' cells score higher than one Gaussian with a full covariance.
 
     Independent variables cannot follow a straight ridge, so it is cut into slices, and a kernel on their scale is too
@@ -131,13 +131,11 @@ def _worth_cutting(draws: Tensor, weights: Tensor, index: Tensor) -> Tensor:
     covariance = centred.mT @ centred / draws.shape[1]
     variance = covariance.diagonal(dim1=1, dim2=2)
     floor = torch.full_like(variance, THINNEST**2).where(variance > 0, 1.0)
-    root = torch.linalg.cholesky_ex(covariance + floor.diag_embed(), upper=True).L
+    root = cholesky(covariance + floor.diag_embed()).mT
     white = _terms(torch.linalg.solve_triangular(root, centred, upper=True, left=False), weights)
     log_volume = root.diagonal(dim1=1, dim2=2).log().sum(-1)
 
-    as_drawn, whitened = (
-        _score(_by_cell(terms, index, 2**HALVINGS)).sum(1) for terms in (_terms(draws, weights), white)
-    )
+    as_drawn, whitened = (_score(_by_cell(each, index, 2**HALVINGS)).sum(1) for each in (terms, white))
     return torch.maximum(as_drawn + draws.shape[1] * log_volume, whitened) > _score(white.sum(1))
 
 
