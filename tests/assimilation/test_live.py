@@ -57,7 +57,7 @@ def test_memory_does_not_grow_with_the_steps(name):
         return len(gc.get_objects())
 
     early = objects_after(range(20))
-    assert objects_after(range(20, 140)) - early < 50
+    assert objects_after(range(20, 320)) - early < 50
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def agree_on(terms):
     both_ways(vector_model(rhs), 0.1, Interval(0.0, 1.0, (0.3,), (-2.0,)), ["drive"])
 
 
-@settings(max_examples=3, phases=[Phase.generate])
+@settings(max_examples=5, phases=[Phase.generate])
 @given(st.lists(EXPRESSIONS, min_size=6, max_size=6))
 def test_random_right_hand_sides_agree(terms):
     agree_on(terms)
@@ -107,7 +107,7 @@ SCALARS = st.recursive(
 )
 
 
-@settings(max_examples=3, phases=[Phase.generate])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(SCALARS, SCALARS)
 def test_random_small_models_agree_with_their_step_written_out(first, second):
     def rhs(t, x, p):

@@ -207,6 +207,6 @@ def test_gradients_pass_every_noise_law_and_a_model_with_much_in_it(law, fused):
     model = da.Model(rhs, states, parameters, counters=["new"], process_noise=noise, bounds=bounds)
     sensor = {"pool": da.Sensor("pool", LAWS[law]), "root": da.Sensor(lambda t, x, p: (1 + x.new).sqrt(), 0.2)}
     integrator = da.Integrator("rk4", 0.25, fused=fused)
-    trained = da.train_filter(model, sensor, interval=0.5, cycles=16, steps=1, integrator=integrator)
+    trained = da.train_filter(model, sensor, interval=0.5, cycles=24, steps=1, integrator=integrator)
     assert trained.weights.network.exit.bias.abs().sum() > 0, "a finite gradient has moved it from zero"
     assert trained.report["learned"]["relative_error"] < 1.3 * trained.report["linear"]["relative_error"]
