@@ -1,6 +1,7 @@
 PYTHON ?= python3
 ARGS ?= filter=nn_enkf model=lorenz63
 PIP := -m pip install --quiet --disable-pip-version-check
+PYTEST := .venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 READY := .venv/ready
 DEV_READY := .venv/ready-dev
 DOCS_READY := .venv/ready-docs
@@ -18,7 +19,7 @@ LOWEST := .venv-lowest
 MAIN_PATHS := tests/observations tests/reporting tests/cli/test_command.py tests/cli/test_resume.py tests/released \
 	tests/filters/test_every_filter.py tests/filters/test_gpc_particle.py tests/test_support.py
 
-.PHONY: run test lint docs test-lowest
+.PHONY: run test test-all lint docs test-lowest
 
 run: $(READY)
 	.venv/bin/python scripts/run.py $(ARGS)
@@ -26,7 +27,11 @@ run: $(READY)
 # The tests start many processes. Where Python may not write bytecode, each would compile the package anew.
 test: $(DEV_READY)
 	.venv/bin/python -m compileall -q torchda
-	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+# Adds the notebooks, the papers' studies, the wheel, the manual's commands and the long fits.
+test-all: test
+	$(PYTEST) -m slow
 
 lint: $(DEV_READY)
 	.venv/bin/ruff check .

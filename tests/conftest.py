@@ -31,10 +31,9 @@ def check_only_where_it_tells(request, monkeypatch):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def small_and_isolated(tmp_path_factory):
-    """Kernels go to a cache of the tests' own, which all workers share, and tiny tensors gain nothing from threads."""
-    own = tmp_path_factory.getbasetemp()
-    os.environ["TORCHDA_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "kernels")
+def small_and_isolated(pytestconfig):
+    """Kernels are kept between runs, under the hash of their source. Tiny tensors gain nothing from threads."""
+    os.environ.setdefault("TORCHDA_CACHE", str(pytestconfig.rootpath / ".kernel_cache"))
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 

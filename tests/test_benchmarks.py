@@ -20,6 +20,7 @@ def benchmark(monkeypatch, capsys):
 
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 @pytest.mark.parametrize("paper", ["neural", "chaos", "taylor", "smoothing", "particles"])
+@pytest.mark.slow
 def test_each_paper_writes_its_tables_and_figures(paper, benchmark, tmp_path):
     printed = benchmark("papers", paper, "--quick", "--out", tmp_path)
     tables = [path.read_text().partition("\n")[2] for path in tmp_path.glob(f"{paper}.*/tables.md")]
@@ -28,6 +29,7 @@ def test_each_paper_writes_its_tables_and_figures(paper, benchmark, tmp_path):
     assert list(tmp_path.rglob("*.png"))
 
 
+@pytest.mark.slow
 def test_the_gpu_benchmark_runs_with_the_cpu_on_both_sides(benchmark):
     rows = [
         line.split(" | ") for line in benchmark("gpu", "--device", "cpu", "--quick").splitlines() if "filter=" in line

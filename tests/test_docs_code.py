@@ -31,7 +31,7 @@ from torchda.cli.build import Builder
 from torchda.cli.folders import JOB_LIST
 from torchda.models.climate import Climate
 
-pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 LONG = re.compile(
     r"launcher|resume=|filter=\S*nn_|model=kuramoto|experiment=(sakov|toedter|anderson|smoothing|qg|reactor)"

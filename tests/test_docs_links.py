@@ -62,6 +62,7 @@ class Html(HTMLParser):
             (self.links if tag == "a" else self.loads).append(address)
 
 
+@pytest.mark.slow
 def test_the_site_builds_whole_and_loads_nothing_from_the_network(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
     environment = os.environ | {"NO_MKDOCS_2_WARNING": "1"}

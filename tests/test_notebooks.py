@@ -78,6 +78,7 @@ def yeast_posterior(table):
     return moments
 
 
+@pytest.mark.slow
 def test_from_a_table_to_a_checked_posterior(tmp_path):
     cells = executed("table_to_posterior", PLOTS, tmp_path)
     bar, sampled = shown(cells["fit"], "text/html")
@@ -100,6 +101,7 @@ def test_from_a_table_to_a_checked_posterior(tmp_path):
     assert images(cells) == {"posterior": 1, "predictive": 1, "last-line": 4, "assigned": 4, "picked": 2}
 
 
+@pytest.mark.slow
 def test_the_neural_filter_and_its_training_curves(tmp_path):
     added = TRAINING | {"losses": "curves.to_csv('losses.csv')"}
     cells = executed("neural_filter", added, tmp_path)

@@ -19,6 +19,7 @@ def python(*arguments, cwd, path=ROOT):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_from_any_folder_and_a_linear_run_needs_no_lightning(tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path / "dist", cwd=ROOT)
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
@@ -57,6 +58,7 @@ def test_a_library_call_leaves_no_trace(tmp_path, monkeypatch, capfd):
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_the_example_is_short_and_finds_the_true_values(tmp_path):
     example = ROOT / "examples" / "cooling.py"
     assert len(example.read_text().splitlines()) < 25
@@ -65,6 +67,7 @@ def test_the_example_is_short_and_finds_the_true_values(tmp_path):
     assert float(found["room"]) == pytest.approx(21, abs=1.5)
 
 
+@pytest.mark.slow
 def test_the_conductivity_example_finds_the_field(tmp_path):
     output = python(ROOT / "examples" / "conductivity.py", cwd=tmp_path)
     mean, std, true = np.array(re.findall(r"(\S+) ± (\S+), truly (\S+)", output), dtype=float).T

@@ -7,7 +7,7 @@ from problems import ROOT, composed
 
 import torchda as da
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")]
 
 
 def results(experiment, runs, *variants):
