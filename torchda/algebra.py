@@ -6,6 +6,7 @@ from torch import Tensor
 from torchda.devices import sent_numbers
 
 SMALL = 2**14  # Entries of a batch of matrices. A larger one is worth waiting for.
+MOST_MATRICES = 2**14  # In one call of `eigh`. cuSOLVER's batched routine fails above about 32,000.
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -60,8 +61,16 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, never negative, and eigenvectors of Gram matrices. One that is not finite gives NaN."""
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    values, vectors = _eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
     return values.clamp_min(0).add_(matrix.diagonal(dim1=-2, dim2=-1), alpha=0), vectors  # 0 · NaN is NaN.
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` for a batch of any size."""
+    if matrix.shape[:-2].numel() <= MOST_MATRICES:
+        return torch.linalg.eigh(matrix)  # type: ignore[no-any-return]
+    values, vectors = zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(MOST_MATRICES)), strict=True)
+    return torch.cat(values).reshape(matrix.shape[:-1]), torch.cat(vectors).reshape(matrix.shape)
 
 
 def spread_of(mean: Tensor, anomalies: Tensor) -> Tensor:
