@@ -9,7 +9,7 @@ gives a CPU tensor on the same memory, and `counts.operations["name"] += 1` coun
 gives the draws that it gives on the CPU, so the results of the two can be compared closely.
 
 torch cannot forget a backend, so outside `simulated()` it stays known but is not available. torch then takes it for
-its accelerator, so tests of a real GPU must come first. Only the thread that entered may use it.
+its accelerator, so the tests that need it skip where there is a GPU. Only the thread that entered may use it.
 docs/clusters.md says what is counted.
 """
 
@@ -75,10 +75,10 @@ def on_host(tensor):
 
 def generator(device="cpu"):
     """Stands in for `torch.Generator`, which a backend written in Python cannot extend."""
-    return _DeviceGenerator() if torch.device(device).type == DEVICE else HostGenerator(device)
+    return DeviceGenerator() if torch.device(device).type == DEVICE else HostGenerator(device)
 
 
-class _DeviceGenerator(HostGenerator):
+class DeviceGenerator(HostGenerator):
     """As with CUDA, its state has another size than the CPU's, and neither takes the other's."""
 
     alive = WeakValueDictionary()  # By address, because an operation gets its generator as a plain one.
@@ -100,7 +100,7 @@ class _DeviceGenerator(HostGenerator):
         return super().set_state(state[:-8].clone())
 
 
-GENERATORS = HostGenerator, _DeviceGenerator
+GENERATORS = HostGenerator, DeviceGenerator
 
 
 class _Backend(backend_registration._DummyBackendModule):
@@ -175,7 +175,7 @@ class _Rules(TorchDispatchMode):
         target = options.get("device")
         ends_here = bool(here) if target is None else target.type == DEVICE
         for rng in given:
-            if type(rng) in GENERATORS and (rng._cdata in _DeviceGenerator.alive) != ends_here:
+            if type(rng) in GENERATORS and (rng._cdata in DeviceGenerator.alive) != ends_here:
                 raise RuntimeError(f"{operation} got a generator of another device")
         if not here and not ends_here:
             return operation(*arguments, **options)

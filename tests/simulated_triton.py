@@ -14,7 +14,7 @@ from torchda.kernels import gpu_launch
 
 __all__ = ["DEVICE", "HAS_TRITON", "compiling_for", "interpreted"]
 
-HAS_TRITON = any(Version(found.version) >= Version("3.7") for found in distributions(name="triton"))
+HAS_TRITON = any(Version(found.version) >= Version("3.6") for found in distributions(name="triton"))
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def no_triton(device: torch.device) -> str | None:
     try:
         interpreting = _interpreting()
     except (ImportError, AttributeError):
-        return "Triton 3.7 or later is not installed"
+        return "Triton 3.6 or later is not installed"
     return None if interpreting or device.type == "cuda" else f"Triton runs on CUDA, not on {device}"
 
 

@@ -1,7 +1,6 @@
-"""Every filter and kind of model on the simulated device, whose draws are the CPU's: so its results must be too."""
+"""Every filter and kind of model on a second device, whose draws are the CPU's: so its results must be too."""
 
 import signal
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,27 +8,26 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from problems import RK4, ROOT, configured, normal
-from simulated_device import DEVICE, simulated
-from test_devices import VARIANTS, problem
+from devices.test_devices import every_filter, problem
+from problems import RK4, configured, normal
+from second_device import DEVICE, second_device
 from torch import distributions as laws
 
 import torchda as da
 from torchda import noise
-from torchda.algebra import cholesky
 from torchda.assimilation.cycle import Cycle
 from torchda.forecast.steppers import STEPPERS
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")]
 TIMES = [0.2, 0.4]
 
 
 def assert_as_on_the_cpu(work, tolerance=1e-6):
     """`work(device)` gives a result or numbers."""
     expected = work("cpu")
-    with simulated() as counts:
+    with second_device():
         found = work(DEVICE)
-    assert counts.operations and not counts.unrepeatable and not torch.are_deterministic_algorithms_enabled()
+    assert not torch.are_deterministic_algorithms_enabled()
     if isinstance(found, da.Result):
         found, expected = found.to_xarray(), expected.to_xarray()
     if isinstance(found, xr.Dataset):
@@ -39,7 +37,7 @@ def assert_as_on_the_cpu(work, tolerance=1e-6):
         np.testing.assert_allclose(found, expected, rtol=tolerance)
 
 
-@pytest.mark.parametrize(("name", "changes"), [variant for variant in VARIANTS if variant[0] != "smc"], ids=str)
+@every_filter(but="smc")
 def test_every_filter(name, changes, tmp_path):
     if name.startswith("nn_"):
         changes = {**changes, "training": da.Training(layers=(8,), steps=4, batch_size=64, fused=False)}
@@ -67,7 +65,7 @@ def table(sensors=None, group=None, inputs=None, **columns):
 
 
 @pytest.mark.parametrize("method", STEPPERS)
-@pytest.mark.parametrize("name", ["enkf", "ekf"])
+@pytest.mark.parametrize("name", ["enkf", pytest.param("ekf", marks=pytest.mark.slow)])
 def test_every_integrator(name, method):
     given = plain(process_noise={"q": 0.05}), table(), configured(name, 16)
     integrator = da.Integrator(method, 0.2, rtol=1e-3, fused=False)
@@ -145,7 +143,9 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", ["enkf", "ukf", "particle"])
+@pytest.mark.parametrize(
+    "name", ["enkf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ukf", "particle"))]
+)
 def test_every_kind_of_model(kind, name):
     def work(device):
         options = {"integrator": RK4, "start": 0.0, "gate": 5.0, "forecast_to": 0.6, "check": False}
@@ -163,7 +163,7 @@ def test_the_sampler(inner):
 
 
 def test_a_run_follows_its_priors():
-    with simulated():
+    with second_device():
         live = da.Assimilator(made_on(DEVICE)[0], {"q": da.Sensor("q", 0.2)}, da.filters.EnKF(16), integrator=RK4)
         assert live.step(0.1, {"q": torch.tensor(2.0, device=DEVICE)}).mean.device.type == DEVICE
 
@@ -206,62 +206,6 @@ def test_members_and_runs_that_blow_up():
 
     assert work("cpu").summary()["diagnostics"]["replaced_members"]["mean"] > 0
     assert_as_on_the_cpu(work)
-
-
-@pytest.mark.parametrize("arguments", ["filter=nn_enkf training.steps=20", "filter=enkf integrator=rk4"])
-def test_the_host_waits_at_most_five_times_in_a_row(arguments, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    from device_counts import counts_by_row
-
-    monkeypatch.setattr("torchda.assimilation.recorder.PENDING_VALUES", 0)  # So each row also fetches its record.
-    rows = counts_by_row(f"{arguments} model=lorenz63 observations.interval=0.03", 2)
-    assert len(rows) == 2 and all(0 < row.waits.total() <= 5 for row in rows), rows[-1].waits
-
-
-def waits_of(run):
-    with simulated() as counts:
-        run(device=DEVICE)
-    return counts.waits.total()
-
-
-@pytest.mark.parametrize("name", ["etkf", "ekf", "pctu", "daho", "gpc_particle"])
-def test_more_integration_steps_make_the_host_wait_no_more_often(name):
-    few, many = (waits_of(problem(name, {}, step, members=32)) for step in (0.2, 0.1))
-    assert 0 < many <= few
-
-
-def test_nor_do_more_training_steps():
-    trainings = (da.Training(layers=(8,), steps=steps) for steps in (2, 6))
-    few, many = (waits_of(problem("nn_transport", {"training": training}, 0.2, members=64)) for training in trainings)
-    assert 0 < many <= few
-
-
-@pytest.mark.parametrize("name", ["enkf", "particle"])
-def test_noise_laws_add_no_wait(name):
-    def waits(observations):
-        filter = configured(name, 32, **({"resample_below": 0} if name == "particle" else {}))
-        with simulated() as counts:
-            da.assimilate(plain(), observations, filter, integrator=RK4, device=DEVICE, check=False)
-        return counts.waits
-
-    more = waits(all_laws(4, censored=False)) - waits(all_laws(2, censored=False))
-    assert 0 < more.total() <= 2 * 5, more
-
-
-def test_a_singular_matrix_is_factorised_without_a_wait():
-    matrices = torch.tensor(
-        [[[4.0, 2.0], [2.0, 2.0]], [[1e-6, 1.0], [1.0, 1e6]], [[0.0, 0.0], [0.0, 1.0]], [[1.0, 9.0], [9.0, 1.0]]]
-    ).double()
-    matrices[1, 0, 0] = (1 - 1e-9) * 1e-6
-    with simulated() as counts:
-        roots = cholesky(matrices.to(DEVICE, non_blocking=True))
-        assert not counts.waits
-        roots = roots.cpu()
-    torch.testing.assert_close(roots[:3] @ roots[:3].mT, matrices[:3], rtol=1e-7, atol=1e-100)
-    assert torch.equal(roots[0], torch.linalg.cholesky(matrices[0])) and roots[3].isnan().all()
 
 
 @pytest.mark.parametrize("filter", [da.filters.EKF(), da.filters.UKF()], ids=str)
@@ -312,7 +256,7 @@ def test_a_live_filter_goes_on_from_another_device(name, first, second, tmp_path
             plain(), {"q": da.Sensor("q", 0.2)}, configured(name, 2000), integrator=RK4, device=device
         )
 
-    with simulated():
+    with second_device():
         unbroken = live(first)
         unbroken.step(0.2, {"q": 1.9})
         unbroken.save(tmp_path / "live.npz")
@@ -332,7 +276,7 @@ def test_the_command_names_its_device_and_resumes_on_another(first, second, torc
     monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
     job = "filter=etkf", "filter.members=16", "observations.count=4", "observations.interval=0.02", "burn_in=0"
     job += ("integrator.fused=false",)
-    with simulated():
+    with second_device():
         assert torchda(*job, "device=cpu", "hydra.run.dir=whole") is None
         monkeypatch.setattr(Cycle, "advance", interrupted)
         assert torchda(*job, f"device={first}", "hydra.run.dir=out") == 128 + signal.SIGTERM

@@ -5,6 +5,7 @@ import pytest
 import torch
 import xarray as xr
 from problems import FILTERS, configured, normal
+from second_device import needs_a_gpu
 from torch.distributions import LogNormal, Uniform
 
 import torchda as da
@@ -13,14 +14,18 @@ from torchda.forecast.steppers.rk4 import timed_by_host
 from torchda.forecast.system import Field, System
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA GPU")
 VARIANTS = [(name, {}) for name in FILTERS] + [
     ("ekf", {"smooth": True}),
     ("bgnmk", {"belief": "chaos", "maps": "bayesian", "scheme": "gaussian", "degree": 2}),
     ("gpc_particle", {"algorithm": "collocation", "bounded": True}),
     *(("pctu", {"propagation": kind, "degree": 2}) for kind in ("galerkin", "sparse_regression", "gram_schmidt")),
 ]
-every_filter = pytest.mark.parametrize(("name", "changes"), VARIANTS, ids=str)
+ONE_FOR_EACH_BELIEF = [(name, {}) for name in ("etkf", "particle", "ukf", "daho", "pctu")]
+
+
+def every_filter(but=None):
+    marked = [pytest.param(*each, marks=() if each in ONE_FOR_EACH_BELIEF else pytest.mark.slow) for each in VARIANTS]
+    return pytest.mark.parametrize(("name", "changes"), [each for each in marked if each.values[0] != but], ids=str)
 
 
 def problem(name, changes, step=0.1, method="rk4", members=1000):
@@ -50,7 +55,7 @@ def assert_close(result, reference):
     assert np.abs(result.analysis_std / reference.analysis_std - 1).max() < 0.3
 
 
-@every_filter
+@every_filter()
 def test_no_tensor_is_made_on_the_default_device_and_single_precision_is_close(name, changes, tmp_path):
     run = problem(name, changes)
     with torch.device("meta"):
@@ -81,12 +86,27 @@ def test_fixed_steps_off_the_cpu_read_no_value_and_are_those_of_odeint():
     assert torch.equal(found[1:], next(stepper.pieces(states, states, times, interval)))
 
 
-@needs_cuda
-@every_filter
+@pytest.mark.gpu
+@needs_a_gpu
+@every_filter()
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_gpu_agrees_with_the_cpu(name, changes, dtype):
+def test_a_gpu_with_its_own_draws_repeats_itself_and_agrees_with_the_cpu(name, changes, dtype):
     run = problem(name, changes)
     result, reference = run(device="cuda", dtype=dtype), run(device="cpu")
+    xr.testing.assert_equal(run(device="cuda", dtype=dtype), result)
     assert_close(result, reference)
     if dtype == "float64" and name in ("ekf", "ukf", "daho", "hopufg"):
         np.testing.assert_allclose(result.analysis_mean, reference.analysis_mean, rtol=1e-7)
+
+
+@pytest.mark.gpu
+@needs_a_gpu
+def test_more_local_analyses_than_one_call_of_cusolver_takes():
+    size = 70_000
+    model = da.Model(lambda t, x, p: {"u": x.u}, {"u": normal(np.zeros(size), 1.0)}, time_step=1.0)
+    twin = da.simulate(model, {"u": da.Sensor("u", 0.5)}, [1.0])
+    found, expected = (
+        da.assimilate(model, twin, da.filters.LETKF(8, radius=2.0), device=device, check=False).to_xarray()
+        for device in ("cuda", "cpu")
+    )
+    np.testing.assert_allclose(found.analysis_mean, expected.analysis_mean, atol=1e-8)
