@@ -102,3 +102,70 @@ def assimilate_twin(name, **options):
     decay = da.Model(rhs, {"a": Normal(2.0, 0.5)}, {"k": Normal(1.0, 0.25)}, process_noise=noise)
     twin = da.simulate(decay, {"a": da.Sensor("a", 0.25)}, [0.5, 1.0, 1.5, 2.0], integrator=integrator)
     return da.assimilate(decay, twin, filters.UKF(), **options)
+
+
+# What follows came after c0e1a0f.
+KINDS = {  # Of FILTERS, one for each kind of state.
+    *("ensemble_noisy", "weighted", "lagged", "iterated", "passes", "network", "gaussian_noisy", "chaos"),
+    *("pseudo_times", "coefficients"),
+}
+GROUPS = pd.concat([TABLE.assign(who=who, time=TABLE.time * (1 + n / 4)) for n, who in enumerate("ABC")])
+GROUPED = da.Model(
+    lambda t, x, p: {"a": -0.1 * x.a + x.b + p.own, "b": -x.a - 0.2 * x.b + p.k + p.push},
+    {"a": Normal(1.0, 1.0), "b": 0.0},
+    {"k": Normal(0.5, 0.75), "own": Normal(0.0, 0.25)},
+    per_group=["own"],
+)
+RING = da.Model(
+    lambda t, x, p: {"u": x.u.roll(1, -1) - x.u},
+    {"u": Normal(torch.zeros(2, 4), 1.0)},
+    positions={"u": {"y": [0.0, 1.0], "x": [0.0, 1.0, 2.0, 3.0]}},
+)
+
+
+def _table(**options):
+    return da.read_observations(GROUPS if options else TABLE, SENSORS, inputs=INPUTS, **options)
+
+
+def _ring():
+    lines = {f"probe[{row}]": TABLE["sum"].fillna(1.0) * (1 - row) for row in (0, 1)}
+    return da.read_observations(TABLE[["time"]].assign(**lines), {"probe": da.Sensor("u[:,0]", 0.5)})
+
+
+def problem(name):
+    """The model, the observations and the filter."""
+    return {
+        "sampler": lambda: (model("plain"), _table(), filters.SMC(128)),
+        "sampler_recording": lambda: (model("_noisy"), _table(), filters.SMC(128)),
+        "sampler_groups": lambda: (GROUPED, _table(group="who"), filters.SMC(128)),
+        "groups": lambda: (GROUPED, _table(group="who"), filters.UKF()),
+        "field": lambda: (RING, _ring(), filters.LETKF(12, radius=2.0, inflation="adaptive")),
+        "variational": lambda: (model("plain"), _table(), filters.Var4D(lag=2)),
+    }[name]()
+
+
+def assimilate_problem(name, **options):
+    return da.assimilate(*problem(name), start=0.0, integrator=RK4, check=False, **options)
+
+
+def grouped_assimilator():
+    return da.Assimilator(GROUPED, SENSORS, filters.UKF(), integrator=RK4, inputs=INPUTS)
+
+
+def step_through_groups(live, rows):
+    """The last estimate."""
+    lines = GROUPS.sort_values("time", kind="stable").iloc[rows].to_dict("records")
+    return [live.step(row.pop("time"), row, group=row.pop("who")) for row in lines][-1]
+
+
+DECAY = da.Model(lambda t, x, p: {"a": p.k - x.a}, {"a": Normal(1.0, 1.0)}, {"k": Normal(0.5, 0.75)})
+LEARNT = {"a": da.Sensor("a", 0.4)}
+
+
+def train(steps, **options):
+    return da.train_filter(DECAY, LEARNT, interval=0.5, members=4, steps=steps, cycles=3, integrator=RK4, **options)
+
+
+def assimilate_learnt(filter, **options):
+    table = da.read_observations(TABLE[["a"]].assign(time=[0.5, 1.0, 1.5, 2.0, 2.5]), LEARNT, "time")
+    return da.assimilate(DECAY, table, filter, start=0.0, integrator=RK4, check=False, **options)

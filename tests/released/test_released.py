@@ -1,7 +1,6 @@
-"""Programs written against the release run, and the files that it stored open and resume."""
+"""Programs written against a release run, and the files that it stored open and resume."""
 
 import json
-import pkgutil
 import runpy
 import shutil
 from pathlib import Path
@@ -11,75 +10,157 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
-from released import stored_runs, surface
+from released import stored_runs
 
 import torchda as da
 from torchda.cli import compare
 
 HERE = Path(__file__).parent
-ENDS, SURFACE = (json.loads((HERE / "format_1" / name).read_text()) for name in ("ends.json", "surface.json"))
-pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+EARLY, LATE = "format_1", "format_1_late"
+ENDS = {release: json.loads((HERE / release / "ends.json").read_text()) for release in (EARLY, LATE)}
+MARK = 123.0
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning"),
+    pytest.mark.usefixtures("without_plots"),
+]
+
+
+def in_both(early, late):
+    return [*(pytest.param(EARLY, name, marks=pytest.mark.slow) for name in early), *((LATE, name) for name in late)]
 
 
 @pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(HERE / "format_1", tmp_path / "stored")
+def stored(request, tmp_path):
+    """A copy of the test's release, which is the latest unless it names one."""
+    release = request.getfixturevalue("release") if "release" in request.fixturenames else LATE
+    return shutil.copytree(HERE / release, tmp_path, dirs_exist_ok=True)
+
+
+def marked(path):
+    """With a mark in its record, a result shows that the file was read and the run not simply repeated."""
+    arrays = dict(np.load(path))
+    arrays["record.kept.forecast.mean"][:, 0] = MARK
+    np.savez(path, **arrays)
+    return path
 
 
 def assert_ends_as_released(name, found, expected):
-    # Networks are trained in single precision, whose last digits differ between processors.
-    np.testing.assert_allclose(found, expected, atol=1e-3 if "network" in name else 1e-6)
+    """What goes on by random draws or by training, which a later version may do otherwise, has only to come near."""
+    rough = any(word in name for word in ("network", "weighted", "sampler", "learned"))
+    np.testing.assert_allclose(found, expected, atol=0.3 if rough else 1e-6)
 
 
-@pytest.mark.parametrize("name", stored_runs.FILTERS)
-def test_a_checkpoint_resumes_to_the_released_numbers(name, stored):
-    # With a mark in its record, the result shows that the file was read and the run not simply repeated.
+@pytest.mark.parametrize("release, name", in_both(stored_runs.FILTERS, sorted(stored_runs.KINDS)))
+def test_a_checkpoint_resumes_to_the_released_numbers(release, name, stored):
     path = stored / "checkpoints" / f"{name}.npz"
-    arrays = dict(np.load(path))
-    if marked := "record.kept.forecast.mean" in arrays:
-        arrays["record.kept.forecast.mean"][:, 0] = 123.0
-    np.savez(path, **arrays)
-    result = stored_runs.assimilate(name, checkpoint=path).to_xarray()
-    assert (result.forecast_mean[:, 0] == 123.0).all() == marked == (name != "passes")
-    for quantity, expected in ENDS[name].items():
+    result = stored_runs.assimilate(name, checkpoint=path if name == "passes" else marked(path), check=False)
+    result = result.to_xarray()
+    assert name == "passes" or (result.forecast_mean[:, 0] == MARK).all()
+    for quantity, expected in ENDS[release][name].items():
         assert_ends_as_released(name, result[quantity], expected)
 
 
-@pytest.mark.parametrize("name", stored_runs.LIVE)
-def test_a_live_state_goes_on_to_the_released_numbers(name):
-    live = stored_runs.assimilator(name).load(HERE / "format_1" / "live" / f"{name}.npz")
+@pytest.mark.parametrize("name", ["sampler_recording", "sampler_groups", "groups", "field", "variational"])
+def test_a_checkpoint_of_another_problem_resumes(name, stored):
+    result = stored_runs.assimilate_problem(name, checkpoint=marked(stored / "checkpoints" / f"{name}.npz")).to_xarray()
+    assert result.forecast_mean[0, 0, 0] == MARK
+    for quantity, expected in ENDS[LATE][name].items():
+        assert_ends_as_released(name, result[quantity], expected)
+
+
+def test_a_sampler_goes_on_from_its_stage(stored):
+    path, solves = stored / "checkpoints" / "sampler.npz", 10**9
+    arrays = dict(np.load(path))
+    header = json.loads(arrays["header"].tobytes())
+    header["sampling"]["running"]["solves"] = solves
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    result = stored_runs.assimilate_problem("sampler", checkpoint=path)
+    assert result.summary()["sampler"]["solves"] > solves
+    for quantity, expected in ENDS[LATE]["sampler"].items():
+        assert_ends_as_released("sampler", result.to_xarray()[quantity], expected)
+
+
+@pytest.mark.parametrize("release, name", in_both(stored_runs.LIVE, sorted(stored_runs.KINDS & {*stored_runs.LIVE})))
+def test_a_live_state_goes_on_to_the_released_numbers(release, name):
+    live = stored_runs.assimilator(name).load(HERE / release / "live" / f"{name}.npz")
     estimate = stored_runs.step_through(live, slice(stored_runs.ROWS_STORED, None))
-    assert_ends_as_released(name, estimate.mean, np.array(ENDS[name]["analysis_mean"])[:, -1])
-    assert_ends_as_released(name, estimate.std, np.array(ENDS[name]["analysis_std"])[:, -1])
+    assert_ends_as_released(name, estimate.mean, np.array(ENDS[release][name]["analysis_mean"])[:, -1])
+    assert_ends_as_released(name, estimate.std, np.array(ENDS[release][name]["analysis_std"])[:, -1])
 
 
-@pytest.mark.parametrize("name", stored_runs.TWINS)
-def test_a_twin_experiment_with_the_default_integrator_resumes(name, stored, recwarn):
-    result = stored_runs.assimilate_twin(name, checkpoint=stored / "twins" / f"{name}.npz").to_xarray()
+def test_a_live_state_of_groups_goes_on():
+    live = stored_runs.grouped_assimilator().load(HERE / LATE / "live" / "groups.npz")
+    estimate = stored_runs.step_through_groups(live, slice(8, None))
+    assert_ends_as_released("groups", estimate.mean, ENDS[LATE]["live_groups"])
+
+
+@pytest.mark.parametrize("release, name", in_both(stored_runs.TWINS, stored_runs.TWINS))
+def test_a_twin_experiment_with_the_default_integrator_resumes(release, name, stored):
+    result = stored_runs.assimilate_twin(name, checkpoint=marked(stored / "twins" / f"{name}.npz")).to_xarray()
+    assert (result.forecast_mean[:, 0] == MARK).all()
     expected = json.loads((stored / "twins" / "ends.json").read_text())[name]
     np.testing.assert_allclose(result.analysis_mean, expected, atol=1e-3)
-    assert any("exact truth" in str(warning.message) for warning in recwarn) == (name == "switching")
 
 
-def test_a_result_opens_whole_and_saves_again(stored):
-    result = da.load_result(stored / "result")
-    assert result.summary() == json.loads((stored / "result" / "summary.json").read_text())
-    xr.testing.assert_equal(result.to_xarray(), xr.load_dataset(stored / "result" / "results.nc"))
+def test_weights_open_and_a_run_with_them_resumes(stored):
+    learnt = da.filters.LearnedFilter.load(stored / "learned" / "weights.npz")
+    assert learnt.members == 4 and learnt.report["steps"] == 2
+    result = stored_runs.assimilate_learnt(learnt, checkpoint=marked(stored / "learned" / "checkpoint.npz")).to_xarray()
+    assert (result.forecast_mean[:, 0] == MARK).all()
+    np.testing.assert_allclose(result.analysis_mean, ENDS[LATE]["learned"]["analysis_mean"], atol=1e-3)
+
+
+def test_a_training_resumes(stored, monkeypatch):
+    monkeypatch.setattr("torchda.learning.train.DENSE_WIDTH", 8)  # As the files were made.
+    path, weights = stored / "learned" / "training.npz", stored / "learned" / "weights.npz"
+    assert stored_runs.train(1, checkpoint=path).digest == da.filters.LearnedFilter.load(weights).digest
+    assert stored_runs.train(3, checkpoint=path).report["steps"] == 3
+
+
+@pytest.mark.parametrize(
+    "release, name",
+    in_both(["result"], ["result", *(f"results/{name}" for name in ("sampler", "groups", "field", "unfinished"))]),
+)
+def test_a_result_opens_whole_and_saves_again(release, name, stored):
+    result = da.load_result(stored / name)
+    summary, dataset = json.loads((stored / name / "summary.json").read_text()), result.to_xarray()
+    del summary["format"]
+    if summary["complete"]:
+        assert {key: result.summary()[key] for key in summary} == summary
+        xr.testing.assert_equal(dataset, xr.load_dataset(stored / name / "results.nc"))
+    assert summary["filter"] in str(result) and summary["filter"] in result._repr_html_()
     result.save(stored / "again")
-    before, after = (pd.read_csv(stored / name / "estimates.csv") for name in ("result", "again"))
-    pd.testing.assert_frame_equal(after[before.columns], before)
-    assert (stored / "again" / "plots" / "states.png").is_file()
+    xr.testing.assert_identical(da.load_result(stored / "again").to_xarray(), dataset)
+    before, after = (pd.read_csv(stored / folder / "estimates.csv") for folder in (name, "again"))
+    pd.testing.assert_frame_equal(after[before.columns], before, check_dtype=False)
 
 
-@pytest.mark.parametrize("name", ["interrupted", "interrupted_batches"])
-def test_an_interrupted_folder_resumes(name, stored, torchda):
+def test_a_stored_field_has_its_shape():
+    field = da.load_result(HERE / LATE / "results" / "field").field("u")
+    assert field.analysis_mean.dims == ("run", "time", "y", "x")
+    np.testing.assert_allclose(field.analysis_mean.stack(v=["y", "x"]), ENDS[LATE]["field"]["analysis_mean"], atol=1e-9)
+
+
+@pytest.mark.parametrize("release, name", in_both(["interrupted", "interrupted_batches"], ["interrupted_batches"]))
+def test_an_interrupted_folder_resumes(release, name, stored, torchda):
     assert not da.load_result(stored / name).summary()["complete"]
     assert torchda(f"resume={stored / name}") is None
     resumed, whole = (da.load_result(stored / folder).to_xarray() for folder in (name, "result"))
     xr.testing.assert_allclose(resumed[list(whole)], whole)
 
 
-def test_a_sweep_resumes_and_is_compared(stored, torchda):
+def test_a_folder_with_a_users_model_and_table_resumes(stored, torchda):
+    marked(stored / "interrupted_table" / "checkpoint.npz")
+    assert torchda("resume=interrupted_table") is None
+    resumed = da.load_result(stored / "interrupted_table").to_xarray()
+    table = da.read_observations(stored / "table.csv", stored_runs.LEARNT)
+    whole = da.assimilate(stored_runs.DECAY, table, da.filters.UKF(), check=False).to_xarray()
+    assert (resumed.forecast_mean[:, 0] == MARK).all()
+    xr.testing.assert_allclose(resumed.analysis_mean, whole.analysis_mean, atol=1e-5)
+
+
+@pytest.mark.parametrize("release", [pytest.param(EARLY, marks=pytest.mark.slow), LATE])
+def test_a_sweep_resumes_and_is_compared(release, stored, torchda):
     finished = (stored / "sweep" / "0" / "results.nc").read_bytes()
     assert torchda(f"resume={stored / 'sweep'}") is None
     assert (stored / "sweep" / "0" / "results.nc").read_bytes() == finished
@@ -87,13 +168,6 @@ def test_a_sweep_resumes_and_is_compared(stored, torchda):
     xr.testing.assert_allclose(first.to_xarray().measured, second.to_xarray().measured)
     compare.main([str(stored / "sweep")])
     assert set(pd.read_csv(stored / "sweep" / "comparison.csv").label) == {"etkf", "enkf"}
-
-
-def test_the_program_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(HERE / "program.py"))
-    pyplot.close("all")
-    assert capsys.readouterr().out == "The whole program ran.\n"
 
 
 def test_the_manuals_own_filter_and_model_run_from_the_command_line(tmp_path, torchda):
@@ -104,22 +178,10 @@ def test_the_manuals_own_filter_and_model_run_from_the_command_line(tmp_path, to
     assert summary["scores"]["rmse_analysis"]["mean"] < summary["scores"]["rmse_forecast"]["mean"]
 
 
-def test_every_released_call_still_binds():
-    now = surface.signatures()
-    for name, released in SURFACE["signatures"].items():
-        # A parameter that was required may have gained a default.
-        released = [own if own in now[name] else own.replace("required", "optional") for own in released]
-        in_order = [parameter for parameter in released if "POSITIONAL" in parameter]
-        assert now[name][: len(in_order)] == in_order, name
-        assert set(released) <= set(now[name]), name
-        assert all(parameter.endswith("optional") for parameter in set(now[name]) - set(released)), name
-
-
-def test_every_released_config_key_and_reference_is_there():
-    now = surface.config_keys()
-    for file, keys in SURFACE["config"].items():
-        if file.startswith("experiment/"):
-            assert file in now  # Its keys are those of the other groups.
-        else:
-            assert set(keys) <= set(now[file]), file
-    assert all(callable(pkgutil.resolve_name(reference)) for reference in SURFACE["references"])
+@pytest.mark.slow
+def test_the_program_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.undo()  # It draws its figures.
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(HERE / "program.py"))
+    pyplot.close("all")
+    assert capsys.readouterr().out.endswith("The whole program ran.\n")

@@ -1,0 +1,2 @@
+def decay(t, x, p):
+    return {"a": p.k - x.a}

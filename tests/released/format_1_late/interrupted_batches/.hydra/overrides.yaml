@@ -1,0 +1,9 @@
+- model=lorenz84
+- filter=etkf
+- filter.members=16
+- observations.count=6
+- observations.interval=0.1
+- burn_in=0
+- runs=2
+- integrator.fused=false
+- runs_at_once=1

@@ -1,0 +1,8 @@
+- model=lorenz84
+- filter=enkf
+- filter.members=16
+- observations.count=6
+- observations.interval=0.1
+- burn_in=0
+- runs=2
+- integrator.fused=False
