@@ -12,29 +12,32 @@ from typing import TYPE_CHECKING, Any
 from torchda.reporting.text import (
     choice_lines,
     closing_lines,
+    first_lines,
     headline,
+    is_exact,
     number,
     printable,
     sections,
     trust_lines,
     uninformed_lines,
+    warning_lines,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LISTED_ROWS, LISTED_WARNINGS = 20, 5
+LISTED_ROWS = 20
 REFRESH_SECONDS = 0.5
 # Text and background keep the theme's colours. This one marks a margin, and shows on light and on dark.
 WARNING_COLOUR = "#e0701a"
 
 
 def result_html(summary: dict[str, Any]) -> str:
-    check = summary.get("check", {})
-    trust = trust_lines(summary) or ([f"Check: skipped. {check['reason']}"] if check else [])
-    differs = check.get("verdict") == "differs"
-    cautions = (trust if differs else []) + _warnings(summary) + uninformed_lines(summary, LISTED_ROWS)
-    notes = ([] if differs else trust) + choice_lines(summary) + closing_lines(summary)
+    sound = summary["complete"] and (is_exact(summary) or summary.get("check", {}).get("verdict") == "agrees")
+    failures = [f"Run {own['run']} failed at time {own['time']}: {own['cause']}" for own in summary["failures"]]
+    cautions = [] if sound else trust_lines(summary)
+    cautions += first_lines(failures, "failures") + warning_lines(summary) + uninformed_lines(summary, LISTED_ROWS)
+    notes = (trust_lines(summary) if sound else []) + choice_lines(summary) + closing_lines(summary)
     tables = "".join(_table(*section) for section in reversed(sections(summary)))
     return _block(
         f"<p><strong>{_text(headline(summary))}</strong></p>"
@@ -42,19 +45,6 @@ def result_html(summary: dict[str, Any]) -> str:
         + f'<div style="display:flex;flex-wrap:wrap;align-items:flex-start;column-gap:2em">{tables}</div>'
         + "".join(map(_paragraph, notes))
     )
-
-
-def _warnings(summary: dict[str, Any]) -> list[str]:
-    lines = [] if summary["complete"] else ["The run is not complete."]
-    lines += [f"Run {own['run']} failed at time {own['time']}: {own['cause']}" for own in summary["failures"]]
-    verdict = summary.get("check", {}).get("reason")
-    warned = [f"Warning: {own['message']}" for own in summary["warnings"] if own["message"] != verdict]
-    return _first(lines, "failures") + _first(warned, "warnings")
-
-
-def _first(lines: list[str], key: str) -> list[str]:
-    more = len(lines) - LISTED_WARNINGS
-    return lines[:LISTED_WARNINGS] + [f'{more} more are in summary()["{key}"].'] * (more > 0)
 
 
 def _table(title: str, spread: str, heading: str, entries: dict[str, Any]) -> str:

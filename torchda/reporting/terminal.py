@@ -11,7 +11,16 @@ from rich.table import Table
 
 from torchda.assimilation.loop import Loop, Observer
 from torchda.reporting.notebook import notebook_bar
-from torchda.reporting.text import closing_lines, number, printable, say, sections, trust_lines, uninformed_lines
+from torchda.reporting.text import (
+    closing_lines,
+    number,
+    printable,
+    say,
+    sections,
+    trust_lines,
+    uninformed_lines,
+    warning_lines,
+)
 
 LISTED = 12
 STEPS = 1_000_000  # Of a bar in the terminal, which starts at a whole number.
@@ -80,9 +89,9 @@ def print_summary(summary: dict[str, Any]) -> None:
         for name, entry in list(entries.items())[: LISTED if title == "parameter" else None]:
             table.add_row(printable(name), number(entry["mean"], 4), number(entry[spread], 2))
         console.print("", table)
-    if len(summary["parameters"]) > LISTED:
-        say(f" ... and {len(summary['parameters']) - LISTED} more in summary.json")
-    for line in uninformed_lines(summary, LISTED) + trust_lines(summary):
+        if title == "parameter" and len(entries) > LISTED:
+            say(f" ... and {len(entries) - LISTED} more in summary.json")
+    for line in uninformed_lines(summary, LISTED) + trust_lines(summary) + warning_lines(summary):
         say(f"\n{line}")
     seconds, device = summary["seconds"]["total"], summary["device"]
     say(f"\n{summary['runs']} run(s), {summary['failed_runs']} failed, in {seconds:.1f} s on {device}.")

@@ -3,6 +3,10 @@
 import re
 from typing import Any
 
+LISTED_PARAMETERS, LISTED_WARNINGS = 20, 5
+NO_ESTIMATE = "There is no estimate yet: the run was stopped before it had one. Go on from its checkpoint."
+INCOMPLETE = "The run is not complete, so the estimates leave out some of the rows or runs."
+
 
 def printable(name: object) -> str:
     """Without control characters, which could steer a terminal."""
@@ -26,6 +30,18 @@ def headline(summary: dict[str, Any]) -> str:
     return f"Result of {summary['filter']}: {summary['runs']} run(s), {summary['failed_runs']} failed"
 
 
+def result_text(summary: dict[str, Any]) -> str:
+    lines = [headline(summary)]
+    for title, _, _, entries in sections(summary):
+        known = [(printable(name), own) for name, own in entries.items() if own["mean"] is not None]
+        if title == "parameter":
+            lines += [f"  {name} = {own['mean']:.4g} ± {own['std']:.2g}" for name, own in known[:LISTED_PARAMETERS]]
+        else:
+            lines += [f"  {name}: {own['mean']:.4g}" for name, own in known if name in summary["scores"]]
+    notes = choice_lines(summary) + trust_lines(summary) + warning_lines(summary)
+    return "\n".join([*lines, *map(printable, notes)])
+
+
 def choice_lines(summary: dict[str, Any]) -> list[str]:
     """Why the filter was chosen, if the user named none."""
     return [f"Why {summary['filter']}: {summary['choice']['reason']}"] if "choice" in summary else []
@@ -33,38 +49,82 @@ def choice_lines(summary: dict[str, Any]) -> list[str]:
 
 def sections(summary: dict[str, Any]) -> list[tuple[str, str, str, dict[str, Any]]]:
     """A summary's tables: what each lists, the key and the heading of its spreads, and its entries by name."""
+    if not _estimated(summary):
+        return []
     scores = "score", "stderr", "standard error", summary["scores"] | summary["diagnostics"]
     parameters = "parameter", "std", "posterior std", summary["parameters"]
     return [section for section in (scores, parameters) if section[-1]]
 
 
 def uninformed_lines(summary: dict[str, Any], most: int) -> list[str]:
-    if names := summary.get("uninformed"):
+    if _estimated(summary) and (names := summary.get("uninformed")):
         return [f"The data say little about {listing(names, most)}: the posterior is close to the prior."]
     return []
 
 
+def accuracy(summary: dict[str, Any]) -> str:
+    """Whether the result is exact, and if not, what the check found."""
+    if not _estimated(summary):
+        return NO_ESTIMATE
+    check = summary.get("check", {"verdict": "skipped"})
+    finding = [f"Check: {check['verdict']}. {check['reason']}"] if "reason" in check else []
+    checked = check["verdict"] != "skipped"
+    if "sampler" in summary:
+        sentences = _of_sampler(summary)
+    elif is_exact(summary):
+        sentences = ["The result is exact, because the model is linear and Gaussian.", *finding * checked]
+    else:
+        sentences = ["The result is approximate." if checked else "The result is approximate and unchecked.", *finding]
+    return " ".join([INCOMPLETE] * (not summary["complete"]) + sentences)
+
+
+def is_exact(summary: dict[str, Any]) -> bool:
+    """Summaries of format 1 say so only of the sampler, and of a Kalman filter that was chosen for the user."""
+    chosen_kalman = summary["filter"] == "EKF" and "choice" in summary
+    return bool(summary.get("exact", summary.get("sampler", {}).get("exact", chosen_kalman)))
+
+
+def _estimated(summary: dict[str, Any]) -> bool:
+    return bool(summary.get("estimated", summary["complete"] or summary["filter"] not in ("SMC", "ESMDA")))
+
+
+def _of_sampler(summary: dict[str, Any]) -> list[str]:
+    sampler = summary["sampler"]
+    if sampler["exact"] and not is_exact(summary):
+        return [f"The sampler warned, so its {sampler['members']:,} draws are approximate at best, and unchecked."]
+    errors = [own["mc_error"] / own["std"] for own in summary["parameters"].values() if own.get("mc_error")]
+    error = f"; the means' Monte Carlo error is up to {max(errors):.2f} standard deviations" if errors else ""
+    if sampler["exact"]:
+        return [f"{sampler['members']:,} draws from the posterior{error}."]
+    return [
+        "The result is approximate and unchecked.",
+        f"{sampler['members']:,} draws from an approximate posterior{error}.",
+    ]
+
+
 def trust_lines(summary: dict[str, Any]) -> list[str]:
-    """What a summary says of how far the posterior can be trusted. Older summaries say nothing."""
-    if sampler := summary.get("sampler"):
-        errors = [own["mc_error"] / own["std"] for own in summary["parameters"].values() if own.get("mc_error")]
-        error = f"; the means' Monte Carlo error is up to {max(errors):.2f} standard deviations" if errors else ""
-        kind = "the posterior" if sampler["exact"] else "an approximate posterior"
-        return [f"{sampler['members']:,} draws from {kind}{error}."]
-    check = summary.get("check", {})
-    if not check or (check["verdict"] == "skipped" and "refit" not in check):
-        return []
-    lines = [f"Check: {check['verdict']}. {check['reason']}"]
-    if refit := check.get("refit"):
-        median, best = ("infinite" if refit[n] is None else f"{refit[n]:.3g}" for n in ("median_chi2", "best_chi2"))
-        reading = "It should be near 1."
-        if not refit["known_start"]:
-            reading = "It would be near 1 with a known start; an unknown one raises it even if the parameters are good."
-        lines += [
-            f"Run again from the start, {refit['draws']} draws have a mean squared residual of {median} (the best: "
-            f"{best}). {reading}"
-        ]
-    return lines
+    """How far the posterior can be trusted."""
+    if not (refit := summary.get("check", {}).get("refit")):
+        return [accuracy(summary)]
+    median, best = ("infinite" if refit[n] is None else f"{refit[n]:.3g}" for n in ("median_chi2", "best_chi2"))
+    reading = "It should be near 1." if refit["known_start"] else "An uncertain start makes it only a rough guide."
+    return [
+        accuracy(summary),
+        f"Run again from the start, {refit['draws']} draws have a mean squared residual of {median} (the best: "
+        f"{best}). {reading}",
+    ]
+
+
+def warning_lines(summary: dict[str, Any]) -> list[str]:
+    """The first of those that `trust_lines` does not give."""
+    verdict = summary.get("check", {}).get("reason")
+    lines = [f"Warning: {own['message']}" for own in summary["warnings"] if own["message"] != verdict]
+    return first_lines(lines, "warnings")
+
+
+def first_lines(lines: list[str], key: str) -> list[str]:
+    more = len(lines) - LISTED_WARNINGS
+    return lines[:LISTED_WARNINGS] + [f'{more} more are in summary()["{key}"].'] * (more > 0)
 
 
 def closing_lines(summary: dict[str, Any]) -> list[str]:
