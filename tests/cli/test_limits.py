@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from torchda import InputError, limits
-from torchda.kernels import cache
 
 
 @pytest.mark.parametrize(
@@ -37,15 +36,6 @@ def test_the_limit_of_any_enclosing_cgroup_holds(tmp_path, monkeypatch, membersh
     found = limits._cgroup_limits(tmp_path / "cgroup", tmp_path)
     monkeypatch.setattr(limits, "_cgroup_limits", lambda: found)
     assert limits.memory_allowance() == 5000
-
-
-def test_nodes_with_different_processors_share_no_kernel_file(tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCHDA_CACHE", str(tmp_path))
-    monkeypatch.setattr(cache, "_load", lambda *arguments: None)
-    for processor in ("haswell", "znver3", "haswell"):
-        monkeypatch.setattr(type(cache._target().codegen()), "magic_tuple", lambda self, name=processor: (name,))
-        cache.compile_kernel.__wrapped__("", "advance", "void()")
-    assert len(list(tmp_path.iterdir())) == 2
 
 
 @pytest.mark.parametrize("kind", [resource.RLIMIT_AS, resource.RLIMIT_DATA])

@@ -74,8 +74,11 @@ def free_run(model: Model, integrator: Integrator, times: list[float]) -> Tensor
 
 
 def _kept(name: str, model: Model, integrator: Integrator, times: list[float]) -> Tensor:
-    """A cache that is read-only, full or damaged costs only the time of the run."""
-    path = cache.folder() / f"{name}.npz"
+    """A cache that is read-only, full, damaged or open to other users costs only the time of the run."""
+    if (folder := cache.private_folder(name)) is None:
+        print("Spinning up the model. Set TORCHDA_CACHE to a folder that can keep the spin-up.", file=sys.stderr)
+        return free_run(model, integrator, times)
+    path = folder / f"{name}.npz"
     with suppress(StorageError, KeyError):
         return SNAPSHOTS.read(path)[1]["snapshots"]
     steps = times[-1] / (integrator.step or 1)

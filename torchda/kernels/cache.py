@@ -6,11 +6,13 @@ import os
 import sys
 import time
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from torchda.kernels.privacy import is_private
 from torchda.storage import replacing
 
 Kernel = Callable[..., None]
@@ -20,6 +22,15 @@ def folder() -> Path:
     if "TORCHDA_CACHE" in os.environ:
         return Path(os.environ["TORCHDA_CACHE"])
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchda"
+
+
+def private_folder(prefix: str) -> Path | None:
+    """The cache, if it can be made and no other user can write it or its files whose names begin so."""
+    try:
+        folder().mkdir(0o700, parents=True, exist_ok=True)
+        return folder().resolve() if is_private(folder(), prefix) else None
+    except OSError:
+        return None
 
 
 def source_of(*names: str) -> str:
@@ -47,16 +58,14 @@ def compile_kernel(source: str, entry: str, signature: Hashable) -> Kernel:
     # take the same number, and one then load code for the other's CPU. So every variant has a source of its own.
     variant = entry, signature, _target().codegen().magic_tuple(), importlib.import_module("numba").__version__
     name = "torchda_kernel_" + hashlib.sha256(f"{variant}{source}".encode()).hexdigest()[:32]
-    try:
-        path = folder().absolute() / f"{name}.py"
-        # numba's cache is tied to the file's time stamp, so an intact file is left alone.
-        if not path.is_file() or path.read_bytes() != source.encode():
-            with replacing(path) as temporary:
-                temporary.write_bytes(source.encode())
-        return _load(name, source, path, entry, signature)
-    except Exception:
-        # A cache that is read-only, full or damaged costs only the time to compile.
-        return _load(name, source, None, entry, signature)
+    # A cache that is read-only, full or damaged costs only the time to compile.
+    with suppress(Exception):
+        if (kernel := _kept(name, source, entry)) is not None:
+            kernel.compile(signature)
+            return kernel
+    kernel = _defined(name, source, None, entry)
+    kernel.compile(signature)
+    return kernel
 
 
 def address_of(kernel: Any, signature: str) -> int:
@@ -77,9 +86,24 @@ def _target() -> Any:
     return importlib.import_module("numba.core.registry").cpu_target.target_context
 
 
-def _load(name: str, source: str, path: Path | None, entry: str, signature: Hashable) -> Kernel:
+def _kept(name: str, source: str, entry: str) -> Any:
+    """The function with numba's cache, or None if another user could have written that: numba unpickles it."""
+    if (kept := private_folder(name)) is None:
+        return None
+    path = kept / f"{name}.py"
+    # numba's cache may be tied to the file's time stamp, so an intact file is left alone.
+    if not path.is_file() or path.read_bytes() != source.encode():
+        with replacing(path) as temporary:
+            temporary.write_bytes(source.encode())
+            temporary.chmod(0o644)
+    (kept / "__pycache__").mkdir(0o700, exist_ok=True)
+    kernel = _defined(name, source, path, entry)
+    return kernel if is_private(Path(kernel.stats.cache_path), name) else None
+
+
+def _defined(name: str, source: str, path: Path | None, entry: str) -> Any:
+    """numba reads nothing of its cache until the function is compiled."""
     module = sys.modules[name] = ModuleType(name)
     vars(module).update(CACHE=path is not None, __file__=str(path))
     exec(compile(source, str(path or name), "exec"), vars(module))
-    getattr(module, entry).compile(signature)
     return getattr(module, entry)
