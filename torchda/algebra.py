@@ -59,6 +59,16 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.cholesky_solve(right, cholesky(matrix))
 
 
+def swamping(squares: Tensor, shift: float) -> Tensor | None:
+    """Which Gram matrices (..., 1, 1) are so large that rounding takes the digits of a `shift` on their diagonal.
+
+    `squares` (..., n) are their diagonals or eigenvalues. Such a matrix has to be decomposed by way of its root, whose
+    condition is only the square root of its own. None if there is no such matrix, as is usual.
+    """
+    large = squares.sum(-1) > shift * torch.finfo(squares.dtype).eps ** -0.7
+    return large[..., None, None] if large.any() else None
+
+
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, never negative, and eigenvectors of Gram matrices. One that is not finite gives NaN."""
     values, vectors = _eigh(matrix.nan_to_num(0.0, 0.0, 0.0))

@@ -22,6 +22,7 @@ from torchda.filters.base import AnyFilter
 from torchda.filters.capabilities import MultiPass
 from torchda.filters.context import Context, user_functions
 from torchda.filters.outcomes import Analysis, Forecast, HasMoments, Prediction, Report
+from torchda.maps.whitening import UNRESOLVED, unresolved
 from torchda.models.functions import MemberFunction
 from torchda.observations.censoring import as_gaussian
 from torchda.observations.clock import Clock
@@ -134,6 +135,9 @@ class Cycle:
             measurement, evidence = as_gaussian(measurement, *prediction.readings.moments, prediction.noise)
             prediction = self._predict(prediction.belief, measurement, context, health).including(prediction)
         analysis = self._update(prediction, measurement, context, health).including(forecast, prediction)
+        if measurement.realisations is None:
+            hidden = unresolved(prediction.readings.moments[1], prediction.noise)
+            analysis = analysis.including(Report(warnings={UNRESOLVED: hidden}))
         if evidence is not None and "log_evidence" in analysis.diagnostics:
             analysis = analysis.including(Report(diagnostics={"log_evidence": evidence}))
         analysis = health.concluded(analysis, mean_squares(innovation, rejected, complete) if watch else ())

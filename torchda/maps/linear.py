@@ -1,20 +1,28 @@
 """The Kalman gain and its square roots, from whitened predictions.
 
 `anomalies` are centred members (..., members, variables) and `predicted` their centred, whitened predictions
-(..., members, columns). Each routine works in the smaller of the spaces of members and of columns.
+(..., members, columns). Each routine works in the smaller of the spaces of members and of columns, on a
+Gram matrix. Where the predictions spread far wider than the noise, it takes their singular values instead.
 """
 
 from torch import Tensor
 
-from torchda.algebra import eigen, identity_like, solve
+from torchda.algebra import eigen, identity_like, solve, svd, swamping
 
 
 def gain(anomalies: Tensor, predicted: Tensor) -> Tensor:
     """The transposed Kalman gain (..., columns, variables)."""
     members, columns = predicted.shape[-2:]
     if columns <= members:
-        return solve(_shifted(predicted.mT @ predicted, members - 1), predicted.mT @ anomalies)
-    return predicted.mT @ solve(_shifted(predicted @ predicted.mT, members - 1), anomalies)
+        gram = predicted.mT @ predicted
+        found = solve(_shifted(gram, members - 1), predicted.mT @ anomalies)
+    else:
+        gram = predicted @ predicted.mT
+        found = predicted.mT @ solve(_shifted(gram, members - 1), anomalies)
+    if (wide := swamping(gram.diagonal(dim1=-2, dim2=-1), members - 1)) is None:
+        return found
+    weights, along = _gain_factors(anomalies, predicted)
+    return (weights @ along).where(wide, found)
 
 
 def increments(anomalies: Tensor, predicted: Tensor, innovations: Tensor) -> Tensor:
@@ -28,7 +36,19 @@ def increments(anomalies: Tensor, predicted: Tensor, innovations: Tensor) -> Ten
     members, columns = predicted.shape[-2:]
     if columns <= members:
         return innovations @ gain(anomalies, predicted)
-    return solve(_shifted(predicted @ predicted.mT, members - 1), predicted @ innovations.mT).mT @ anomalies
+    gram = predicted @ predicted.mT
+    found = solve(_shifted(gram, members - 1), predicted @ innovations.mT).mT @ anomalies
+    if (wide := swamping(gram.diagonal(dim1=-2, dim2=-1), members - 1)) is None:
+        return found
+    weights, along = _gain_factors(anomalies, predicted)
+    return (innovations @ weights @ along).where(wide, found)
+
+
+def _gain_factors(anomalies: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor]:
+    """The transposed gain as a product of (..., columns, rank) and (..., rank, variables)."""
+    left, values, right = svd(predicted)
+    shares = values / (values.square() + (predicted.shape[-2] - 1))
+    return right.mT * shares.unsqueeze(-2), left.mT @ anomalies
 
 
 def _shifted(gram: Tensor, shift: float) -> Tensor:
@@ -54,6 +74,11 @@ class Spectrum:
             roots = self.values.sqrt().unsqueeze(-2)
             self.directions = vectors * roots
             self.innovation = (innovation @ predicted.mT @ vectors / roots).masked_fill(roots == 0, 0.0)
+        if (wide := swamping(self.values, self.prior)) is not None:
+            left, roots, right = svd(predicted)
+            self.values = roots.square().where(wide[..., 0], self.values)
+            self.directions = (left * roots.unsqueeze(-2)).where(wide, self.directions)
+            self.innovation = (innovation @ right.mT).where(wide, self.innovation)
 
     def analysis(self, anomalies: Tensor, precision: Tensor | None = None) -> Tensor:
         """The members after the symmetric square-root update, minus the forecast mean.

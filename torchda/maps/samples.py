@@ -88,6 +88,7 @@ class FocusedSamples(Samples):
             return (distance * log_precision.exp()).clamp_max_(LARGEST_EXPONENT).neg_().exp_().mul_(self.prior)
 
         wide, narrow = (torch.full_like(distance[:, :1, :1], end) for end in (FLAT_KERNEL, -math.log(2 * narrowest**2)))
+        wide = wide.minimum(-distance.amax((1, 2), keepdim=True).log())  # For a prior that is far wider than the noise.
         for _ in range(BISECTIONS):
             middle = (wide + narrow) / 2
             enough = (effective_size(kernel(middle).sum(-1)) >= keep)[:, None, None]

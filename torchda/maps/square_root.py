@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchda.algebra import cholesky, eigen, identity_like, svd
+from torchda.algebra import cholesky, eigen, identity_like, svd, swamping
 from torchda.maps.linear import Spectrum
 
 Update = Callable[[Tensor, Tensor], Tensor]
@@ -30,14 +30,31 @@ def eigen_update(coefficients: Tensor, misfits: Tensor) -> Tensor:
     left, explained, _ = svd(standard[:, 1:])
     shrink = 1 - (1 - explained.square()).clamp_min(0).sqrt()
     mean = coefficients[:, :1] - standard[:, :1] @ (standard[:, 1:].mT @ root)
-    return torch.cat([mean, root - (left * shrink.unsqueeze(1)) @ (left.mT @ root)], 1)
+    analysis = torch.cat([mean, root - (left * shrink.unsqueeze(1)) @ (left.mT @ root)], 1)
+    if (wide := swamping(values, 1.0)) is None:
+        return analysis
+    return transform_update(coefficients, misfits).where(wide, analysis)  # The same transform, from S itself.
 
 
 def innovation_root(misfits: Tensor) -> tuple[Tensor, Tensor]:
     """The lower Cholesky factor L of the whitened innovations' covariance, and the misfits standardised by it."""
     gram = misfits[:, 1:].mT @ misfits[:, 1:]
     factor = cholesky(gram + identity_like(gram))
-    return factor, torch.linalg.solve_triangular(factor.mT, misfits, upper=True, left=False)
+    standard = torch.linalg.solve_triangular(factor.mT, misfits, upper=True, left=False)
+    if (wide := swamping(gram.diagonal(dim1=1, dim2=2), 1.0)) is None:
+        return factor, standard
+    own_factor, own_standard = _innovation_root_by_qr(misfits)
+    return own_factor.where(wide, factor), own_standard.where(wide, standard)
+
+
+def _innovation_root_by_qr(misfits: Tensor) -> tuple[Tensor, Tensor]:
+    """[S; I] = Q Lᵀ. The rows of Q are the standardised ones, and keep digits that a solve with L would lose."""
+    mean, root = misfits.tensor_split([1], 1)
+    columns, upper = torch.linalg.qr(torch.cat([root, identity_like(root).expand(len(root), -1, -1)], 1))
+    signs = upper.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)
+    upper = upper * signs.mT
+    mean = torch.linalg.solve_triangular(upper, mean, upper=True, left=False)
+    return upper.mT, torch.cat([mean, columns[:, : root.shape[1]] * signs], 1)
 
 
 def cholesky_update(coefficients: Tensor, misfits: Tensor) -> Tensor:

@@ -157,8 +157,8 @@ def _whitened(prediction: EnsemblePrediction, measurement: Measurement) -> White
     """The units get no gradient, which would be infinite for a column on which all members agree."""
     readings, noise = prediction.readings, prediction.noise
     if not readings.values.requires_grad:
-        return Whitened.of(readings, measurement, noise)
+        return Whitened.of(readings, measurement, noise, coarse=True)
     with torch.no_grad():
-        units = Whitened.of(Ensemble(readings.values), measurement, noise)
+        units = Whitened.of(Ensemble(readings.values), measurement, noise, coarse=True)
     mean = readings.values.mean(1, keepdim=True)
     return replace(units, mean=mean, centred=readings.values - mean)

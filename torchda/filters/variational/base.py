@@ -126,7 +126,8 @@ class VariationalFilter(Background, Filter[V, Perturbed]):
         model, values = context.model, context.model.to_update_scale(background.values)
         estimate, errors = about_first(values).tensor_split([1], 1)
         covariance = self.covariance(errors, self.propagator(context), background.first_interval, context)
-        whitened = Whitened.of_coefficients(about_first(prediction.readings.values), measurement, prediction.noise)
+        readings, variance = about_first(prediction.readings.values), prediction.noise.variance
+        whitened = Whitened.of_coefficients(readings, measurement, prediction.noise, coarse=True)
 
         def misfit(point: Tensor) -> Tensor:
             advanced = advance(model.scale.invert(point))
@@ -138,6 +139,7 @@ class VariationalFilter(Background, Filter[V, Perturbed]):
         # The estimate's error e becomes e + K (ε − G e), for noise ε. So does each member's.
         members = errors.shape[1]
         noise = normal((context.runs, members, measurement.values.shape[2]), errors, context.rng)
+        noise = noise * (whitened.scale * variance.sqrt()).where(variance > 0, 1.0)  # Its own, if the gain took more.
         innovations = noise - noise.mean(1, keepdim=True) - found.gain.tangent(errors) * members**0.5
         weights, solved = found.gain.solved(innovations, MEMBERS_TOLERANCE)
         after = errors + covariance(found.gain.adjoint(weights)) / members**0.5

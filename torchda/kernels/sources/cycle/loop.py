@@ -73,7 +73,12 @@ def readings_at(room: ndarray, formula: Formula, logarithmic: ndarray, seen: Sig
 
 @lean
 def innovate(seen: Sighting, column: int, mean: float, spread: float, noise: float, gate: float) -> bool:
-    """From a prediction and the variance of its noise. Says whether it is finite, and the gate lets the value in."""
+    """From a prediction and the variance of its noise. Says whether it is finite, and the gate lets the value in.
+
+    A prediction so much wider than its noise that a Gram matrix would lose the noise is left to torch.
+    """
+    if 0 < noise < (LEAST_NOISE * spread) ** 2:
+        return False
     value, variance = seen.values[column], noise + spread * spread
     seen.innovation[column] = (value - mean) / math.sqrt(max(variance + (ROUNDING * value) ** 2, math.sqrt(TINY)))
     seen.centre[column] = math.nan if math.isnan(value) else mean
