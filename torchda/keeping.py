@@ -1,0 +1,27 @@
+"""The rule for a folder that is written to again: what is in the way is moved aside, and so never lost."""
+
+import itertools
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+from torchda.errors import StorageError
+
+
+def set_aside(folder: Path, names: Iterable[str | Path]) -> Path | None:
+    """Moves those of the named files and folders that exist to a new `earlier_N` in the folder, and says so."""
+    found = [name for name in names if os.path.lexists(folder / name)]
+    if not found:
+        return None
+    earlier = next(path for n in itertools.count(1) if not os.path.lexists(path := folder / f"earlier_{n}"))
+    for name in found:
+        try:
+            (earlier / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).rename(earlier / name)
+        except OSError as error:
+            message = f"{folder / name} is in the way, and cannot be moved aside: {error.strerror}. Use another folder."
+            raise StorageError(message) from error
+    what = f"{found[0]} and {len(found) - 1} more" if len(found) > 1 else found[0]
+    print(f"What was in the way in {folder} ({what}) is now in {earlier}.", file=sys.stderr)
+    return earlier
