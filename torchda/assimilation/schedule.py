@@ -20,6 +20,9 @@ from torchda.observations.observations import Observations
 from torchda.observations.sensors import SensorSet
 
 MAX_FORECAST_ROWS = 1000
+FARTHEST = 1e6  # A forecast's reach, in lengths of the record.
+LAST_DATE = np.datetime64("9999-12-31", "us")
+MOST_STEPS = 1e10  # For one member. The quickest kernel takes days to move an ensemble so far.
 
 
 def schedules_of(
@@ -98,7 +101,13 @@ class Schedule:
         return len(self.times)
 
     def effort(self, integrator: Integrator) -> float:
-        return integrator.effort(np.diff(self.times, prepend=self.start))
+        effort = integrator.effort(np.diff(self.times, prepend=self.start))
+        if effort > MOST_STEPS:
+            raise InputError(
+                f"From {self.clock.label(self.start)} to {self.clock.label(self.times[-1])} there are {effort:.2g} "
+                f"steps of {integrator.step:g}. Check start, forecast_to and the unit of time, or take longer steps."
+            )
+        return effort
 
     def for_runs(self, runs: slice) -> "Schedule":
         part = copy.copy(self)
@@ -171,6 +180,7 @@ class Schedule:
         times = np.unique([self.clock.time(moment, "forecast_to") for moment in moments])
         if (times <= measured[-1]).any():
             raise InputError(f"forecast_to must lie after the last measurement, at {self.clock.label(measured[-1])}.")
+        self._require_in_reach(times, measured[-1])
         gaps = np.diff(np.unique(np.append(measured, self.start)))
         if listed or not len(gaps):
             return times
@@ -179,6 +189,17 @@ class Schedule:
         spacing = spacing if time_step is None else time_step * max(1, round(spacing / time_step))
         count = math.ceil((times[0] - measured[-1]) / spacing - 1e-6)
         return np.append(measured[-1] + spacing * np.arange(1, count), times)
+
+    def _require_in_reach(self, times: np.ndarray, last: float) -> None:
+        """Such a time is a slip, as of milliseconds for days, and would be found out only after a long wait."""
+        reach = last + FARTHEST * ((last - self.start) or math.inf)
+        if self.clock.origin is not None:
+            reach = min(reach, self.clock.times(np.array([LAST_DATE]))[0])
+        if (times > reach).any():
+            raise InputError(
+                f"forecast_to={times[-1]:g} lies too far beyond the record, from {self.clock.label(self.start)} to "
+                f"{self.clock.label(last)}. It can be {self.clock.label(reach)} at most: check its unit."
+            )
 
 
 def _without_rounding(times: np.ndarray, start: float) -> np.ndarray:
