@@ -1,7 +1,7 @@
 """The sampler's pass through the record: each run in turn, a stage at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -43,12 +43,16 @@ class Sampled:
 
 
 class Sampling:
-    def __init__(self, settings: SMC, context: Context, schedules: Sequence[Schedule]) -> None:
+    """`watcher` is called after each run of the model, and may raise to end the sampler."""
+
+    def __init__(
+        self, settings: SMC, context: Context, schedules: Sequence[Schedule], watcher: Callable[[], None] = lambda: None
+    ) -> None:
         self.context, self.schedules, self.settings = context, schedules, settings
         self.sampled: list[Sampled] = []
         self.sampler: Sampler | None = None  # Of the run at hand, or of the last one.
         self._starts: dict[int, Tensor] = {}
-        self.likelihoods = Likelihoods(settings, context, self._records(0))
+        self.likelihoods = Likelihoods(settings, context, self._records(0), watcher)
         members, rows = self.likelihoods.members, max(schedule.measured_rows for schedule in schedules)
         courses = rows * context.model.random + len(schedules)
         blocks = len(schedules) * min(rows, MOST_BLOCKS)
@@ -133,6 +137,8 @@ class Sampling:
             "members": len(done.points),
             "stages": done.progress.stages,
             "solves": round(done.solves),
+            "failed_solves": done.progress.failed_solves,
+            "cut_off": done.progress.cut_off,
             "acceptance": done.progress.mixing["acceptance"],
             "log_evidence_error": done.progress.log_evidence_error,
             "mc_error": errors,

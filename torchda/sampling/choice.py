@@ -1,7 +1,7 @@
 """Chooses the likelihood for a run, and how many members the sampler gets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -42,11 +42,13 @@ class Choice:
 
 
 class Likelihoods:
-    """Makes each kind once, for all runs. `records` are any run's."""
+    """Makes each kind once, for all runs. `records` are any run's, and `watcher` is each `Target`'s."""
 
-    def __init__(self, settings: SMC, context: Context, records: Sequence[Record]) -> None:
+    def __init__(
+        self, settings: SMC, context: Context, records: Sequence[Record], watcher: Callable[[], None] = lambda: None
+    ) -> None:
         self.context = replace(context, plan=replace(context.plan, steps=SWEEPS * context.plan.steps))
-        self.settings, self.model, self.groups = settings, context.model, len(records)
+        self.settings, self.model, self.groups, self.watcher = settings, context.model, len(records), watcher
         self.fixed = self._evident(records)
         self._made: dict[Choice, tuple[Unknowns, Likelihood]] = {}
         self.members = settings.members or self._default_members()
@@ -69,7 +71,7 @@ class Likelihoods:
         return self._made[choice]
 
     def target(self, choice: Choice, records: Sequence[Record], offsets: Tensor) -> Target:
-        return Target(*self.made(choice), records, offsets)
+        return Target(*self.made(choice), records, offsets, self.watcher)
 
     def choose(self, records: Sequence[Record], offsets: Tensor, rng: Generator) -> Choice:
         """The fewest particles that give a steady estimate at a good member, or else an ensemble."""
@@ -127,7 +129,7 @@ class Likelihoods:
             Unknowns(self.model, self.groups),
             (Particles(self.context, PILOT_MEMBERS, PARTICLES), ensemble),
         )
-        runs = [_rough_run(Target(unknowns, pilot, records, offsets), rng) for pilot in pilots]
+        runs = [_rough_run(Target(unknowns, pilot, records, offsets, self.watcher), rng) for pilot in pilots]
         points, fits = max(runs, key=lambda run: float(run[1].median()))
         return points[fits.argmax()]
 

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torchda.algebra import cholesky, identity_like
 from torchda.beliefs.ensemble import take
-from torchda.randomness import normal, uniform
+from torchda.randomness import next_seed, normal, uniform
 
 MOST_COMPONENTS = 6
 POINTS_PER_PARAMETER = 2.0  # Of a component's mean and covariance.
@@ -37,6 +38,10 @@ class Mixture:
     def component_of(self, points: Tensor) -> Tensor:
         """The likeliest (clouds, count)."""
         return self._joint(self._standardised(points)).argmax(1)
+
+    def distances(self, points: Tensor) -> Tensor:
+        """From each component, in its own standard deviations: (clouds, components, count)."""
+        return self._standardised(points).norm(dim=-1)
 
     def draw(self, count: int, rng: Generator) -> Tensor:
         chosen = _chosen(self.log_weights.unsqueeze(-1).expand(-1, -1, count), rng)
@@ -93,6 +98,11 @@ def fitted(points: Tensor, rng: Generator) -> Mixture:
     )
 
 
+def of_parts(points: Tensor, labels: Tensor) -> Mixture:
+    """With a component for each of the labels (clouds, count) that occurs."""
+    return _maximised(points, (labels.unsqueeze(1) == labels.unique().unsqueeze(1)).to(points))
+
+
 def _distances_to_seeds(points: Tensor, seeds: int, rng: Generator) -> Tensor:
     """Squared: (clouds, seeds, count). Each seed lies far from the earlier ones, so that a small mode gets its own."""
     distances, nearest = [], torch.ones_like(points[..., 0])
@@ -124,4 +134,4 @@ def _chosen(log_weights: Tensor, rng: Generator) -> Tensor:
 
 def _chi_squared(dof: int, like: Tensor, rng: Generator) -> Tensor:
     """One draw (clouds, count, 1) for each of the points `like`."""
-    return 2 * torch._standard_gamma(like.new_full((*like.shape[:2], 1), dof / 2), generator=rng)
+    return torch.from_numpy(np.random.default_rng(next_seed(rng)).chisquare(dof, (*like.shape[:2], 1)))

@@ -28,6 +28,15 @@ class Mixing:
     travel: float  # The median member's, in independent draws, for the part of the coordinates that moved least.
 
 
+@dataclass(frozen=True)
+class Importance:
+    """Independent draws from the proposals, as many as there are members. Their mean weight estimates the evidence."""
+
+    points: Tensor
+    log_weights: Tensor
+    failed: Tensor
+
+
 class Block:
     """Coordinates that are proposed together, as a batch of clouds (clouds, members, size).
 
@@ -126,15 +135,16 @@ class Moves:
         cloud = Cloud(*(_whole(tensor) for tensor in vars(self.cloud).values()))
         return cloud, Mixing(len(rates), sum(rates) / len(rates) if rates else 1.0, travel)
 
-    def importance(self) -> Tensor:
-        """The log-weights (islands, members) of independent draws. Their mean weight estimates the evidence."""
+    def importance(self) -> Importance:
         (halves, members, _), parts = self.cloud.points.shape, list(self._parts())
         density = self.cloud.points.new_zeros(halves, members)
         for index, block in enumerate((self.shared, self.own)):
             if block:
                 parts[index] = block.mixture.draw(members, self.rng)
                 density += block.mixture.log_density(parts[index]).unflatten(0, (halves, -1)).sum(1)
-        return _whole(self._tried(*parts).tempered(self.powers).sum(-1) - density)
+        drawn, failed = self.target.evaluated(self._joined(*parts), self.cloud.horizon, self.rng)
+        log_weights = drawn.tempered(self.powers).sum(-1) - density
+        return Importance(drawn.points.flatten(0, 1), log_weights.flatten(), failed.flatten())
 
     def _round(self, block: Block, kind: str) -> float:
         """Proposes a move to every member, and gives the share that is accepted."""
@@ -148,9 +158,12 @@ class Moves:
         left = (own - shared @ self.slopes).unflatten(-1, (self.unknowns.groups, self.unknowns.own))
         return shared, left.transpose(1, 2).flatten(0, 1)
 
-    def _tried(self, shared: Tensor, left: Tensor) -> Cloud:
+    def _joined(self, shared: Tensor, left: Tensor) -> Tensor:
         own = left.unflatten(0, (len(shared), -1)).transpose(1, 2).flatten(2) + shared @ self.slopes
-        return self.target.at(torch.cat([shared, own], -1), self.cloud.horizon, self.rng)
+        return torch.cat([shared, own], -1)
+
+    def _tried(self, shared: Tensor, left: Tensor) -> Cloud:
+        return self.target.at(self._joined(shared, left), self.cloud.horizon, self.rng)
 
     def _move_shared(self, block: Block, kind: str) -> Tensor:
         shared, left = self._parts()

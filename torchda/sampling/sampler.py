@@ -2,7 +2,7 @@
 
 Half of the islands take the rows one by one, which follows the right mode of an oscillating model. The others temper
 the whole record, which keeps a mode that early rows speak against. At the end all are polished by proposals that are
-fitted to all of them, which gives each mode that any island found its right weight.
+fitted to all of them, which gives each mode that any island found its right weight. A search looks for the others.
 """
 
 import math
@@ -14,7 +14,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.ensemble import effective_size
+from torchda.sampling.failures import cut_off
 from torchda.sampling.moves import Mixing, Moves
+from torchda.sampling.search import with_missed_modes
 from torchda.sampling.target import Cloud, Target
 from torchda.sampling.tempering import Tempered
 from torchda.storage import prefixed, section
@@ -31,8 +33,11 @@ ASTRAY = 4.0  # An island whose log evidence is so far below the best holds unde
 LEAST_POLISH, MOST_POLISH = 2, 8
 SETTLED = 4.0  # Standard errors of independent draws, within which stages and islands must agree for the polish to end.
 SWELLING = 1.3  # Copies of one member pass every move, but their spread then still grows by this factor in a stage.
-RESOLUTION = 1e-9  # Of the prior's spread. A cloud as narrow moves by little more than rounding, and so seems to mix.
+# Of the prior's spread. A cloud as narrow as the first moves by little more than rounding, and so seems to mix. One as
+# narrow as the second is a posterior only if its density varies as a posterior's does, by about 0.7 in the logarithm.
+RESOLUTION, SUSPECT, FLAT = 1e-12, 1e-9, 0.3
 DISAGREEMENT = 0.3  # The scatter of the islands' means, in standard deviations, that earns a warning.
+FLEET_WORK = 0.35  # A guess at each fleet's share of all the work. The rest is the polish's.
 LEAST_EFFECTIVE = 50  # Importance draws, below which their own error cannot be told.
 
 REMEDY = "Raise filter.members, narrow the priors, or, if the model is chaotic, give it process noise."
@@ -50,7 +55,11 @@ class Progress:
     fleet_stages: int = 0  # Of the islands that are being tempered.
     stuck: int = 0
     gave_up: bool = False
+    first_power: float = 0.0  # Of the islands that temper the whole record.
     polished: int = 0
+    searched: bool = False  # Whether a search has found no further mode.
+    failed_solves: int = 0
+    cut_off: bool = False  # Whether failures border on the posterior.
     finished: bool = False
     log_evidence: float = -math.inf
     log_evidence_error: float | None = None
@@ -68,10 +77,14 @@ class Sampler:
 
     @property
     def share_done(self) -> float:
-        """A rough guess, for a progress bar."""
+        """A rough guess, which never falls."""
         if self.progress.polished:
-            return 0.9
-        return 0.45 * sum(float(fleet.powers.mean()) for fleet in self.fleets)
+            return 1 - (1 - 2 * FLEET_WORK) / 2**self.progress.polished
+        power, first = float(self.fleets[-1].powers.mean()) if self.fleets else 0.0, self.progress.first_power
+        if len(self.fleets) < 2:
+            return FLEET_WORK * power
+        # The power grows by a like factor in each stage.
+        return FLEET_WORK * (2 - math.log(power) / math.log(first) if 0 < first < 1 else 1 + power)
 
     @property
     def points(self) -> Tensor:
@@ -85,7 +98,7 @@ class Sampler:
             self._polish(first=tempered)
         else:
             self._temper()
-        self._note(stages=self.progress.stages + 1)
+        self._note(stages=self.progress.stages + 1, failed_solves=self.target.failed)
 
     @property
     def _most_rounds(self) -> int | None:
@@ -116,6 +129,8 @@ class Sampler:
             cloud, mixing = Moves(target, fleet.cloud, fleet.powers, rng).run(MOVED_IN_TEMPERING, self._most_rounds)
             fleet = replace(fleet, cloud=cloud)
         self.fleets[-1] = fleet
+        if len(self.fleets) == 2 and not self.progress.fleet_stages:
+            self._note(first_power=float(fleet.powers[0]))
         stuck = self.progress.stuck + 1 if mixing.travel < STUCK_TRAVEL else 0
         self._note(fleet_stages=self.progress.fleet_stages + 1, stuck=stuck, mixing=asdict(mixing))
 
@@ -123,18 +138,32 @@ class Sampler:
         if first:
             self.fleets = [self._pooled()]
         self._note(polished=self.progress.polished + 1)
-        (fleet,) = self.fleets
         if self.progress.log_evidence == -math.inf:
             self._note(finished=True)
             return
+        if not first and not self.progress.searched:
+            self._search()
+        (fleet,) = self.fleets
         moved = MOVED_IF_RANDOM if self.target.likelihood.random else MOVED_IN_POLISH
         cloud, mixing = Moves(self.target, fleet.cloud, fleet.powers, self.rng).run(moved, self._most_rounds)
         self.fleets = [replace(fleet, cloud=cloud)]
         self._note(mixing=asdict(mixing))
         settled = self.progress.polished >= LEAST_POLISH and _settled(fleet.cloud, cloud)
-        if settled or self.progress.polished == MOST_POLISH or mixing.travel < STUCK_TRAVEL:
+        if (
+            (settled and self.progress.searched)
+            or self.progress.polished == MOST_POLISH
+            or mixing.travel < STUCK_TRAVEL
+        ):
             before = fleet.cloud.points[0]
             self._finish(mixing, swelling=not settled and bool((self.points.std(0) > SWELLING * before.std(0)).any()))
+
+    def _search(self) -> None:
+        (fleet,) = self.fleets
+        if (found := with_missed_modes(self.target, fleet.cloud, self.progress.polished - 1, self.rng)) is None:
+            self._note(searched=True)
+            return
+        self.fleets = [replace(fleet, cloud=found.cloud)]
+        self._note(log_evidence=self.progress.log_evidence + found.log_growth, log_evidence_error=None)
 
     def _pooled(self) -> Tempered:
         """All islands' members, in turn. An island that went astray starts again as a copy of a sound one."""
@@ -151,10 +180,9 @@ class Sampler:
         in_turn = Cloud(*(tensor[sources].transpose(0, 1).flatten(0, 1)[None] for tensor in vars(cloud).values()))
         return Tempered(in_turn, self.fleets[0].powers, evidence.logsumexp(0, keepdim=True) - math.log(ISLANDS))
 
-    def _reestimate_evidence(self) -> None:
+    def _reestimate_evidence(self, log_weights: Tensor) -> None:
         """Importance sampling from the fitted proposal is far more precise than tempering, if that proposal fits."""
-        (fleet,), tempering_error = self.fleets, self.progress.log_evidence_error
-        log_weights = Moves(self.target, fleet.cloud, fleet.powers, self.rng).importance()[0]
+        tempering_error = self.progress.log_evidence_error
         size, count = float(effective_size(log_weights.softmax(0))), len(log_weights)
         if size >= LEAST_EFFECTIVE:
             error = max(1 / size - 1 / count, 0.0) ** 0.5
@@ -163,9 +191,13 @@ class Sampler:
                 self._note(log_evidence=float(log_weights.logsumexp(0)) - math.log(count), log_evidence_error=error)
 
     def _finish(self, mixing: Mixing, swelling: bool) -> None:
-        self._reestimate_evidence()
+        (fleet,) = self.fleets
+        drawn = Moves(self.target, fleet.cloud, fleet.powers, self.rng).importance()
+        self._reestimate_evidence(drawn.log_weights)
+        if message := cut_off(self.target, fleet.cloud, drawn.points, drawn.failed, self.rng):
+            self._note(cut_off=True, warnings=[*self.progress.warnings, message])
         scatter = _scatter(self.points)
-        collapsed = bool(self.points.numel() and self.points.std(0).min() < RESOLUTION)
+        collapsed = _collapsed(fleet.cloud)
         if mixing.travel < 1 or swelling or collapsed:
             self._warn(STALLED)
         elif len(scatter) and scatter.max() > max(DISAGREEMENT, SETTLED / self.members**0.5):
@@ -182,6 +214,7 @@ class Sampler:
 
     def restore(self, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         self.progress, self.target.solves = Progress(**header["progress"]), header["solves"]
+        self.target.failed = self.progress.failed_solves
         self.rng.set_state(tensors["rng"])
         self.fleets = [
             Tempered(Cloud(own["points"], own["prior"], own["likelihood"]), own["powers"], own["evidence"])
@@ -202,6 +235,11 @@ def monte_carlo_error(draws: Tensor) -> Tensor:
 def _scatter(draws: Tensor) -> Tensor:
     """Of the islands' means (columns,), in standard deviations of all draws."""
     return (by_island(draws).mean(0).std(0) / draws.std(0)).nan_to_num(0.0) if draws.numel() else draws[0]
+
+
+def _collapsed(cloud: Cloud) -> bool:
+    narrowest = min(cloud.points[0].std(0).tolist()) if cloud.points.numel() else 1.0
+    return narrowest < RESOLUTION or bool(narrowest < SUSPECT and cloud.heights.std() < FLAT)
 
 
 def _settled(before: Cloud, after: Cloud) -> bool:

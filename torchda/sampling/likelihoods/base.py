@@ -39,11 +39,18 @@ class Likelihood(ABC):
 
     @abstractmethod
     def __call__(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Tensor:
-        """The log-density (count, rows) of each of the first rows, given those before. A failed member's is −∞."""
+        """The log-density (count, rows) of each of the first rows, given those before.
+
+        It is NaN where the member failed, and −∞ where it only makes the measurement impossible.
+        """
 
     @abstractmethod
     def courses(self, members: Tensor, record: Record, rng: Generator) -> Tensor:
         """For each member, a draw (count, rows, variables) of the course at the rows, given all of them."""
+
+    def failing(self, members: Tensor, record: Record, rng: Generator) -> float:
+        """The largest share of their inner filters' members that fails at one row."""
+        return 0.0
 
     def propagator(self, record: Record) -> Propagator:
         """Counters' periods count from a group's start, so each start has its own."""
@@ -78,7 +85,8 @@ def fixed_noise(measurement: Measurement) -> Noise:
 
 
 def log_density(measurement: Measurement, noise: Noise, values: Tensor) -> Tensor:
-    """Of the measurement under members (runs, members, variables): (runs, members), and −∞ for one that failed."""
-    noise = replace(noise, arguments=measurement.noise_arguments(values))
-    density = measurement.log_likelihood(measurement.predict(values), noise) + 0 * values.sum(-1)  # 0 · ∞ is NaN.
-    return density.nan_to_num(-math.inf, -math.inf, -math.inf)
+    """Of the measurement under members (runs, members, variables): (runs, members), and NaN for one that failed."""
+    predicted, arguments = measurement.predict(values), measurement.noise_arguments(values)
+    density = measurement.log_likelihood(predicted, replace(noise, arguments=arguments))
+    taint = 0 * (values.sum(-1) + predicted.sum(-1))  # 0 · ∞ is NaN.
+    return density.nan_to_num(math.nan, -math.inf, -math.inf) + taint

@@ -79,7 +79,7 @@ class InnerEnsemble(Likelihood):
             values = self.propagator(record)(values, interval, rng)[0]
         window = torch.cat([window[:, :, window.shape[2] - kept :], values.unsqueeze(2)], 2)
         window, density = self._updated(window, repeated(record.measurements[row], len(values)), rng)
-        return window, density.nan_to_num(-math.inf, -math.inf, -math.inf)
+        return window, density.nan_to_num(math.nan, -math.inf, -math.inf)
 
     def _started(self, members: Tensor, rng: Generator) -> Tensor:
         values = members.unsqueeze(1).repeat(1, self.inner, 1)

@@ -54,7 +54,7 @@ class Kalman(Likelihood):
     def __call__(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Tensor:
         parts = in_parts(members, 8 * (len(self.places) + len(self.context.sensors.columns)) ** 2)
         densities = [torch.stack([row.log_density for row in self._rows(part, record, rows, rng)], 1) for part in parts]
-        return torch.cat(densities).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return torch.cat(densities).nan_to_num(math.nan, -math.inf, -math.inf)
 
     def courses(self, members: Tensor, record: Record, rng: Generator) -> Tensor:
         courses = members.unsqueeze(1).repeat(1, len(record), 1)

@@ -18,6 +18,7 @@ from torchda.sampling.record import Record
 
 PROBES = 64
 REACH = 6  # The probes' sizes span so many decades on each side of one, so that a clamp or a switch shows.
+USUAL_REACH = 10.0  # As many more probes have so many times the size of the prior's draws, for a state far from one.
 SMALL_STEP = 2.0**-12  # Of the fastest relaxation time, over which the trapezoidal rule gives the noise to 1e-8.
 
 
@@ -41,8 +42,9 @@ def why_not_linear(context: Context, records: Sequence[Record]) -> str | None:
     if any(function.reads & moving for function in levels):
         return "a noise level depends on the state"
     rng = generator(0, Stream.PROBE)
-    ends = model.sample(PROBES, rng).detach().repeat(2, 1, 1)
+    ends = model.sample(2 * PROBES, rng).detach().repeat(2, 1, 1)
     sizes = torch.logspace(-REACH, REACH, PROBES, dtype=torch.float64, device="cpu").unsqueeze(1)
+    sizes = torch.cat([sizes.expand(-1, len(places)), USUAL_REACH * ends[0, PROBES:, places].abs()])
     ends[..., places] = sizes * normal(ends[..., places].shape, ends, rng)
     probes = torch.cat([ends, ends[:1].lerp(ends[1:], 0.25)])
     occasions = [(own, [(row.time, tuple(row.inputs)) for row in rows]) for own in sensors.functions.values()]

@@ -5,6 +5,7 @@ Moves on such an estimate still leave the exact posterior as it is (Andrieu, Dou
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -20,6 +21,13 @@ from torchda.sampling.record import Record
 STAYING, MOST_STEPS = 0.01, 20
 
 
+class Row(NamedTuple):
+    particles: Tensor  # (count, inner, variables), as forecast.
+    chosen: Tensor  # (count, inner): those that go on.
+    density: Tensor  # (count,)
+    failed: Tensor  # (count, inner)
+
+
 class Particles(Likelihood):
     """The sampler draws the starts too, so that a wide prior does not starve the first row of particles."""
 
@@ -31,7 +39,11 @@ class Particles(Likelihood):
 
     def __call__(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Tensor:
         parts = in_parts(members, 4 * self.inner * self.model.size)
-        return torch.cat([torch.stack([row[2] for row in self._rows(part, record, rows, rng)], 1) for part in parts])
+        densities = ([row.density for row in self._rows(part, record, rows, rng)] for part in parts)
+        return torch.cat([torch.stack(own, 1) for own in densities])
+
+    def failing(self, members: Tensor, record: Record, rng: Generator) -> float:
+        return max(float(row.failed.float().mean()) for row in self._rows(members, record, len(record), rng))
 
     def courses(self, members: Tensor, record: Record, rng: Generator) -> Tensor:
         """A course from one filter leans towards the prior. Metropolis steps between whole filters take that away."""
@@ -52,19 +64,22 @@ class Particles(Likelihood):
         """One particle's ancestors (count, rows, variables), and the filter's log-likelihood (count,)."""
         rows, ancestors = list(self._rows(members, record, len(record), rng)), []
         line = torch.randint(self.inner, (len(members), 1), generator=rng, device=members.device)
-        for particles, chosen, _ in reversed(rows):
-            line = chosen.gather(1, line)
-            ancestors.append(take(particles, line))
-        return torch.cat(ancestors[::-1], 1), torch.stack([density for *_, density in rows]).sum(0)
+        for row in reversed(rows):
+            line = row.chosen.gather(1, line)
+            ancestors.append(take(row.particles, line))
+        density = torch.stack([row.density for row in rows]).sum(0)
+        return torch.cat(ancestors[::-1], 1), density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _rows(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Iterator[tuple[Tensor, ...]]:
-        """For each row, the forecast particles (count, inner, variables), those chosen to go on, and the density."""
+    def _rows(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Iterator[Row]:
         particles, propagate = members.unsqueeze(1).repeat(1, self.inner, 1), self.propagator(record)
         for interval, measurement in zip(record.intervals[:rows], record.measurements, strict=False):
             if interval.end > interval.start:
                 particles = propagate(particles, interval, rng)[0]
             log_weights = log_density(measurement, fixed_noise(measurement), particles)
+            failed = log_weights.isnan()
+            log_weights = log_weights.masked_fill(failed, -math.inf)
             weights = log_weights.softmax(1).nan_to_num(1 / self.inner)
             chosen = systematic(weights, self.inner, uniform((len(members), 1), weights, rng))
-            yield particles, chosen, log_weights.logsumexp(1) - math.log(self.inner)
+            density = log_weights.logsumexp(1) - math.log(self.inner)
+            yield Row(particles, chosen, density.masked_fill(failed.all(1), math.nan), failed)
             particles = take(particles, chosen)
