@@ -21,7 +21,7 @@ MOST_COORDINATES = 16  # In more, no draw from the prior comes near a narrow mod
 # than the sampler's own work on a member, the share rises, up to one.
 LEAST_SHARE, CHEAP_VALUES = 0.02, 5.0
 FEWEST_CLIMBERS, MOST_CLIMBERS, MOST_STEPS = 1, 8, 12  # Climbers for each way of choosing them.
-FIRST_WIDTH, FIRST_RADIUS = 0.02, 0.5  # Of the differences and of a step, in the prior's standard deviations.
+FIRST_WIDTH, FIRST_RADIUS = 0.02, 1.0  # Of the differences and of a step, in the prior's standard deviations.
 GROWTH = 30.0  # The most by which a width grows in one step.
 UNCOVERED = 3.0  # The logarithm of how much denser than the members the posterior is, where they count as lacking.
 NOTABLE = 0.003  # The least mass, as a share of the known one, that gets members.
@@ -63,10 +63,14 @@ class _Search:
         parts = points[None].split(8 * len(self.members), 1)
         return torch.cat([self.target.at(part, self.target.blocks, self.rng).heights[0] for part in parts])
 
-    def excess(self, points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
-        """By what logarithm the posterior is denser there than the members, and whether the points lie among those."""
+    def lacking(self, points: Tensor, heights: Tensor) -> Tensor:
+        """Whether the posterior is much denser there than the members are."""
+        return heights - self.log_evidence - self.known.log_density(points[None])[0] > UNCOVERED
+
+    def known_at(self, points: Tensor, heights: Tensor) -> Tensor:
+        """Whether the points lie among the members, which account for these heights."""
         density = self.known.log_density(points[None])[0]
-        return heights - self.log_evidence - density, density > self.outskirts
+        return (density > self.outskirts) & (heights - self.log_evidence - density < UNCOVERED)
 
     def starts(self, searches: int) -> Tensor:
         """The draws that rank highest for their distance, and any members that stand out."""
@@ -115,12 +119,11 @@ class _Search:
             step = (newton[:, None] @ widths[rose])[:, 0]
             steps[rose] = step * (radii[rose] / step.norm(dim=1)).clamp_max(1.0)[:, None]
             radii[rose] *= 2
-            excess, among = self.excess(points, heights)
-            going[rose[newton.norm(dim=1) < 0.5]] = False
-            going &= (excess > UNCOVERED) | ~among
+            arrived = newton.norm(dim=1) < 0.5
+            going[rose[arrived | self.known_at(points[rose] + step, heights[rose])]] = False
         roots = cholesky(widths.mT @ widths)
         masses = heights + (roots.diagonal(dim1=1, dim2=2) * math.sqrt(2 * math.pi)).log().sum(1)  # By Laplace.
-        kept = (masses > self.log_evidence + math.log(NOTABLE / 10)) & (self.excess(points, heights)[0] > UNCOVERED)
+        kept = (masses > self.log_evidence + math.log(NOTABLE / 10)) & self.lacking(points, heights)
         if not kept.any():
             return None
         return Mixture(torch.zeros_like(masses[kept]).log_softmax(0)[None], points[None, kept], roots[None, kept])
@@ -129,7 +132,7 @@ class _Search:
         """Puts draws from where members are lacking in the place of as many members as their mass earns."""
         draws = peaks.draw(WEIGHED * peaks.centres.shape[1], self.rng)
         drawn = self.target.at(draws, self.target.blocks, self.rng)
-        lacking = self.excess(draws[0], drawn.heights[0])[0] > UNCOVERED
+        lacking = self.lacking(draws[0], drawn.heights[0])
         log_weights = (drawn.heights - peaks.log_density(draws))[0].where(lacking, -math.inf)
         log_ratio = log_weights.logsumexp(0) - math.log(len(log_weights)) - self.log_evidence
         held = float((self.members_excess > UNCOVERED).double().mean())
