@@ -21,6 +21,7 @@ MOST_COORDINATES = 16  # In more, no draw from the prior comes near a narrow mod
 # than the sampler's own work on a member, the share rises, up to one.
 LEAST_SHARE, CHEAP_VALUES = 0.02, 5.0
 FEWEST_CLIMBERS, MOST_CLIMBERS, MOST_STEPS = 1, 8, 12  # Climbers for each way of choosing them.
+FREE_STEPS = 2  # After which a climber goes on only while its peak promises to be as high as some member.
 FIRST_WIDTH, FIRST_RADIUS = 0.02, 1.0  # Of the differences and of a step, in the prior's standard deviations.
 GROWTH = 30.0  # The most by which a width grows in one step.
 UNCOVERED = 3.0  # The logarithm of how much denser than the members the posterior is, where they count as lacking.
@@ -55,7 +56,7 @@ class _Search:
         self.known = fitted(cloud.points, rng)
         density = self.known.log_density(cloud.points)[0]
         ratios = cloud.heights[0] - density
-        self.log_evidence, self.outskirts = ratios.median(), density.min()
+        self.log_evidence, self.outskirts, self.lowest = ratios.median(), density.min(), cloud.heights.min()
         self.members_excess = ratios - self.log_evidence
         self.stencil = _Stencil(self.members.shape[1])
 
@@ -104,7 +105,8 @@ class _Search:
         widths = self.members.std(0).clamp_max(FIRST_WIDTH).diag().repeat(len(points), 1, 1)
         heights, steps = torch.full_like(points[:, 0], -math.inf), torch.zeros_like(points)
         radii, going = torch.full_like(heights, FIRST_RADIUS), torch.ones_like(heights, dtype=torch.bool)
-        for _ in range(MOST_STEPS):
+        promising = ~going
+        for done in range(MOST_STEPS):
             if not len(own := going.nonzero()[:, 0]):
                 break
             tried = points[own] + steps[own]
@@ -121,6 +123,9 @@ class _Search:
             radii[rose] *= 2
             arrived = newton.norm(dim=1) < 0.5
             going[rose[arrived | self.known_at(points[rose] + step, heights[rose])]] = False
+            promising[rose] = heights[rose] + newton.square().sum(1) / 2 > self.lowest
+            if done >= FREE_STEPS:
+                going &= promising
         roots = cholesky(widths.mT @ widths)
         masses = heights + (roots.diagonal(dim1=1, dim2=2) * math.sqrt(2 * math.pi)).log().sum(1)  # By Laplace.
         kept = (masses > self.log_evidence + math.log(NOTABLE / 10)) & self.lacking(points, heights)
