@@ -18,7 +18,7 @@ from torchda.assimilation.stretch import Stretch
 from torchda.errors import InputError
 from torchda.filters.compiled.kernel import CycleKernel
 from torchda.filters.compiled.table import Drive, before_breakpoints, table_of
-from torchda.filters.compiled.twins import Captured, twin_of
+from torchda.filters.compiled.twins import twin_of
 from torchda.filters.context import Context
 from torchda.forecast.solver import NoKernel
 from torchda.kernels.memo import remembered
@@ -40,7 +40,6 @@ class CompiledCycle:
         self.kernel, self.reason = kernel, reason
         self._compile_seconds, self._rows = 0.0, FIRST_ROWS
         self._unconfirmed = {FORECASTS, UPDATES}
-        self.captured: Captured | None = None
 
     @classmethod
     def for_record(cls, cycle: Cycle, schedule: Schedule) -> "CompiledCycle":
@@ -49,24 +48,19 @@ class CompiledCycle:
         given = schedule.observations
         if given.values.requires_grad or (given.std is not None and given.std.requires_grad):
             return cls(None, "it needs gradients")
-        return cls._shared(cycle)
-
-    @classmethod
-    def for_live_step(cls, cycle: Cycle) -> "CompiledCycle":
-        """Between live steps a program may change what its functions have captured. From then on torch runs them."""
-        compiled = cls._shared(cycle)
-        if compiled.kernel is not None and compiled.captured is None:
-            compiled.captured = Captured(cycle.filter, cycle.context)
-        elif compiled.kernel is not None and compiled.captured is not None and compiled.captured.changed():
-            compiled.kernel, compiled.reason = None, "one of the model's functions has changed"
-        return compiled
+        return cls.shared(cycle)
 
     @staticmethod
-    def _shared(cycle: Cycle) -> "CompiledCycle":
+    def shared(cycle: Cycle) -> "CompiledCycle":
         """One for all the cycles of a run, which copy and replace each other."""
         if not (held := cycle.context.once(_Slot)):
             held.append(_set_up(cycle))
         return held[0]
+
+    @classmethod
+    def give_up(cls, cycle: Cycle, reason: str) -> None:
+        """From now on torch does every row."""
+        cycle.context.once(_Slot)[:] = [cls(None, reason)]
 
     @property
     def report(self) -> dict[str, str]:

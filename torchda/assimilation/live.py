@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.assimilation.changes import Changes
 from torchda.assimilation.checkpoint import cycle_state, restore_cycle
 from torchda.assimilation.compiled import CompiledCycle
 from torchda.assimilation.cycle import Cycle
@@ -21,6 +22,7 @@ from torchda.assimilation.rows import Row, on_steps
 from torchda.assimilation.setup import Setup, device_named, dtype_named
 from torchda.errors import AssimilationWarning, InputError, StorageError, require_choice
 from torchda.filters.base import AnyFilter
+from torchda.filters.ensemble.ienks import WindowEnsemble
 from torchda.forecast.integrator import Integrator
 from torchda.models.model import Model
 from torchda.observations.clock import Clock
@@ -147,7 +149,8 @@ class Assimilator:
         self._cycle = Cycle(setup, clock, clock.time(start))  # That of the latest step.
         self._groups: dict[str, Cycle] = {}
         with torch.no_grad():
-            CompiledCycle.for_live_step(self._cycle)  # So that the first step need not wait for the compiler.
+            self._changes = Changes(self._cycle)
+            CompiledCycle.shared(self._cycle)  # So that the first step need not wait for the compiler.
 
     def __enter__(self) -> Self:
         return self
@@ -176,7 +179,7 @@ class Assimilator:
             group: Whose row this is. Each group keeps its own time, and they may take turns in any order.
         """
         with torch.no_grad():
-            cycle = self._cycle_for(group, time)
+            cycle = self._follow_changes(self._cycle_for(group, time))
             estimate = self._advanced(cycle, self._row(cycle, time, {} if values is None else values))
             self._cycle = cycle
             if cycle.group is not None:
@@ -194,7 +197,7 @@ class Assimilator:
         for column in inputs or {}:
             require_choice("input", column, self._cycle.setup.inputs)
         with torch.no_grad():
-            ahead = copy.copy(self._cycle_for(group, time))
+            ahead = copy.copy(self._follow_changes(self._cycle_for(group, time)))
             return self._advanced(ahead, self._row(ahead, time, inputs or {}))
 
     def save(self, path: PathLike) -> None:
@@ -222,10 +225,23 @@ class Assimilator:
         except KeyError as missing:
             raise StorageError(f"{path} is no complete checkpoint: it lacks {missing}.") from None
         self._cycle, self._groups = restored, groups
+        self._changes = Changes(restored)
         for failure in restored.health.failures:
             message = f"Run {failure['run']} in {path} was lost at time {failure['time']}."
             warnings.warn(message, AssimilationWarning, stacklevel=2)
         return self
+
+    def _follow_changes(self, cycle: Cycle) -> Cycle:
+        """Gives up all that was made from a function whose captured values have changed since."""
+        changed = self._changes.found()
+        if cycle.context.sensors is not self._changes.sensors:  # The first group is set up anew.
+            self._changes = Changes(cycle)
+        for own in (cycle, self._cycle, *self._groups.values()) if changed else ():
+            CompiledCycle.give_up(own, "one of the model's functions has changed")
+            own.context.forget_forecasters()
+            if "rhs" in changed and isinstance(own.belief, WindowEnsemble):
+                own.belief = own.belief.from_now()
+        return cycle
 
     def _cycle_for(self, group: Any, time: Any) -> Cycle:
         name, latest = None if group is None else str(group), self._cycle
@@ -271,7 +287,7 @@ class Assimilator:
     @staticmethod
     def _advanced(cycle: Cycle, row: Row) -> Estimate:
         rejected = []
-        if (stretch := CompiledCycle.for_live_step(cycle).one_row(cycle, row)) is not None:
+        if (stretch := CompiledCycle.shared(cycle).one_row(cycle, row)) is not None:
             numbers = stretch.last_estimate(cycle.belief)
         else:
             step = cycle.advance(row)

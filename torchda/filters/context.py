@@ -8,7 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.beliefs.handover import Handover
+from torchda.forecast.diffusion import Diffusion
 from torchda.forecast.integrator import Forecaster, Interval, Plan
+from torchda.forecast.stepped_diffusion import SteppedDiffusion
 from torchda.maps.neural.training import TrainingPath
 from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
 from torchda.models.model import Model
@@ -81,6 +83,12 @@ class Context:
         if key not in self._made:
             self._made[key] = make(self, *arguments)
         return cast(T, self._made[key])
+
+    def forget_forecasters(self) -> None:
+        """All that moves beliefs through time is made anew at its next use, from the functions as they are then."""
+        for key, made in list(self._made.items()):
+            if isinstance(made, Forecaster | Diffusion | SteppedDiffusion):
+                del self._made[key]
 
     @property
     def forecaster(self) -> Forecaster:

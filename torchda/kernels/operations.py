@@ -86,7 +86,7 @@ _SLOPES: dict[str, Callable[["Scalar", "Scalar"], "Scalar"]] = {
     "erf": lambda f, a: 2 / math.sqrt(math.pi) * (-a * a).apply("exp"),
     "erfc": lambda f, a: -2 / math.sqrt(math.pi) * (-a * a).apply("exp"),
 }
-_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _ON_LANES = {"lt": "{0} < {1}", "le": "{0} <= {1}", "gt": "{0} > {1}", "ge": "{0} >= {1}"}
 
 OPERATIONS: dict[str, Operation] = {
@@ -125,7 +125,7 @@ OPERATIONS: dict[str, Operation] = {
     "hypot": Operation("math.hypot({0}, {1})", lambda f, a, b: [a / f, b / f], on_gpu="libdevice.hypot({0}, {1})"),
     **{
         name: replace(_logical(f"{{0}} {sign} {{1}}", _ON_LANES.get(name)), edges=_difference)
-        for name, sign in _COMPARISONS.items()
+        for name, sign in COMPARISONS.items()
     },
     "logical_and": _logical("({0} != 0) & ({1} != 0)", on_lanes="{0} & {1}"),
     "logical_or": _logical("({0} != 0) | ({1} != 0)", on_lanes="{0} | {1}"),
@@ -174,7 +174,7 @@ OPERATIONS: dict[str, Operation] = {
     ),
 }
 
-TRUTHS = {*_COMPARISONS, "logical_and", "logical_or", "logical_not"}
+TRUTHS = {*COMPARISONS, "logical_and", "logical_or", "logical_not"}
 LOGICAL = {"add": "logical_or", "mul": "logical_and"}  # What these do to two booleans.
 
 # The powers that torch also computes without calling pow.
@@ -182,11 +182,12 @@ POWERS = {1.0: "positive", 2.0: "square", 3.0: "cube", 0.5: "sqrt", -0.5: "rsqrt
 
 REARRANGING = {
     *("roll", "flip", "reshape", "flatten", "unsqueeze", "squeeze", "expand", "repeat", "repeat_interleave"),
-    *("transpose", "permute", "narrow", "index_select", "unbind", "split", "chunk"),
+    *("transpose", "permute", "narrow", "index_select", "unbind", "split", "chunk", "view", "clone", "contiguous"),
+    *("t", "movedim", "select", "diagonal", "ravel", "unflatten", "tile", "expand_as", "view_as", "reshape_as"),
 }
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "floordiv", "mod", "matmul", "neg", "pos", "abs")
-OPERATORS = {*_ARITHMETIC, "and", "or", "invert", *_COMPARISONS}
+OPERATORS = {*_ARITHMETIC, "and", "or", "xor", "invert", *COMPARISONS}
 
 ALIASES = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
@@ -194,14 +195,16 @@ ALIASES = {
     **dict.fromkeys(("clip", "clamp_min"), "clamp"),
     **dict.fromkeys(("concat", "concatenate"), "cat"),
     **dict.fromkeys(("dot", "mv", "mm"), "matmul"),
-    **dict.fromkeys(("pos", "double", "float"), "positive"),
+    "pos": "positive",
     "and": "logical_and",
     "or": "logical_or",
+    "xor": "ne",
     "invert": "logical_not",
     "floor_divide": "floordiv",
     "mod": "remainder",
     "max": "maximum",
     "min": "minimum",
     "negative": "neg",
-    "view": "reshape",
+    "zero": "zeros_like",
+    "fill": "full_like",
 }

@@ -16,8 +16,8 @@ from torchda.models.functions import MemberFunction
 from torchda.polynomials.products import Products
 from torchda.polynomials.table import Table
 
-# What the kernel can play, in the order of its codes. `scale` and `fill` take a number as their right operand.
-POLYNOMIAL = ("add", "sub", "mul", "scale", "fill", "accumulate")
+# What the kernel can play, in the order of its codes. `scale`, `fill` and `keep` take a number as their right operand.
+POLYNOMIAL = ("add", "sub", "mul", "scale", "fill", "accumulate", "keep")
 HIGHEST_WHOLE_POWER = 16
 
 
@@ -51,6 +51,24 @@ class Certain:
         table = Table(numbers.astype(np.float64)[None])
         return cls(lambda times, inputs: table.like(times).expand(len(times), -1), len(numbers), numbers)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Certain"]) -> "Certain":
+        if all(part.fixed is not None for part in parts):
+            return cls.of(np.concatenate([[], *(part.fixed for part in parts)]))
+        size = sum(part.size for part in parts)
+        return cls(lambda times, inputs: torch.cat([part.at(times, inputs) for part in parts], 1), size)
+
+    def summed(self, shares: np.ndarray, size: int) -> "Certain":
+        """Each element is added to the one of `size` sums that `shares` names."""
+        if self.fixed is not None:
+            return Certain.of(np.bincount(shares, self.fixed, size))
+        table = Table(shares)
+
+        def at(times: Tensor, inputs: Tensor) -> Tensor:
+            return times.new_zeros(len(times), size).index_add_(1, table.like(times), self.at(times, inputs))
+
+        return Certain(at, size)
+
     def taken(self, elements: np.ndarray) -> "Certain":
         if self.fixed is not None:
             return Certain.of(self.fixed[elements])
@@ -77,19 +95,23 @@ class Tape:
         self.instructions: list[Instruction] = []
         self._numbers: list[Certain] = []
         self._places, self._outputs = np.arange(program.rows), np.zeros(function.size, int)
+        # For a row that holds a certain value: which of `_stored` it comes from, and which element of that it is.
+        self._stored: list[Certain] = []
+        self._source, self._element = np.full(program.rows, -1), np.zeros(program.rows, int)
         walk(program, self)
         self.outputs = Table(self._outputs)
         self.functions = sorted({step.operation for step in self.instructions} - set(POLYNOMIAL))
         self.timeless = all(numbers.fixed is not None for numbers in self._numbers)
         if self.timeless:
-            self._numbers = [Certain.of(np.concatenate([[], *(numbers.fixed for numbers in self._numbers)]))]
+            self._numbers = [Certain.joined(self._numbers)]
 
     def numbers(self, times: Tensor, inputs: Tensor) -> Tensor:
         """All certain operands (times, numbers), for times (times, 1) and inputs (times, inputs)."""
         return torch.cat([numbers.at(times, inputs) for numbers in self._numbers], 1)
 
     def load(self, rows: np.ndarray) -> Value:
-        return self._places[rows]
+        certain = self._source[rows] >= 0
+        return self._certain(rows) if len(rows) and certain.all() else self._filled(rows)
 
     def constant(self, numbers: np.ndarray) -> Value:
         return Certain.of(numbers)
@@ -110,11 +132,32 @@ class Tape:
         return self._operation(operation, *arguments)
 
     def store(self, stage: Stage, value: Value) -> None:
-        rows = self._uncertain(value)
-        if stage.adds:
-            self.instructions.append(Instruction("accumulate", Table(self._places[stage.rows]), (Table(rows),)))
+        rows = stage.rows
+        if stage.output:
+            self._outputs[rows] = self._uncertain(value)
+        elif isinstance(value, Certain):
+            if stage.adds:  # Sums start from zero.
+                rows, shares = np.unique(rows, return_inverse=True)
+                value = value.summed(shares, len(rows))
+            self._source[rows], self._element[rows] = len(self._stored), np.arange(len(rows))
+            self._stored.append(value)
+        elif stage.adds:
+            self.instructions.append(Instruction("accumulate", Table(self._filled(rows)), (Table(value),)))
+            self._source[rows] = -1
         else:
-            (self._outputs if stage.output else self._places)[stage.rows] = rows
+            self._places[rows] = value
+
+    def _certain(self, rows: np.ndarray) -> Certain:
+        sources, which = np.unique(self._source[rows], return_inverse=True)
+        parts = [self._stored[source] for source in sources]
+        firsts = np.cumsum([0, *(part.size for part in parts)])
+        return Certain.joined(parts).taken(firsts[which] + self._element[rows])
+
+    def _filled(self, rows: np.ndarray) -> np.ndarray:
+        """The workspace's rows for those of the program, with the certain ones filled in."""
+        if len(certain := np.unique(rows[self._source[rows] >= 0])):
+            self._places[certain] = self._uncertain(self._certain(certain))
+        return self._places[rows]
 
     def _emit(self, operation: str, *operands: np.ndarray) -> np.ndarray:
         target = self.rows + np.arange(len(operands[0]))
@@ -133,9 +176,9 @@ class Tape:
     def _operation(self, name: str, *parts: Value) -> np.ndarray:
         first, last = parts[0], parts[-1]
         if name == "where" and isinstance(first, Certain):
-            otherwise = _combined("logical_not", first)
-            halves = zip((_combined("logical_not", otherwise), otherwise), parts[1:], strict=True)
-            return self._emit("add", *(self._operation("mul", self._uncertain(p), share) for share, p in halves))
+            # A product with zero would keep the NaN of the branch that is not taken.
+            halves = zip((first, _combined("logical_not", first)), parts[1:], strict=True)
+            return self._emit("add", *(self._emit("keep", self._uncertain(p), self._slots(on)) for on, p in halves))
         if name == "div":
             inverse = _combined("reciprocal", last) if isinstance(last, Certain) else self._emit("reciprocal", last)
             return self._operation("mul", first, inverse)
@@ -184,6 +227,8 @@ class Player:
                 work[target, 0] = numbers[places[0], None]
             elif name == "scale":
                 work[target] = work.index_select(0, places[0]) * numbers[places[1], None, None]
+            elif name == "keep":
+                work[target] = work.index_select(0, places[0]).masked_fill(numbers[places[1], None, None] == 0, 0.0)
             else:
                 work[target] = self._result(name, *(work.index_select(0, place) for place in places))
         return work.index_select(0, self.tape.outputs.like(work)).flatten(0, 1).to(states.dtype)
@@ -206,5 +251,5 @@ def faithful(player: Player, function: MemberFunction) -> Player:
     constants = torch.nn.functional.pad(trial.unsqueeze(1), (0, 0, 0, terms - 1)).flatten(0, 1)
     played = player(t, constants[: states * terms], constants[states * terms :], inputs)[::terms]
     if ((played - expected).abs() > 1e-6 * expected.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) + 1e-12).any():
-        raise Untraceable("its trace differs from the function itself, perhaps by writing into a view")
+        raise Untraceable("its trace differs from the function itself")
     return player

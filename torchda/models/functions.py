@@ -1,30 +1,51 @@
 """Runs a function `(t, x, p)`, written for one member, on many members at once."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchda.devices import sent
 from torchda.errors import InputError, described
+from torchda.models.batching import Way, compared, mapped, mapped_with_known_values
+from torchda.models.captured import Captured
 from torchda.models.layout import Variable
 from torchda.models.model import Model
 from torchda.models.modules import ModuleFunction
 from torchda.models.named import Named, noting, split
-from torchda.models.placement import Placing, Watching, in_double
+from torchda.models.placement import Placing, in_double
+from torchda.models.watching import Guarding, Watching
 from torchda.randomness import Stream, generator, uniform
+
+T = TypeVar("T")
+Function = Callable[[Any, Named, Named], Any]
+Arguments = tuple[Any, dict[str, Any], dict[str, Any]]  # The time, and the values of `x` and of `p`.
+
+MOST_COPIED = 2**16  # The elements of a known parameter. A larger one is guarded against writing.
+# A function that is not steady is tried for repeatability in so many first calls, and then once in so many.
+FIRST_CHECKS, RECHECK = 16, 64
+
+
+@dataclass(frozen=True)
+class Several:
+    """Functions that each get arguments of their own, and whose results are then `joined` into one list."""
+
+    parts: Sequence[Function]
+    joined: Callable[..., Sequence[Any]]
 
 
 class MemberFunction:
     """A function that returns a list of scalars and arrays, applied to a batch of members.
 
-    If there are `outputs`, the list has an entry for each of these variables. `reads` holds the names that it used.
+    If there are `outputs`, the list has an entry for each of these variables. `reads` holds the names that it may use.
 
-    Plain broadcasting is fastest but can mix members (`torch.stack([x.a, x.b]).sum()`), so it is used only where
-    it reproduces member-by-member calls on a few trial members. Otherwise `torch.vmap` does the batching.
+    One call is watched. If neither the time nor an input reached Python in it, as in `if t > 5`, the function is
+    `steady`: it does the same operations in every call, and what was seen holds for all. Only then may it be given a
+    whole batch in place of a scalar, or its arguments without copying. Otherwise `torch.vmap` does the batching.
 
     The time is float64, and a function that reads it is evaluated in float64 throughout, since `t − p.onset` would
     otherwise round the time to the members' dtype.
@@ -33,54 +54,47 @@ class MemberFunction:
     def __init__(
         self,
         model: Model,
-        function: Callable[[Any, Named, Named], Sequence[Any]],
+        function: Function | Several,
         label: str,
         time: float,
         inputs: Sequence[str] = (),
         outputs: Sequence[Variable] | None = None,
     ) -> None:
-        self.model, self.function, self.time, self.inputs, self.outputs = model, function, time, inputs, outputs
-        self.label, self.reads = label, set[str]()
-        self._named = noting(self.reads)
+        self.model, self.label, self.time, self.inputs, self.outputs = model, label, time, inputs, outputs
+        self.function = function if isinstance(function, Several) else Several([function], list)
         self.shape: tuple[int, ...] = ()  # Of the list's first entry.
-        self._constants: dict[tuple[torch.device, torch.dtype], dict[str, Tensor]] = {}
-        self._misplaced: set[tuple[torch.device, torch.dtype]] = set()  # Where the plain call has failed.
-        self._rounds_time = False
         rng = generator(0, Stream.PROBE)
         trial = model.sample(3, rng).detach()
         self.trial = model.clip(trial + 0.01 * uniform(trial.shape, trial, rng) * trial.abs().clamp_min(1e-3))
-        t, known = self.trial_drive()
-        states, parameters = self.trial.T.tensor_split([model.state_size])
-        first, *others = members = list(zip(states.T, parameters.T, strict=True))
+        self._large = [name for name, value in model.constants.items() if value.numel() > MOST_COPIED]
+        self.examine()
+
+    def examine(self) -> None:
+        """Finds how to run the function as it is now, with the values that it has captured, or refuses it."""
+        self._constants: dict[tuple[torch.device, torch.dtype], dict[str, Tensor]] = {}
+        self._misplaced: set[tuple[torch.device, torch.dtype]] = set()  # Where the plain call has failed.
+        self._rounds_time, self._copies, self._calls, self.reads = False, True, 0, set[str]()
+        self.captured, self._named = Captured(self.label, self.function.parts), noting(self.reads)
+        t, inputs = self.trial_drive()
+        states, parameters = self.trial.T.tensor_split([self.model.state_size])
         try:
-            with Watching(t) as watch:
-                single = [self._apply(t, known, *first)]
-            single += [self._apply(t, known, *member) for member in others]
+            watch = self.watched(t, inputs)
+            self._named, self.single_precision = Named, watch.rounds  # Whether it computes in float32, as networks do.
+            # A float32 vector wins over a float64 scalar, so `t − torch.tensor([1.0, 2.0])` would round the time.
+            self._rounds_time = watch.reads_time and watch.rounds
+            single = torch.stack([*map(partial(self._apply, t, inputs), states.T, parameters.T)], 1)
         except Exception as error:
-            raise InputError(f"{label} failed on a draw from the prior: {described(error)}") from error
-        self.size, self.reads_time, self._named = len(single[0]), watch.used, Named
-        self.single_precision = watch.rounded  # Whether it computes something in float32, as a network does.
-        # A float32 vector wins over a float64 scalar, so `t − torch.tensor([1.0, 2.0])` rounds the time unless placed.
-        self._rounds_time = watch.used and watch.rounded
-        if self._rounds_time:
-            single = [self._apply(t, known, *member) for member in members]
-        cause = "its result changes from call to call; put randomness in process_noise, and a module in eval()"
-        for self._broadcasts in (False,) if any(v.shape for v in model.variables.values()) else (True, False):
-            try:
-                batched = self(t, states, parameters, known)
-            except Exception as error:
-                cause = described(error)
-                continue
-            expected = torch.stack(single, 1)
-            slack = (1e-4 if self.single_precision else 1e-6) * expected.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
-            close = batched.shape == expected.shape and (batched - expected).abs().gt(slack).sum() == 0
-            if close:
-                return
-        raise InputError(
-            f"{label} cannot run on many members at once. Use torch functions in place of math or numpy, torch.where "
-            f"in place of `if`, and torch.stack, torch.cat or torch.zeros_like to build vectors; or run the "
-            f"model as a da.Simulator, which takes any Python. The cause: {cause}"
-        )
+            raise InputError(f"{self.label} failed on a draw from the prior: {described(error)}") from error
+        self.captured.require_repeatable(lambda: self.watched(t, inputs).record)
+        self.size, self.steady = len(single), watch.steady and not self.captured.scripted
+        self.reads_time, self._copies = watch.reads_time or not self.steady, watch.writes or not self.steady
+        if not self.steady:
+            self.reads |= self.captured.names & {*self.model.variables, *self.model.constants, *self.inputs}
+        scalars = not any(variable.shape for variable in self.model.variables.values())
+        self._ways: list[Way] = [mapped, mapped_with_known_values, *([compared] if scalars else [])]
+        if scalars and self.steady and watch.elementwise:
+            self._ways.insert(0, lambda apply, states, parameters: apply(states, parameters))
+        self._choose_way(t, inputs, states, parameters, single)
 
     def __call__(self, t: Tensor, states: Tensor, parameters: Tensor, inputs: Tensor) -> Tensor:
         """t: float64; states and parameters: (components, members); inputs: (inputs,). Returns (size, members)."""
@@ -88,9 +102,14 @@ class MemberFunction:
             if self.reads_time:
                 return self(t, states.double(), parameters.double(), inputs.double()).to(states.dtype)
             inputs = inputs.to(states.dtype)
-        if self._broadcasts:
-            return self._apply(t, inputs, states, parameters)
-        return torch.vmap(partial(self._apply, t, inputs), in_dims=1)(states, parameters).T
+        if self.steady:
+            return self._ways[0](partial(self._apply, t, inputs), states, parameters)
+        return self._with_care(t, inputs, states, parameters)
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether it is integrated over time, as the right-hand side and the process noise of an ODE are."""
+        return self.outputs is not None and self.model.continuous
 
     def trial_drive(self) -> tuple[Tensor, Tensor]:
         """The time and the inputs that go with the `trial` members."""
@@ -102,26 +121,126 @@ class MemberFunction:
         result = self(in_double(time, values), states, parameters, in_double(inputs, values))
         return result.T.reshape(*values.shape[:-1], -1)
 
-    def _apply(self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor) -> Tensor:
+    def alone(self, t: Tensor, inputs: Tensor) -> Tensor:
+        """The result (size,) for the first trial member."""
+        return self._apply(t, inputs, *self.trial[0].tensor_split([self.model.state_size]))
+
+    def constants_for_a_call(self, constants: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The known parameters, with copies of those that the function may change."""
+        return {name: value if name in self._large else value.clone() for name, value in constants.items()}
+
+    def results(self, arguments: Sequence[Arguments]) -> Sequence[Any]:
+        """The function's list, from the arguments for each of its parts."""
+        large = {name: arguments[0][2][name] for name in self._large} if self._copies else {}
+        with Guarding(large) if large else nullcontext():
+            calls = zip(self.function.parts, arguments, strict=True)
+            return self.function.joined(*[part(t, self._named(x), self._named(p)) for part, (t, x, p) in calls])
+
+    def watched(self, t: Tensor, inputs: Tensor) -> Watching:
+        """What a call on the first trial member does."""
+        states, parameters = self.trial[0].tensor_split([self.model.state_size])
+
+        def watch() -> Watching:
+            arguments = [self._arguments(t, inputs, states, parameters, True) for _ in self.function.parts]
+            drive = [p[name] for _, _, p in arguments for name in self.inputs]
+            member = [(x | p)[name] for _, x, p in arguments for name in self.model.variables]
+            with Watching([time for time, _, _ in arguments], drive, member) as watching:
+                results = self.results(arguments)
+            watching.returned(results)
+            return watching
+
+        return self._placed_if_needed(watch, states)
+
+    def _choose_way(self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor, single: Tensor) -> None:
+        """Drops the ways before the first that gives the trial members what each gets alone."""
+        slack = (1e-4 if self.single_precision else 1e-6) * single.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+        cause = "it gives a member in a batch another result than alone"
+        for index, way in enumerate(self._ways):
+            try:
+                batched = way(partial(self._apply, t, inputs), states, parameters)
+            except Exception as error:
+                cause = described(error) if way is mapped else cause
+                continue
+            if batched.shape == single.shape and not (batched - single).abs().gt(slack).any():
+                self._ways = self._ways[index:]
+                return
+        raise self._unbatchable("", cause)
+
+    def _with_care(self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor) -> Tensor:
+        """For a function that may do at this time what it has never done before."""
+        apply, generators, errors = partial(self._apply, t, inputs), self.captured.states(), list[Exception]()
+        self._calls += 1
+        for way in self._ways:
+            try:
+                result = way(apply, states, parameters)
+            except torch.OutOfMemoryError:
+                raise
+            except (RuntimeError, TypeError, ValueError) as error:
+                errors.append(error)
+                apply(states[:, 0], parameters[:, 0])  # An error that one member meets too is the function's own.
+                continue
+            if self._calls < FIRST_CHECKS or not self._calls % RECHECK or self.captured.states() != generators:
+                self._require_repeatable(t, inputs)
+            return result
+        self._require_repeatable(t, inputs)
+        raise self._unbatchable(f" at time {float(t):.10g}", described(errors[0])) from errors[0]
+
+    def _require_repeatable(self, t: Tensor, inputs: Tensor) -> None:
+        def record() -> object:
+            with suppress(Exception):  # The trial member may not suit this time, and under vmap there is no one time.
+                return self.watched(self.trial.new_tensor(float(t)), self.trial.new_tensor(inputs.tolist())).record
+            return None
+
+        self.captured.require_repeatable(record)
+
+    def _unbatchable(self, when: str, cause: str) -> InputError:
+        return InputError(
+            f"{self.label} cannot run on many members at once{when}. Use torch functions in place of math or numpy, "
+            f"torch.where in place of `if`, `a = a + b` in place of `a += b`, and torch.stack, torch.cat or "
+            f"torch.zeros_like to build vectors; or run the model as a da.Simulator, which takes any Python. "
+            f"The cause: {cause}"
+        )
+
+    def _apply(
+        self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor, zero: Tensor | None = None
+    ) -> Tensor:
+        return self._placed_if_needed(partial(self._evaluate, t, inputs, states, parameters, zero), states)
+
+    def _placed_if_needed(self, call: Callable[[], T], like: Tensor) -> T:
         """Placing every operand is slow, so it is done only on a device and in a dtype where it proves needed."""
-        key = (states.device, states.dtype)
+        key = (like.device, like.dtype)
         if key not in self._misplaced and not self._rounds_time:
             with suppress(RuntimeError, TypeError):
-                return self._evaluate(t, inputs, states, parameters)
-        with states.device, Placing(states):
-            result = self._evaluate(t, inputs, states, parameters)
+                return call()
+        with like.device, Placing(like):
+            result = call()
         self._misplaced.add(key)
         return result
 
-    def _evaluate(self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor) -> Tensor:
+    def _arguments(self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor, copies: bool) -> Arguments:
         key = (states.device, states.dtype)
         if key not in self._constants:
             self._constants[key] = {name: value.to(states) for name, value in self.model.constants.items()}
-        known = self._constants[key] | {name: inputs[index] for index, name in enumerate(self.inputs)}
-        x = self._named(split(self.model.states, states))
-        p = self._named(known | split(self.model.parameters, parameters))
+        x, constants = split(self.model.states, states), self._constants[key]
+        p = {name: inputs[index] for index, name in enumerate(self.inputs)} | split(self.model.parameters, parameters)
+        if not copies:
+            return t, x, constants | p
+        x, p = ({name: value.clone() for name, value in values.items()} for values in (x, p))
+        return t.clone(), x, self.constants_for_a_call(constants) | p
+
+    def _evaluate(self, t: Tensor, inputs: Tensor, states: Tensor, parameters: Tensor, zero: Tensor | None) -> Tensor:
+        arguments = [self._arguments(t, inputs, states, parameters, self._copies) for _ in self.function.parts]
+        if zero is not None:
+            arguments = [
+                (
+                    time + zero if self.steady else time,
+                    x,
+                    {n: v if n in self._large else v + zero for n, v in p.items()},
+                )
+                for time, x, p in arguments
+            ]
         batch, pieces = states.shape[1:], []
-        for index, value in enumerate(self.function(t, x, p)):
+        for index, value in enumerate(self.results(arguments)):
             piece = _as_tensor(value, states)
             if self.outputs is None:
                 self.shape = self.shape if batch or index else tuple(piece.shape)
@@ -182,8 +301,8 @@ def noise_levels(model: Model, time: float, inputs: Sequence[str] = ()) -> Membe
     variables = list(model.variables.values())
     fixed = {variable.name: model.process_noise[variable.place].reshape(variable.shape) for variable in variables}
 
-    def levels(t: Any, x: Named, p: Named) -> list[Any]:
-        varying = {name: function(t, x, p) for name, function in model.varying_noise.items()}
-        return list((fixed | varying).values())
+    def levels(*varying: Any) -> list[Any]:
+        return list((fixed | dict(zip(model.varying_noise, varying, strict=True))).values())
 
-    return MemberFunction(model, levels, "The process noise", time, inputs, variables)
+    function = Several(list(model.varying_noise.values()), levels)
+    return MemberFunction(model, function, "The process noise", time, inputs, variables)

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-WRITING = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"}
+_AUGMENTED = ("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow", "and", "or", "xor", "lshift", "rshift")
+WRITING = {"__setitem__", "__set__", *(f"__i{name}__" for name in _AUGMENTED)}
+VIEWS = {
+    *("__getitem__", "view", "reshape", "flatten", "ravel", "unflatten", "squeeze", "unsqueeze", "transpose", "t"),
+    *("permute", "movedim", "narrow", "select", "diagonal", "unbind", "split", "chunk", "detach", "contiguous"),
+}
 
 
 def in_double(numbers: float | Sequence[float], like: Tensor) -> Tensor:
@@ -39,8 +44,9 @@ class Placing(TorchFunctionMode):
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
         if name == "__get__":  # An attribute, such as a shape.
             return function(*args, **kwargs)
-        # What is written into must stay itself, or the writing would be lost with the copy.
-        kept = int(writes_in_place(name))
+        # What is written into, now or later through a view, must stay itself, or the writing would be lost.
+        views = name in VIEWS and not any(True for _ in tensors_in([*args[1:], *kwargs.values()]))
+        kept = int(views or writes_in_place(name) or bool(kwargs.get("inplace")))
         named = {key: value if key == "out" else self._placed(value) for key, value in kwargs.items()}
         return function(*args[:kept], *map(self._placed, args[kept:]), **named)
 
@@ -55,31 +61,9 @@ class Placing(TorchFunctionMode):
         return value
 
 
-class Watching(TorchFunctionMode):
-    """While it is on, notes whether one tensor is used, and whether anything in float64 is rounded to float32."""
-
-    def __init__(self, watched: Tensor) -> None:
-        super().__init__()
-        self.watched, self.used, self.rounded = watched, False, False
-
-    def __torch_function__(
-        self,
-        function: Callable[..., object],
-        types: object,
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> object:
-        kwargs = kwargs or {}
-        operands, result = list(_tensors([*args, *kwargs.values()])), function(*args, **kwargs)
-        self.used |= any(operand is self.watched for operand in operands)
-        if isinstance(result, Tensor) and result.dtype == torch.float32:
-            self.rounded |= any(operand.dtype == torch.float64 for operand in operands)
-        return result
-
-
-def _tensors(value: object) -> Iterator[Tensor]:
+def tensors_in(value: object) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _tensors(item)
+            yield from tensors_in(item)

@@ -10,12 +10,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchda.errors import InputError, as_numbers, described
+from torchda.models.captured import Captured
 from torchda.models.layout import Computed, Layout, Variable
 from torchda.models.named import Named, noting, split
 from torchda.models.placement import Placing
 from torchda.models.relocation import on_cpu
 from torchda.models.sampling import draw
 from torchda.randomness import Stream, generator
+
+ADVICE = "Give the uncertain part a parameter of its own, with a prior."
 
 
 def with_computed_starts(states: Mapping[str, Any], parameters: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -32,14 +35,16 @@ def with_computed_starts(states: Mapping[str, Any], parameters: Mapping[str, Any
 
 
 def _tried(name: str, function: Callable[[Any], Any], parameters: Mapping[str, Tensor]) -> Computed:
-    reads = set[str]()
+    reads, captured = set[str](), Captured(f"The start of '{name}'", [function], ADVICE)
     try:
-        return Computed(function, tuple(_evaluated(function, noting(reads)(parameters)).shape), frozenset(reads))
+        shape = tuple(_evaluated(function, parameters, noting(reads)).shape)
     except Exception as error:
         raise InputError(
             f"The start of '{name}' must be a function of p alone that returns numbers, and it failed on a draw from "
             f"the prior: {described(error)}"
         ) from error
+    captured.require_repeatable(lambda: _evaluated(function, parameters).detach().numpy().tobytes())
+    return Computed(function, shape, frozenset(reads | (captured.names & parameters.keys())))
 
 
 def started(layout: Layout, values: Tensor) -> Tensor:
@@ -48,22 +53,28 @@ def started(layout: Layout, values: Tensor) -> Tensor:
         return values
     parameters, values = values[..., layout.state_size :].flatten(0, -2).cpu().double(), values.clone()
     for state in layout.computed:
-        starts = _for_each(partial(_start, layout, state), parameters)
+        assert isinstance(state.prior, Computed)
+        captured = Captured(f"The start of '{state.name}'", [state.prior.function], ADVICE)
+        starts = captured.without_own_draws(partial(_for_each, partial(_start, layout, state), parameters))
         values[..., state.place] = starts.reshape(*values.shape[:-1], -1).to(values)
     return values
 
 
 def _start(layout: Layout, state: Variable, parameters: Tensor) -> Tensor:
     assert isinstance(state.prior, Computed)
-    return _evaluated(state.prior.function, Named(layout.constants | split(layout.parameters, parameters)))
+    return _evaluated(state.prior.function, layout.constants | split(layout.parameters, parameters))
 
 
-def _evaluated(function: Callable[[Any], Any], parameters: Named) -> Tensor:
-    """On the CPU, also if the function has captured a GPU's tensors."""
+def _evaluated(function: Callable[[Any], Any], parameters: Mapping[str, Tensor], named: type[Named] = Named) -> Tensor:
+    """On copies, and on the CPU also if the function has captured a GPU's tensors."""
+
+    def on_copies() -> Tensor:
+        return _as_tensor(function(named({name: value.clone() for name, value in parameters.items()})))
+
     with suppress(RuntimeError):
-        return _as_tensor(function(parameters))
+        return on_copies()
     with Placing(torch.empty(0, dtype=torch.float64, device="cpu")):
-        return _as_tensor(function(parameters))
+        return on_copies()
 
 
 def _for_each(function: Callable[[Tensor], Tensor], members: Tensor) -> Tensor:

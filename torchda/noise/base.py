@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 
 from torchda.devices import read_together, sent
 from torchda.errors import InputError, as_numbers, require_number
+from torchda.models.captured import Captured
 
 
 @dataclass(frozen=True)
@@ -118,10 +119,12 @@ class Sampled(NoiseLaw):
         self._sample, self._log_density = sample, log_density
 
     def sample(self, predicted: Tensor, rng: Generator) -> Tensor:
-        measured = self._sample(predicted.clone(), rng)
+        advice = "Draw from the generator that it is handed, as in torch.randn(predicted.shape, generator=generator)."
+        captured = Captured("The function of a Sampled noise", [self._sample], advice)
+        measured = captured.without_own_draws(lambda: self._sample(predicted.clone(), rng))
         if not isinstance(measured, Tensor) or measured.shape != predicted.shape:
             raise InputError("A noise function must return a tensor with the shape of the predictions it is given.")
         return measured.to(predicted)
 
     def log_density(self, measured: Tensor, predicted: Tensor) -> Tensor | None:
-        return None if self._log_density is None else self._log_density(measured, predicted)
+        return None if self._log_density is None else self._log_density(measured.clone(), predicted.clone())

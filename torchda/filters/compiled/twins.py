@@ -18,7 +18,7 @@ from torchda.filters.compiled.formulas import (
 )
 from torchda.filters.compiled.kernel import NO_METHOD, CycleKernel
 from torchda.filters.compiled.movers import mover_of
-from torchda.filters.context import Context, user_functions
+from torchda.filters.context import Context
 from torchda.filters.ensemble.base import EnsembleFilter, LinearFilter
 from torchda.filters.ensemble.denkf import DEnKF
 from torchda.filters.ensemble.enkf import EnKF
@@ -35,15 +35,11 @@ from torchda.forecast.flows import SampledFlow
 from torchda.forecast.propagator import Propagator
 from torchda.forecast.solver import NoKernel
 from torchda.forecast.taylor import TaylorFlow
-from torchda.kernels.digest import digest
 from torchda.kernels.equations import tangent
-from torchda.kernels.program import Untraceable
 from torchda.kernels.sources.cycle.layout import Dynamics, Formula, Method, Mover, Problem, Variables
-from torchda.kernels.trace import trace
 from torchda.models.functions import MemberFunction
 from torchda.models.moving import moving_places, moving_variables
 from torchda.models.truncation import needed_clearance
-from torchda.noise import LogNormal
 
 TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.
@@ -77,29 +73,6 @@ def solvers_of(filter: AnyFilter, context: Context) -> Solvers:
     flow = filter.flow(context)
     assert isinstance(flow, TaylorFlow | SampledFlow)
     return flow.solver.solvers if isinstance(flow, TaylorFlow) else flow.propagator.solvers
-
-
-class Captured:
-    """Tells whether the functions that torch would call anew in each row still compute what they did."""
-
-    def __init__(self, filter: AnyFilter, context: Context) -> None:
-        self.solvers, self.functions = solvers_of(filter, context), user_functions(context)
-        if context.model.continuous:  # The forecast's own kernel looks after the right-hand side.
-            del self.functions["rhs"]
-        # Plain Gaussian levels are copied when the sensors are set up. A log-normal one may be the user's own tensor.
-        self.levels = [law.std for _, law in context.sensors.laws if isinstance(law, LogNormal) and not law.varying]
-        self.kernel, self.digests, self.no_gradients = self.solvers.kernel, self._digests(), context.empty()
-
-    def changed(self) -> bool:
-        self.solvers.suiting(self.no_gradients)
-        return self.solvers.kernel is not self.kernel or self._digests() != self.digests
-
-    def _digests(self) -> list[object] | None:
-        try:
-            traced = (digest(trace(function)) for function in self.functions.values())
-            return [*traced, *(level.tolist() for level in self.levels)]
-        except Untraceable:
-            return None
 
 
 def require_small_and_plain(context: Context) -> None:

@@ -42,6 +42,10 @@ class WindowEnsemble(LaggedEnsemble):
                 values = propagate(values, interval, rng)[0]
         return values
 
+    def from_now(self) -> Self:
+        """With a window that starts at the present, since the model that led here no longer holds."""
+        return self.moved(self.values, past=self.past[:, :, :0], intervals=())
+
     def tensors(self) -> dict[str, Tensor]:
         rows = [interval.numbers for interval in self.intervals]
         stored = torch.tensor(rows, dtype=torch.float64, device=self.values.device)

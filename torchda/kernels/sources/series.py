@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torchda.kernels.sources.rk4 import after_0, after_1, after_2, after_3
 
 LANES = 8  # Expansions are advanced this many at a time, side by side in memory.
-ADD, SUB, MUL, SCALE, FILL, ACCUMULATE = range(6)
+ADD, SUB, MUL, SCALE, FILL, ACCUMULATE, KEEP = range(7)
 
 
 @intrinsic
@@ -64,6 +64,9 @@ def play(code: ndarray, numbers: ndarray, work: ndarray, starts: ndarray, pairs:
             factor = numbers[b]
             for i in range(size):
                 work[out, i] = work[a, i] * factor
+        elif operation == KEEP:
+            for i in range(size):
+                work[out, i] = work[a, i] if numbers[b] != 0 else 0.0
         elif operation == FILL:
             for i in range(size):
                 work[out, i] = 0.0

@@ -1,0 +1,142 @@
+"""Watches one call of a user's function on one member, to learn what holds for all of its calls."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchda.errors import InputError
+from torchda.models.placement import tensors_in, writes_in_place
+
+# Each element of the result follows from the same element of the operands. Names lack their underscores.
+ELEMENTWISE = {
+    *("add", "sub", "rsub", "mul", "div", "rdiv", "divide", "true_divide", "pow", "rpow", "neg", "positive", "abs"),
+    *("floordiv", "rfloordiv", "floor_divide", "remainder", "rmod", "fmod", "floor", "ceil", "round", "trunc", "sign"),
+    *("square", "sqrt", "rsqrt", "reciprocal", "exp", "expm1", "log", "log1p", "log2", "log10", "logaddexp", "hypot"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("arcsin", "arccos", "arctan", "arctan2", "deg2rad", "rad2deg", "erf", "erfc", "lgamma", "sigmoid", "softplus"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "xor", "invert", "logical_and", "logical_or", "logical_not"),
+    *("where", "maximum", "minimum", "clamp", "clip", "clamp_min", "clamp_max", "relu", "heaviside"),
+    *("zeros_like", "ones_like", "clone", "double", "to"),
+}
+# The result's shape does not depend on the operands' values.
+SHAPING = {"stack", "cat", "reshape", "view", "unsqueeze", "expand", "expand_as", "float", "type_as", "as_tensor"}
+HARMLESS = {"dtype", "device"}
+EXPOSING = {"numpy", "array"}  # They give memory to NumPy, whose writes are not seen.
+READING = {*EXPOSING, "bool", "float", "int", "index", "item", "tolist"}  # They give values to Python.
+
+Call = Callable[..., object]
+
+
+def name_of(function: Call) -> str:
+    """Of a torch function, or of the attribute that it gets."""
+    name = getattr(function, "__name__", "")
+    return str(getattr(function, "__self__").__name__ if name == "__get__" else name)  # noqa: B009
+
+
+def written_by(name: str, args: Sequence[object], kwargs: Mapping[str, object]) -> list[Tensor]:
+    """The tensors that this call changes."""
+    in_place = writes_in_place(name) or bool(kwargs.get("inplace"))
+    return list(tensors_in([args[:1] if in_place else (), kwargs.get("out")]))
+
+
+class Watching(TorchFunctionMode):
+    """Follows the time and the inputs (the `drive`) and the member's variables through torch's operations.
+
+    As long as none of them reaches Python, the function does the same operations in every call.
+
+    Attributes:
+        steady: Whether all of them stayed within torch.
+        elementwise: Whether the member met only elementwise operations on scalars, which a batch may be given to.
+        writes: Whether anything was changed in place.
+        reads_time: Whether the time was used.
+        rounds: Whether something in float64 was rounded to float32.
+        record: The operations with all other values that entered them. While it is the same, so is the function.
+    """
+
+    def __init__(self, times: Sequence[Tensor], inputs: Iterable[Tensor], member: Iterable[Tensor]) -> None:
+        super().__init__()
+        self.steady, self.elementwise, self.writes, self.reads_time, self.rounds = True, True, False, False, False
+        self.record: list[Hashable] = []
+        self._times, self._drive = {id(time) for time in times}, set[int]()
+        self._followed: dict[int, tuple[int, Tensor]] = {}  # By id, its number. Holding it keeps the id its own.
+        self._follow([*times, *inputs], drive=True)
+        self._follow(member, drive=False)
+
+    def __torch_function__(
+        self, function: Call, types: object, args: Sequence[object] = (), kwargs: Mapping[str, object] | None = None
+    ) -> object:
+        name, kwargs = name_of(function), kwargs or {}
+        if name in HARMLESS:
+            return function(*args)
+        given = [*args, *kwargs.values()]
+        operands, written = list(tensors_in(given)), written_by(name, args, kwargs)
+        followed = [id(operand) for operand in operands if id(operand) in self._followed]
+        if followed:
+            self.record.append((name, *kwargs, self._noted(given)))
+        result, name = function(*args, **kwargs), name.strip("_")
+        self.writes |= bool(written) or name in EXPOSING
+        if isinstance(result, Tensor) and result.dtype == torch.float32:
+            self.rounds |= any(operand.dtype == torch.float64 for operand in operands)
+        if not followed:
+            return result
+
+        elementwise = name in ELEMENTWISE or (name in ("max", "min") and len(operands) == 2)
+        elementwise &= isinstance(result, Tensor) and all(self._is_of_member(target) for target in written)
+        self.steady &= name not in READING or isinstance(result, Tensor)
+        self.reads_time |= not self._times.isdisjoint(followed)
+        if not self._drive.isdisjoint(followed):
+            self.steady &= elementwise or (name in SHAPING and not written)
+        if not (of_drive := self._drive.issuperset(followed)):
+            # Among a batch and scalars the batch's dtype wins, and among scalars the widest.
+            wide = isinstance(result, Tensor) and not result.ndim and result.dtype in (torch.float64, torch.bool)
+            self.elementwise &= elementwise and wide
+        self._follow(tensors_in(result), drive=of_drive)
+        return result
+
+    def returned(self, results: Sequence[object]) -> None:
+        self.record.append(self._noted(results))
+        self.reads_time |= any(id(tensor) in self._times for tensor in tensors_in(results))
+        self.elementwise &= all(isinstance(value, int | float) or getattr(value, "ndim", 1) == 0 for value in results)
+
+    def _is_of_member(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._followed and id(tensor) not in self._drive
+
+    def _follow(self, tensors: Iterable[Tensor], drive: bool) -> None:
+        for tensor in tensors:
+            if id(tensor) not in self._followed:
+                self._followed[id(tensor)] = len(self._followed), tensor
+                if drive:
+                    self._drive.add(id(tensor))
+
+    def _noted(self, value: object) -> Hashable:
+        if isinstance(value, list | tuple):
+            return tuple(map(self._noted, value))
+        if isinstance(value, Tensor):
+            if id(value) in self._followed:
+                return self._followed[id(value)][0]
+            numbers = value if value.layout == torch.strided else value.to_sparse_coo().coalesce().values()
+            value = (numbers.float() if numbers.dtype == torch.bfloat16 else numbers).numpy(force=True)
+        if isinstance(value, np.ndarray):
+            return value.shape, value.tobytes()
+        return repr(value) if isinstance(value, int | float | complex | str | slice | np.generic) else None
+
+
+class Guarding(TorchFunctionMode):
+    """While it is on, refuses to write into these known parameters, which are too large to be copied for each call."""
+
+    def __init__(self, parameters: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.names = {value.untyped_storage().data_ptr(): name for name, value in parameters.items()}
+
+    def __torch_function__(
+        self, function: Call, types: object, args: Sequence[object] = (), kwargs: Mapping[str, object] | None = None
+    ) -> object:
+        for target in written_by(name_of(function), args, kwargs or {}):
+            with suppress(RuntimeError):  # A batch under vmap has no memory of its own, and is no parameter.
+                if name := self.names.get(target.untyped_storage().data_ptr()):
+                    raise InputError(f"the large parameter '{name}' is changed in place. Change a clone() of it")
+        return function(*args, **(kwargs or {}))
