@@ -24,6 +24,9 @@ class Solvers:
     """
 
     def __init__(self, plan: Plan, system: System, batch: int) -> None:
+        fixed_steps = plan.model.continuous and not plan.integrator.adaptive
+        if fixed_steps and system.holding is not None and system.keeps_inside():
+            system = replace(system, holds=False)  # The fastest kernels hold nothing.
         self.plan, self.system, self.batch = plan, system, batch
         self._choose()
         self.compile_seconds = self.kernel.compile_seconds if self.kernel else 0.0

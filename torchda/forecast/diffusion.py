@@ -18,6 +18,15 @@ from torchda.models.functions import right_hand_side
 from torchda.polynomials.taylor import taylor_algebra
 
 
+class Covariances(System):
+    """Every variable, the parameters too, is followed by its row of a covariance."""
+
+    @property
+    def layout(self) -> tuple[int, int]:
+        assert self.rhs is not None
+        return self.rhs.model.size, 1 + self.rhs.model.size
+
+
 class Diffusion:
     """Integrates  dP/dt = J P + P Jᵀ + Q  from zero, with the Jacobian J along the trajectory from a central point.
 
@@ -30,7 +39,7 @@ class Diffusion:
         self.linearised: Rates = linearised(rhs, algebra)
         variances = self.model.process_noise.square()
         derive = None if variances.requires_grad else partial(lyapunov, variances=variances.tolist())
-        self.tangent = Solvers(plan, System(self._rates, 1, rhs, derive), runs)
+        self.tangent = Solvers(plan, Covariances(self._rates, 1, rhs, derive), runs)
         rates = self.linearised
         if not (self.tangent.kernel or plan.no_kernel()) and isinstance(rates, Player) and not rates.tape.functions:
             self.linearised = kernel = SeriesKernel(rates)

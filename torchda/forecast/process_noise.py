@@ -13,7 +13,7 @@ from torchda.beliefs.portion import Portion
 from torchda.devices import sent, sent_numbers
 from torchda.forecast.integrator import Integrator, Interval
 from torchda.forecast.solver import BULK, Solver, bulk_of
-from torchda.forecast.system import Field, Rates
+from torchda.forecast.system import System
 from torchda.models.functions import MemberFunction
 from torchda.models.model import Model
 from torchda.randomness import normal
@@ -58,7 +58,7 @@ class ProcessNoise:
 
     model: Model
     integrator: Integrator
-    rates: Rates
+    system: System
     varying: MemberFunction | None
     portion: Portion
 
@@ -164,7 +164,7 @@ class ProcessNoise:
             levels = self.levels(values.double(), time, interval).reshape(-1, self.model.size)
             kick = PROBE * gap**0.5 * levels.T[: len(states)]
             kick[1::2] *= -1
-            field = Field(self.rates, parameters, interval)
+            field = self.system.field(parameters, interval)
             return ((field(time, states + kick) - field(time, states)) / kick).abs().nan_to_num(0, 0, 0)
 
 

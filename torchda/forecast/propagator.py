@@ -28,7 +28,7 @@ class Propagator:
             system = System(self.simulation)
         varying = noise_levels(plan.model, plan.start, plan.inputs) if plan.model.varying_noise else None
         self.solvers = Solvers(plan, system, members)
-        self.noise = ProcessNoise(self.model, self.integrator, system.rates, varying, portion)
+        self.noise = ProcessNoise(self.model, self.integrator, self.solvers.system, varying, portion)
         self.kernel, self.reason = self.solvers.kernel, self.solvers.reason
         self.fused, self.compile_seconds = self.kernel is not None, self.solvers.compile_seconds
         plan.require_kernel(self)

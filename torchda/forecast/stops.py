@@ -1,4 +1,4 @@
-"""The times that no step may cross: the model's breakpoints, and the switches that its trace shows."""
+"""The times that no step may cross: the model's breakpoints, and its switches and pulses."""
 
 from collections.abc import Iterator
 
@@ -8,44 +8,53 @@ from torch import Tensor
 
 from torchda.devices import sent_indices, sent_numbers
 from torchda.forecast.interval import Interval, margin_of
+from torchda.forecast.scan import Scan
 from torchda.forecast.solver import Solver
 from torchda.forecast.system import Field, System
-from torchda.kernels.equations import equations_of
 from torchda.kernels.graph import Evaluation
 from torchda.kernels.program import Untraceable
 from torchda.kernels.sources.methods import HORIZON
 from torchda.kernels.switches import until_switch
-from torchda.kernels.trace import trace
 
 
 class Stops:
     """Finds them for adaptive steps in torch. An expansion stops where its mean would."""
 
-    def __init__(self, system: System) -> None:
-        self.system, rhs = system, system.rhs
+    def __init__(self, system: System, scans: bool) -> None:
+        """`scans` says whether to search a function that cannot be traced."""
+        self.system = system
         self._until: Evaluation | None = None
-        if rhs is None or not (rhs.reads_time or rhs.inputs):
+        self._scans: list[Scan] = []
+        timed = [function for function in system.functions if function.reads_time or function.inputs]
+        if not timed:
             return
         try:
-            self._equations = equations_of(trace(rhs, detached=True), rhs)
+            self._equations = system.driving_equations()
             self._horizon = self._equations.graph.leaf()
             until = until_switch(self._equations, self._horizon)
+            self._until = Evaluation([until]) if until.number is None else None
         except Untraceable:
-            return
-        self._until = Evaluation([until]) if until.number is None else None
+            self._scans = [Scan(function) for function in timed if scans]
 
-    def possible(self) -> bool:
-        return self._until is not None or (self.system.rhs is not None and len(self.system.rhs.model.breakpoints) > 0)
+    def possible(self, field: Field, times: np.ndarray) -> bool:
+        given = self.system.rhs is not None and len(self.system.rhs.model.breakpoints) > 0
+        return given or self._until is not None or len(self.known(field, times)) > 0
+
+    def known(self, field: Field, times: np.ndarray) -> np.ndarray:
+        """Those between the first and the last time that are the same for all columns, in order."""
+        found = np.concatenate([times[:0], *(scan(field.interval, times) for scan in self._scans)])
+        inner = (found > times[0] + margin_of(times)) & (found < times[-1] - margin_of(times))
+        return np.union1d(self.system.breakpoints(times), found[inner])
 
     def after(self, field: Field, begin: Tensor, end: float, times: np.ndarray) -> Tensor:
         """Each column's next stop after its own time `begin`, on the way to `end` in a forecast over `times`."""
         margin, interval = margin_of(times), field.interval
-        earliest, given = begin + margin, self.system.breakpoints(times)
+        earliest, given = begin + margin, self.known(field, times)
         stops = sent_numbers([*given[given < end - margin], end], begin)
         stop = stops[torch.searchsorted(stops, earliest, right=True).clamp_max(len(stops) - 1)]
         if self._until is None:
             return stop
-        equations, means = self._equations, field.parameters.detach()[:: self.system.terms].double()
+        equations, means = self._equations, self.system.parameters_of(field).detach().double()
         shared = begin.new_tensor([HORIZON * (times[-1] - times[0]), *interval.shared])
         leaves = [equations.time, self._horizon, *equations.shared, *equations.parameters]
         switch = earliest + self._until(dict(zip(leaves, [earliest, *shared, *means], strict=True)), earliest)[0]

@@ -10,27 +10,28 @@ from torch import Tensor
 from torchda.kernels.equations import Equations
 from torchda.kernels.graph import Evaluation, Scalar, Varies, ordered, slopes
 from torchda.kernels.operations import OPERATIONS
+from torchda.kernels.pulses import centres
 
 
 def until_switch(equations: Equations, horizon: Scalar) -> Scalar:
-    """The time from now to the next switch that depends on no state. Infinity if there is none.
+    """The time from now to the next switch that depends on no state, or the middle of a smooth pulse. Or infinity.
 
     Each edge is followed along its tangent, which is exact for one that is linear up to the next switch, as that of
     `t % 24 < 0.5` is. For a curved one it is a step of Newton's method, no longer than `horizon`, and shortened by
     twice its error so that the stops close in on the switch from before it.
     """
     graph, time, waits = equations.graph, equations.time, []
-    for scalar in ordered(equations.rates, Varies.TIME):
-        if scalar.varies != Varies.TIME or not scalar.arguments:
+    forcing = [own for own in ordered(equations.rates, Varies.TIME) if own.varies == Varies.TIME and own.arguments]
+    switches = [edge for scalar in forcing for edge in OPERATIONS[scalar.operation].edges(scalar, *scalar.arguments)]
+    for edge, switching in (dict.fromkeys(centres(forcing, time), False) | dict.fromkeys(switches, True)).items():
+        if (speed := slopes(edge, Varies.TIME).get(time)) is None:
             continue
-        for edge in OPERATIONS[scalar.operation].edges(scalar, *scalar.arguments):
-            if (speed := slopes(edge, Varies.TIME).get(time)) is None:
-                continue
-            wait = -edge / speed
-            if (bend := slopes(speed, Varies.TIME).get(time)) is not None:
-                wait = wait * (1 + 2 * (wait * bend / speed).apply("abs")).apply("rsqrt")
+        wait = -edge / speed
+        if (bend := slopes(speed, Varies.TIME).get(time)) is not None:
+            wait = wait * (1 + 2 * (wait * bend / speed).apply("abs")).apply("rsqrt")
+            if switching:
                 waits.append(graph.apply("where", speed.apply("ne", 0.0), horizon, math.inf))
-            waits.append(graph.apply("where", wait.apply("gt", 0.0), wait, math.inf))
+        waits.append(graph.apply("where", wait.apply("gt", 0.0), wait, math.inf))
     return reduce(lambda a, b: a.apply("minimum", b), waits, graph.constant(math.inf))
 
 
@@ -86,10 +87,10 @@ def softened(equations: Equations, widths: list[Scalar]) -> list[Scalar]:
 class Ramps:
     """The softened rates in torch. Each argument's first axis runs over its leaves, and the others broadcast."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, held: Callable[[list[Scalar]], list[Scalar]]) -> None:
         widths = [equations.graph.leaf(Varies.RAMP) for _ in equations.states]
         self.leaves = [equations.time, *equations.states, *widths, *equations.parameters, *equations.shared]
-        self.evaluation = Evaluation(softened(equations, widths))
+        self.evaluation = Evaluation(held(softened(equations, widths)))
 
     def __call__(self, time: Tensor, states: Tensor, widths: Tensor, parameters: Tensor, shared: Tensor) -> Tensor:
         values = [time, *states, *widths, *parameters, *shared]

@@ -71,7 +71,7 @@ def mover_of(solvers: Solvers, points: int) -> Mover:
         method=methods.EXPLICIT if isinstance(kernel, AdaptiveKernel) else methods.RK4,
         settings=_settings(kernel),
         groups=kernel.groups,
-        scales=kernel.scales,
+        scales=kernel.traits,
     )
 
 
@@ -87,7 +87,8 @@ def _kernel(solvers: Solvers, points: int) -> Solver | None:
         kernel = kernel.solver
     if plan.integrator.kind is not RK4 or isinstance(kernel, RK4Kernel) or solvers.system.derive is None:
         return kernel
-    if points == 1 and plan.steps >= MANY_STEPS and (own := _straight_kernel(solvers.system)):
+    long = points == 1 and plan.steps >= MANY_STEPS
+    if long and solvers.system.holding is None and (own := _straight_kernel(solvers.system)):
         return own
     return kernel if isinstance(kernel, Interpreted) else InterpretedRK4(solvers.system, plan.integrator)
 

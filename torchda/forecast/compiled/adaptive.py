@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class AdaptiveKernel(Interpreted):
     def __init__(self, system: System, integrator: "Integrator", always_stiff: bool) -> None:
         super().__init__(system, integrator)
-        self.always_stiff, self.jumps = always_stiff, jumps_with_states(self.equations)
+        self.always_stiff, self.jumps = always_stiff, jumps_with_states(system.free_equations)
         self._report = np.zeros((1, 2), np.int64)
         if always_stiff and self.stiff is None:
             raise NoKernel("its Jacobian is too large to derive")
@@ -31,7 +31,7 @@ class AdaptiveKernel(Interpreted):
     def stiff(self) -> Lowered | None:
         """The Jacobian is derived when a member first needs it."""
         try:
-            return lowered(self.equations, stiff=True)
+            return lowered(self.system, stiff=True)
         except Untraceable:
             return None
 

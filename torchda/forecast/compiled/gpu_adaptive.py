@@ -1,7 +1,7 @@
 """Adaptive explicit steps in Triton, each member's own. Torch takes over the members that those do not get through."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -37,12 +37,18 @@ class GpuDopri5(GpuKernel):
     def functions(self) -> list[Function]:
         equations, graph = self.equations, self.equations.graph
         horizon, rtol = graph.leaf(Varies.RAMP), graph.leaf(Varies.RAMP)
-        reach = [graph.leaf(Varies.STATE) for _ in equations.states]
-        tolerances = self._tolerances(reach, rtol)
+        states, traits = equations.states, self.system.traits(len(equations.states)).T.tolist()
+        reach, peaks = ([graph.leaf(Varies.STATE) for _ in states] for _ in range(2))
+        tolerances, births = self._at_the_start(reach, rtol, traits[methods.SCALE])
+        jittered = [state * (1 + jitter) for state, jitter in zip(states, traits[methods.JITTER], strict=True)]
         return [
             *super().functions(),
             Function("until_switch", {"time": equations.time, "horizon": horizon}, until_switch(equations, horizon)),
-            Function("tolerances", {"states": equations.states, "reach": reach, "rtol": rtol}, tolerances),
+            Function("tolerances", {"states": states, "reach": reach, "rtol": rtol}, tolerances),
+            Function("births", {"states": states, "reach": reach}, births),
+            Function("tops", {"sizes": states}, self._tops(states)),
+            Function("jittered", {"states": states}, jittered),
+            Function("mattering", {"top": states, "peak": peaks}, _mattering(states, peaks, traits[methods.REGROWS])),
         ]
 
     def move(self, values: Tensor, times: np.ndarray, interval: Interval) -> Tensor:
@@ -54,14 +60,18 @@ class GpuDopri5(GpuKernel):
         trajectory = self.launch(values, times, interval, np.append(settings, stops), len(stops), report)
         status, accepted = report.cpu().numpy()
         self._steps = accepted
-        if len(left := np.flatnonzero((status != methods.DONE) & (status != methods.BLOWN_UP))):
-            members, count = sent_indices(left, values), trajectory.shape[1]
-            states, parameters = values[members].T.contiguous().tensor_split([count])
-            solved = self.unfinished(Field(self.system.rates, parameters, interval), states, times, status)
-            trajectory[..., members], values[members, :count] = solved, solved[-1].T
+        unresolved = status == methods.UNRESOLVED
+        unfinished = (status != methods.DONE) & (status != methods.BLOWN_UP) & ~unresolved
+        # A state that is far smaller than was guessed is rare, so the second try is left to torch.
+        for chosen, solve in (unresolved, self.stepper.within_bounds), (unfinished, partial(self.unfinished, status)):
+            if chosen.any():
+                members, count = sent_indices(np.flatnonzero(chosen), values), trajectory.shape[1]
+                states, parameters = values[members].T.contiguous().tensor_split([count])
+                solved = solve(self.system.field(parameters, interval), states, times)
+                trajectory[..., members], values[members, :count] = solved, solved[-1].T
         return trajectory
 
-    def unfinished(self, field: Field, states: Tensor, times: np.ndarray, status: np.ndarray) -> Tensor:
+    def unfinished(self, status: np.ndarray, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
         """The trajectory of the members that the kernel left, from their start. `status` is that of all members.
 
         Here they have used up their steps. As in torch, that is an error if most have.
@@ -70,23 +80,25 @@ class GpuDopri5(GpuKernel):
             raise out_of_steps(self.integrator, times, stiff_solver=False)
         return states.new_full((len(times) - 1, *states.shape), math.nan)
 
-    def _tolerances(self, reach: list[Scalar], rtol: Scalar) -> list[Scalar]:
-        """Those of `steppers.scales.tolerances`, on scalars."""
-        states, graph = self.equations.states, self.equations.graph
-        scales, own = self.system.scales(len(states)).tolist(), list[Scalar]()
-        for first, end in pairwise(self.system.groups(len(states))):
-            sizes = [state.apply("abs") for state in states[first:end]]
-            floor = methods.VECTOR_SHARE * reduce(_larger, sizes)
-            own += [_larger(size, floor) for size in sizes] if len(sizes) > 1 else sizes
+    def _tops(self, sizes: list[Scalar]) -> list[Scalar]:
+        groups = (sizes[first:end] for first, end in pairwise(self.system.groups(len(sizes))))
+        return [top for group in groups for top in [reduce(_larger, group)] * len(group)]
+
+    def _at_the_start(self, reach: list[Scalar], rtol: Scalar, scales: list[float]) -> tuple[list[Scalar], list[Scalar]]:
+        """`Tolerance.coarsest`, and the sizes for leaving zero of `Tolerance.started`, on scalars."""
+        sizes = [state.apply("abs") for state in self.equations.states]
+        tops, zero = self._tops(sizes), self.equations.graph.zero
+        own = [_larger(size, methods.VECTOR_SHARE * top) for size, top in zip(sizes, tops, strict=True)]
         least = reduce(_smaller, [size.apply("where", size, math.inf) for size in own])
         least = least.apply("lt", math.inf).apply("where", least, 1.0)
         shares = [size / scale for size, scale in zip(own, scales, strict=True) if scale > 0]
-        activity, found = _smaller(reduce(_larger, shares, graph.zero), 1.0), []
+        activity, magnitudes, found = _smaller(reduce(_larger, shares, zero), 1.0), [], []
         for size, reached, scale in zip(own, reach, scales, strict=True):
             borrowed = _smaller(least, reached.apply("where", reached, math.inf))
-            magnitude = _larger(size.apply("where", size, borrowed), methods.TINIEST)
+            magnitudes.append(magnitude := _larger(size.apply("where", size, borrowed), methods.TINIEST))
             found.append(_larger(methods.ABSOLUTE_SHARE * rtol * magnitude, methods.NOISE_SHARE * scale * activity))
-        return found
+        birth = methods.BIRTH_SHARE * reduce(_smaller, magnitudes)
+        return found, [top.apply("where", 0.0, birth) for top in tops]
 
 
 class GpuAuto(GpuDopri5):
@@ -98,13 +110,20 @@ class GpuAuto(GpuDopri5):
         self.patience = patience
         super().__init__(stepper, device)
 
-    def unfinished(self, field: Field, states: Tensor, times: np.ndarray, status: np.ndarray) -> Tensor:
+    def unfinished(self, status: np.ndarray, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
         solved, exhausted = self.stepper.stiff.solved(field, states, times)
         if exhausted and not (status == methods.DONE).any() and solved[-1, 0].isnan().all():
             raise out_of_steps(self.integrator, times, stiff_solver=True)
         if states.shape[1] > (1 - BULK) * len(status):
             self._steps = np.maximum(self._steps, self.stepper.stiff.accepted_steps())
         return solved
+
+
+def _mattering(tops: list[Scalar], peaks: list[Scalar], regrows: list[float]) -> list[Scalar]:
+    graph = tops[0].graph
+    deep = [top.apply("lt", methods.TROUGH * peak) for top, peak, own in zip(tops, peaks, regrows, strict=True) if own]
+    in_trough = graph.total(deep)
+    return [graph.constant(1.0) if own else in_trough for own in regrows]
 
 
 def _larger(a: Scalar, b: Scalar | float) -> Scalar:

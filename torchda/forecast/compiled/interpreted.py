@@ -44,10 +44,11 @@ class Lowered:
     pattern: Elimination
 
 
-def lowered(equations: Equations, stiff: bool) -> Lowered:
+def lowered(system: System, stiff: bool) -> Lowered:
+    equations = system.free_equations
     graph, states = equations.graph, equations.states
     horizon, widths = graph.leaf(), [graph.leaf(Varies.RAMP) for _ in states]
-    rates = softened(equations, widths) if stiff else equations.rates
+    rates = system.held(softened(equations, widths)) if stiff else system.equations.rates
     jacobian, pattern = _jacobian(equations, rates) if stiff else ([], elimination([]))
     leaves = [equations.time, *states, *widths, *equations.parameters, horizon, *equations.shared]
     return Lowered(assemble(leaves, [rates, [until_switch(equations, horizon)], jacobian]), pattern)
@@ -82,16 +83,16 @@ class Interpreted(Solver):
         self.system, self.integrator = system, integrator
         try:
             self.equations = system.equations
-            self.plain = lowered(self.equations, stiff=False)
+            self.plain = lowered(system, stiff=False)
         except Untraceable as cause:
             raise NoKernel(f"the right-hand side cannot be traced ({cause})") from None
         dense = len(self.plain.bytecode.code) > max(DENSE, DENSE_PER_STATE * len(self.equations.states))
         if dense and integrator.fused is not True:
             raise NoKernel("the right-hand side multiplies large dense matrices, which torch does faster")
-        source = source_of("methods", "lanes") + interpreter() + text_of("block", "control")
+        source = source_of("methods", "lanes") + interpreter() + text_of("block", "tolerance", "control")
         self.kernel, self.compile_seconds = timed_kernel(source, "solve", SIGNATURE)
         self.states, self.groups = len(self.equations.states), system.groups(len(self.equations.states))
-        self.scales = system.scales(self.states)
+        self.traits = system.traits(self.states).ravel()
         if not system.agrees_with(self._rates):
             raise NoKernel(UNFAITHFUL)
 
@@ -148,7 +149,7 @@ class Interpreted(Solver):
             room = aligned(edges[-1], methods.LANES)
             room[start : start + len(numbers)] = numbers[:, None]
             parts = [room[low:high] for low, high in zip([0, *edges], edges, strict=False)]
-            given = method, chosen, job.values, times, job.stops, job.settings, self.groups, self.scales
+            given = method, chosen, job.values, times, job.stops, job.settings, self.groups, self.traits
             self.kernel(first, last, *given, *tables, *parts, job.trajectory, job.report)
 
         work = len(chosen) * (len(bytecode.code) + 8 * self.states) * (CALLS[method] + 4 * len(times))

@@ -32,16 +32,10 @@ class WatchedField(GuardedField):
 
     def __init__(self, field: Field, states: Tensor, span: float, max_steps: int) -> None:
         super().__init__(field, states, span, max_steps)
-        self.calls: list[tuple[Tensor, Tensor]] = []
         self.checkpoint = -math.inf, 0
 
     def patience(self) -> int:
         return PATIENCE
-
-    def __call__(self, t: Tensor, states: Tensor) -> Tensor:
-        rates = super().__call__(t, states)
-        self.calls = [*self.calls[-1:], (states.detach(), rates.detach())]
-        return rates
 
     def callback_step(self, t: Tensor, states: Tensor, step: Tensor) -> None:
         super().callback_step(t, states, step)
@@ -89,7 +83,7 @@ class Auto(Dopri5):
         return GpuAuto(self, device, PATIENCE)
 
     def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
-        if self.stops.possible() and any(islice(self.stops.shared(field, times), MOST_SHARED_STOPS, None)):
+        if self._stops_often(field, states, times):
             solved = self.stiff.advance(field, states, times)
             self._accepted = self.stiff.accepted_steps()
             return solved
@@ -105,6 +99,13 @@ class Auto(Dopri5):
         if len(members) > (1 - BULK) * states.shape[1]:
             self._accepted = max(self._accepted, self.stiff.accepted_steps())
         return solved
+
+    def _stops_often(self, field: Field, states: Tensor, times: np.ndarray) -> bool:
+        """Whether members had better take their own stiff steps, as each has stops of its own."""
+        if states.shape[1] == 1 or len(states) > MOST_RETRIED_ROWS or not self.stops.possible(field, times):
+            return False
+        most = MOST_SHARED_STOPS + len(self.stops.known(field, times))
+        return any(islice(self.stops.shared(field, times), most, None))
 
     def stalled(self, stall: Stall, exhaustions: int, times: np.ndarray) -> None:
         # A stiff state that starts near zero can look like one that runs away, so the stiff method has the last word.

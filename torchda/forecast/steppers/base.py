@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -51,11 +52,22 @@ class Stepper(Solver):
         raise NoKernel(f"{self.integrator.name} has no kernel on {device}")
 
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
-        field = Field(self.system.rates, parameters, interval)
+        field = self.system.field(parameters, interval)
         for grid in grids(times, states):
-            solved = self._stacked(self.advance(field, states, grid), (len(grid) - 1, *states.shape))
+            solved = self.within_bounds(field, states, grid)
             states = solved[-1]
             yield solved
+
+    def within_bounds(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
+        """As `advance`, and stacked. A fixed step may end well beyond a bound, so the next must start from the bound."""
+        holding, parts = self.system.holding, []
+        if holding is None or self.discrete:
+            return self._stacked(self.advance(field, states, times), (len(times) - 1, *states.shape))
+        for grid in [times] if self.adaptive else map(np.array, pairwise(times)):
+            solved = self._stacked(self.advance(field, states, grid), (len(grid) - 1, *states.shape))
+            parts.append(holding.clip(solved, axis=1))
+            states = parts[-1][-1]
+        return torch.cat(parts)
 
     def _stacked(self, steps: Iterable[Tensor], shape: tuple[int, ...]) -> Tensor:
         if not isinstance(steps, Tensor):

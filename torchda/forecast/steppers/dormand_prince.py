@@ -15,8 +15,10 @@ from torchda.forecast.interval import margin_of
 from torchda.forecast.solver import Solver, out_of_steps
 from torchda.forecast.steppers.base import Stepper
 from torchda.forecast.steppers.scales import typical
+from torchda.forecast.steppers.tolerance import SharedSteps, Tolerance
 from torchda.forecast.stops import Stops
 from torchda.forecast.system import Field
+from torchda.kernels.sources.methods import STRICT_STEPS
 
 RUNAWAY_GROWTH = 1e4
 SLIVER = 100  # Margins between two stops, below which torchdiffeq's steps would round to nothing.
@@ -38,21 +40,36 @@ class GuardedField:
         self.start = states.masked_fill(self.frozen, 0.0).double()
         self.magnitude = self.start.abs().amax(1, keepdim=True)
         self.attempts = self.accepted = 0
+        self.calls: list[tuple[Tensor, Tensor]] = []  # The states and the rates of the last two.
+        self.strict: SharedSteps | None = None
 
     def __call__(self, t: Tensor, states: Tensor) -> Tensor:
+        rates = self.rates(t, states)
+        self.calls = [*self.calls[-1:], (states.detach(), rates.detach())]
+        return rates
+
+    def rates(self, t: Tensor, states: Tensor) -> Tensor:
         rates = self.field(t, states.to(self.dtype)).double()
         return rates.masked_fill(self.frozen, 0.0) if self.any_frozen else rates
 
     def norm(self, scaled: Tensor) -> Tensor:
+        if self.strict is not None and self.attempts <= STRICT_STEPS * self.max_steps:
+            scaled = scaled * self.strict.tightening(self.calls[-1][0])
         errors = scaled.abs().amax(0).nan_to_num(1e6, 1e6)
         self.errors = errors.masked_fill(self.frozen, 0.0) if self.any_frozen else errors
         return self.errors.amax()
 
     def callback_accept_step(self, t: Tensor, states: Tensor, step: Tensor) -> None:
         self.accepted += 1
+        if self.strict is not None:
+            self.strict.arrive(*self.calls[-1])
 
     def callback_step(self, t: Tensor, states: Tensor, step: Tensor) -> None:
         self.attempts += 1
+        if self.strict is not None:
+            if self.attempts == 1:
+                self.strict.arrive(*self.calls[-1])
+            self.strict.attempt(self.rates, t, step, self.attempts)
         if self.attempts > self.max_steps or step < 1e-5 * self.span:
             runaway = ((states.abs() > RUNAWAY_GROWTH * self.magnitude) & (self.magnitude > 0)).any(0)
             stuck = self.attempts > self.max_steps or step < max(1e-13 * self.span, 8 * math.ulp(float(t)))
@@ -79,14 +96,18 @@ class Dopri5(Stepper):
 
     @cached_property
     def stops(self) -> Stops:
-        return Stops(self.system)
+        return Stops(self.system, scans=self.integrator.max_step is None)
+
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.system)
 
     def gpu_kernel(self, device: torch.device) -> Solver:
         return GpuDopri5(self, device) if self.tableau == "dopri5" else super().gpu_kernel(device)
 
     def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
         self._accepted = 0
-        if not self.stops.possible():
+        if not self.stops.possible(field, times):
             return self._solved(field, states, times)
         begin, margin, left, pieces = float(times[0]), margin_of(times), times[1:], []
         for stop in self.stops.shared(field, times):
@@ -122,9 +143,17 @@ class Dopri5(Stepper):
             return odeint(guarded, initial, times, rtol=rtol, atol=atol, method=self.tableau, options=options)
 
         initial, times, exhaustions, search = guarded.start, grid, 0, False
+        newborn: Tensor | float = math.inf
         while True:
+            if isinstance(atol, Tensor):
+                sizes = self.tolerance.started(initial, change.abs(), newborn)
+                guarded.strict = SharedSteps(self.tolerance, sizes, atol, rtol, outputs, states.dtype)
             try:
                 solved = solve(initial, times)
+                if not search and guarded.strict is not None:
+                    least = guarded.strict.sizes.least_unresolved(guarded.frozen)
+                    if least.isfinite().any():
+                        newborn, search = least.minimum(sizes.newborn), True
                 if not search:
                     self._accepted += guarded.accepted
                     solved = solved[1:].to(states.dtype)

@@ -77,7 +77,8 @@ class LinearlyImplicit(Stepper):
         if self._kept is None or not self._kept.hold_for(key, step, parameters):
             start, finite = in_double(field.interval.start, states), states.detach().nan_to_num(0, 0, 0)
             scale = 1e-3 * typical(finite, torch.zeros_like(finite[:, :1]), self.system.terms)
-            linear = linear_part(lambda x, p: field.rates(start, x, p, field.inputs), scale, parameters).detach()
+            unheld = self.system.rates
+            linear = linear_part(lambda x, p: unheld(start, x, p, field.inputs), scale, parameters).detach()
             identity = torch.eye(len(states), dtype=linear.dtype, device=linear.device)
             lu, pivots, _ = torch.linalg.lu_factor_ex(identity - linear * (self.theta * step))
             self._kept = Factors(lu, pivots, step, key, parameters)

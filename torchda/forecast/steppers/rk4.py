@@ -52,7 +52,7 @@ class RK4(Stepper):
 
     def kernel(self, plan: "Plan", batch: int) -> tuple[Solver, str]:
         """A long run gets a kernel of the model's own. A short one shares the interpreting kernel with all models."""
-        rates = self.system.rates
+        rates = self.system.rates if self.system.holding is None else None  # Only the interpreting kernel holds states.
         if isinstance(rates, Player) and not rates.tape.functions:
             return SeriesKernel(rates), "the right-hand side is polynomial"
         if isinstance(rates, MemberFunction):

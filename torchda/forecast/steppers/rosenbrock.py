@@ -15,7 +15,7 @@ from torchda.forecast.interval import margin_of
 from torchda.forecast.solver import BULK, TRACED, Solver, out_of_steps
 from torchda.forecast.steppers.base import Stepper
 from torchda.forecast.steppers.own_times import OwnTimes
-from torchda.forecast.steppers.scales import tolerances
+from torchda.forecast.steppers.tolerance import Sizes, Tolerance
 from torchda.forecast.stops import Stops
 from torchda.forecast.system import Field
 from torchda.kernels.sources import methods
@@ -66,7 +66,8 @@ class Members:
     """Where each member stands. Its time is `begin + elapsed`, where `begin` is its last stop."""
 
     states: Tensor
-    tolerance: Tensor
+    tolerance: Tensor  # The coarsest.
+    sizes: Sizes
     begin: Tensor
     elapsed: Tensor
     stop: Tensor
@@ -85,7 +86,11 @@ class Rosenbrock(Stepper):
 
     @cached_property
     def stops(self) -> Stops:
-        return Stops(self.system)
+        return Stops(self.system, scans=self.integrator.max_step is None)
+
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.system)
 
     def kernel(self, plan: "Plan", batch: int) -> tuple[Solver, str]:
         return AdaptiveKernel(self.system, self.integrator, always_stiff=True), TRACED
@@ -101,9 +106,21 @@ class Rosenbrock(Stepper):
         rows, count = states.shape
         advice = "Use fewer members or terms, a coarser grid, or a right-hand side that can be traced, on a CPU."
         require_memory(64.0 * count * rows**2, f"{count} stiff system(s) of {rows:,} unknowns", advice, states.device)
-        rates = OwnTimes(self.system, field)
-        members, trajectory = self._started(rates, states.double(), times), []
-        allowed = self.integrator.allowed_steps(times) + len(times) + len(self.system.breakpoints(times))
+        members, trajectory = self._through(field, states.double(), times, math.inf)
+        while not self.integrator.atol and (least := members.sizes.least_unresolved(members.failed)).isfinite().any():
+            members, trajectory = self._through(field, states.double(), times, least.minimum(members.sizes.newborn))
+        self._accepted = int(members.accepted.quantile(BULK, interpolation="higher"))
+        solved = torch.stack(trajectory).masked_fill(members.failed, math.nan)
+        return solved.to(states.dtype), int((members.attempts > self._allowed(times)).sum())
+
+    def _allowed(self, times: np.ndarray) -> int:
+        return self.integrator.allowed_steps(times) + len(times) + len(self.system.breakpoints(times))
+
+    def _through(
+        self, field: Field, states: Tensor, times: np.ndarray, newborn: Tensor | float
+    ) -> tuple[Members, list[Tensor]]:
+        rates, allowed = OwnTimes(self.system, field), self._allowed(times)
+        members, trajectory = self._started(rates, states, times, newborn), []
         for end in times[1:].tolist():
             while len(active := ((members.begin < end) & ~members.failed).nonzero()[:, 0]):
                 if (stopped := members.stop <= members.begin).any():
@@ -111,23 +128,23 @@ class Rosenbrock(Stepper):
                 self._attempt(rates, members, active, times)
                 members.failed |= members.attempts > allowed
             trajectory.append(members.states)
-        self._accepted = int(members.accepted.quantile(BULK, interpolation="higher"))
-        solved = torch.stack(trajectory).masked_fill(members.failed, math.nan)
-        return solved.to(states.dtype), int((members.attempts > allowed).sum())
+        return members, trajectory
 
     @property
     def _rtol(self) -> float:
         return max(self.integrator.rtol, methods.FINEST)
 
-    def _started(self, rates: OwnTimes, states: Tensor, times: np.ndarray) -> Members:
+    def _started(self, rates: OwnTimes, states: Tensor, times: np.ndarray, newborn: Tensor | float) -> Members:
         start, span, zeros = float(times[0]), float(times[-1] - times[0]), states.new_zeros(states.shape[1])
         with torch.no_grad():
             everyone = torch.arange(len(zeros), device=zeros.device)
             reach = span * rates(everyone, zeros + (start + margin_of(times)), states[:, None])[:, 0].abs()
-            tolerance = tolerances(states, reach, self.system, self._rtol)
+            tolerance = self.tolerance.coarsest(states, reach, self._rtol)
+            sizes = self.tolerance.started(states, reach, newborn)
         return Members(
             states=states,
             tolerance=torch.full_like(tolerance, self.integrator.atol) if self.integrator.atol else tolerance,
+            sizes=sizes,
             begin=zeros + start,
             elapsed=zeros.clone(),
             stop=zeros + start,
@@ -149,14 +166,24 @@ class Rosenbrock(Stepper):
         lands = left <= wish
         step = torch.where(lands, left, torch.minimum(wish, left / 2))
 
+        def moment(which: Tensor | slice, share: float) -> Tensor:
+            return (begin + (elapsed + share * step)).clamp(begin + margin, stop - margin)[which]
+
         def stepped(which: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
-            def moment(share: float) -> Tensor:
-                return (begin + (elapsed + share * step)).clamp(begin + margin, stop - margin)[which]
+            given = partial(rates, active[which]), partial(moment, which), step[which], states[:, which]
+            return rodas_step(*given, floor[:, which], margin)
 
-            floor = tolerance[:, which] / self._rtol
-            return rodas_step(partial(rates, active[which]), moment, step[which], states[:, which], floor, margin)
-
+        # The size on which the Jacobian's differences are taken.
+        floor = torch.minimum(tolerance / self._rtol, (states.detach().abs() + methods.TINIEST).where(states != 0, math.inf))
         new, error, first = stepped(slice(None))
+        sizes, attempts = members.sizes.of(active), int(members.attempts[active].amax())
+        if attempts % methods.NOISE_CHECK == methods.NOISE_CHECK // 2:
+            later = torch.minimum(moment(slice(None), 0.0) + self.tolerance.delay(margin), stop - margin)
+            sizes.noise = self.tolerance.noise(lambda at: rates(active, later, at[:, None])[:, 0], states, first)
+        if not self.integrator.atol:
+            own = self.tolerance.allowed(sizes, states, new, first, step, span, self._rtol)
+            strict = members.attempts[active] <= methods.STRICT_STEPS * self._allowed(times)
+            tolerance = torch.minimum(tolerance, own).where(strict, tolerance)
         size = torch.maximum(states.abs(), new.abs()).detach()
         miss = ((error + 0 * size) / (tolerance + self._rtol * size)).amax(0).nan_to_num(math.inf, math.inf)
         shortest = methods.RESOLUTION * elapsed + methods.SHORTEST * span
@@ -168,7 +195,9 @@ class Rosenbrock(Stepper):
         # The infinities of a rejected step would reach the gradients, even though it has no weight.
         new = stepped(taken)[0] if new.requires_grad and taken.any() and not taken.all() else new[:, taken]
         if taken.any():
+            new = new if self.system.holding is None else self.system.holding.clip(new)
             members.states = members.states.index_copy(1, active[taken], new)
+        members.sizes.put(active, self.tolerance.followed(sizes, members.states[:, active]))
         if not self.integrator.atol:
             grown = methods.ABSOLUTE_SHARE * self._rtol * members.states.detach().abs()
             members.tolerance = torch.maximum(members.tolerance, grown)

@@ -19,6 +19,8 @@ PREPARE, EVALUATE, LOOK_AHEAD, DIFFERENTIATE = range(4)
 # each of Python's own integers that it is called with.
 RATE, STAGE, LAST_STAGE, STATE, ERROR, TOLERANCE, ANCHOR, DRIFT, SPARE = np.array([0, 1, 6, 7, 8, 9, 10, 11, 12])
 BEFORE, BEND = DRIFT, SPARE  # Explicit steps keep the sixth stage's argument there, and the dense output's last term.
+PEAK, BIRTH, NOISE = np.array([13, 14, 15])
+TOP = DRIFT  # Once the step has been made.
 OUTPUT = ERROR  # Once the error has been judged.
 # The record. Time counts from the last stop, so that a step there can be as short as a fast transient needs.
 BEGIN, ELAPSED, STOP, STEP, WISH, LANDS, TAKEN, RUNNING, STIFFNESS, SIGNS, CHECKPOINT = range(11)
@@ -33,6 +35,7 @@ class Block(NamedTuple):
     record: Rows  # What each member's steps are controlled by.
     lu: Rows
     settings: Pointer
+    traits: Pointer  # `TRAITS` numbers for each state.
 
 
 class Model(NamedTuple):
@@ -60,6 +63,11 @@ def evaluate(model: Model, block: Block, slot: int) -> None:
     play(model.code, model.marks[EVALUATE], model.marks[EVALUATE + 1], block.work, block.width)
     for state in range(block.states):
         block.vectors[state * SLOTS + slot] = block.work[model.results[state]]
+
+
+@lean
+def clipped(block: Block, state: int, value: Lanes) -> Lanes:
+    return smaller(larger(value, block.traits[state * TRAITS + LOWER]), block.traits[state * TRAITS + UPPER])
 
 
 @lean
@@ -200,3 +208,5 @@ def rk4_step(model: Model, block: Block, begin: float, end: float) -> None:
             else:
                 change = (vectors[at] + 3 * (vectors[at + 1] + vectors[at + 2]) + vectors[at + 3]) * size * 0.125
             work[1 + state] = vectors[at + STATE] + change
+    for state in range(block.states):
+        work[1 + state] = clipped(block, state, work[1 + state])

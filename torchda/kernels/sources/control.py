@@ -1,4 +1,4 @@
-"""Takes each member of a block through an interval by steps of its own. This text follows that of `block`."""
+"""Takes each member of a block through an interval by steps of its own. This text follows `tolerance`."""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchda.kernels.sources.common import lean, lean_entry
     from torchda.kernels.sources.lanes import *  # noqa: F403
     from torchda.kernels.sources.methods import *  # noqa: F403
+    from torchda.kernels.sources.tolerance import *  # noqa: F403
 
 # ruff: noqa: F405
 
@@ -44,33 +45,6 @@ def find_stops(model: Model, block: Block, course: Course) -> None:
 
 
 @lean
-def set_tolerances(block: Block, groups: Pointer, scales: Pointer, span: float) -> None:
-    """By each state's magnitude. One at zero takes what its rate would bring, but no more than any other state has.
-
-    The floor that the prior's `scales` set sinks when all states shrink together.
-    """
-    activity = spread(0.0)
-    vectors, settings, least, group = block.vectors, block.settings, spread(math.inf), 0
-    while groups[group] < block.states:
-        top = spread(0.0)
-        for state in range(groups[group], groups[group + 1]):
-            top = larger(top, absolute(vectors[state * SLOTS + STATE]))
-        for state in range(groups[group], groups[group + 1]):
-            magnitude = larger(absolute(vectors[state * SLOTS + STATE]), VECTOR_SHARE * top)
-            vectors[state * SLOTS + TOLERANCE] = magnitude
-            least = smaller(least, where(magnitude, magnitude, math.inf))
-            activity = larger(activity, where(scales[state], magnitude / scales[state], 0.0))
-        group += 1
-    least = where(least < math.inf, least, 1.0)
-    for state in range(block.states):
-        magnitude, reach = vectors[state * SLOTS + TOLERANCE], span * absolute(vectors[state * SLOTS + RATE])
-        magnitude = larger(where(magnitude, magnitude, smaller(least, where(reach, reach, math.inf))), TINIEST)
-        floor = NOISE_SHARE * scales[state] * smaller(activity, 1.0)
-        tolerance = larger(ABSOLUTE_SHARE * settings[RTOL] * magnitude, floor)
-        vectors[state * SLOTS + TOLERANCE] = where(settings[ATOL], settings[ATOL], tolerance)
-
-
-@lean
 def choose_step(block: Block) -> None:
     """Two equal steps reach a stop more accurately than a long one and a short one."""
     record = block.record
@@ -80,15 +54,13 @@ def choose_step(block: Block) -> None:
 
 
 @lean
-def judge(block: Block, stiff: bool, span: float) -> None:
+def judge(block: Block, miss: Lanes, stiff: bool, span: float) -> None:
     """Decides which members take their step, how long the next one is, and which have blown up."""
     record, vectors, step = block.record, block.vectors, block.record[STEP]
-    miss = size = speed = spread(0.0)
+    size = speed = spread(0.0)
     for state in range(block.states):
-        at, new = state * SLOTS, absolute(block.work[1 + state])
-        old, error = absolute(vectors[at + STATE]), absolute(vectors[at + ERROR]) + (new - new)
-        miss = larger(miss, error / (vectors[at + TOLERANCE] + block.settings[RTOL] * larger(old, new)))
-        size, speed = size + old, speed + absolute(vectors[at + RATE])
+        at = state * SLOTS
+        size, speed = size + absolute(vectors[at + STATE]), speed + absolute(vectors[at + RATE])
     shortest, sound = RESOLUTION * record[ELAPSED] + SHORTEST * span, miss < math.inf
     cornered = record[RUNNING] & (step <= shortest)
     # A jump that time cannot resolve is crossed as it is.
@@ -130,7 +102,7 @@ def write_outputs(block: Block, course: Course, chosen: Pointer) -> None:
             return
         for state in range(block.states):
             value = where(at_stop, block.work[1 + state], interpolated(block, state, share))
-            block.vectors[state * SLOTS + OUTPUT] = value
+            block.vectors[state * SLOTS + OUTPUT] = clipped(block, state, value)
         write(block, course, chosen, due)
 
 
@@ -138,11 +110,10 @@ def write_outputs(block: Block, course: Course, chosen: Pointer) -> None:
 def commit(block: Block, outputs: int) -> None:
     """Keeps the steps that were taken, and puts the states back into `work`."""
     record, vectors, taken = block.record, block.vectors, block.record[TAKEN]
-    share = where(block.settings[ATOL], 0.0, ABSOLUTE_SHARE * block.settings[RTOL])
     for state in range(block.states):
-        at = state * SLOTS
-        block.work[1 + state] = vectors[at + STATE] = value = where(taken, block.work[1 + state], vectors[at + STATE])
-        vectors[at + TOLERANCE] = larger(vectors[at + TOLERANCE], share * absolute(value))
+        at, new = state * SLOTS, clipped(block, state, block.work[1 + state])
+        block.work[1 + state] = vectors[at + STATE] = where(taken, new, vectors[at + STATE])
+        follow_size(block, state)
         vectors[at + RATE] = where(taken, vectors[at + LAST_STAGE], vectors[at + RATE])  # If the step was explicit.
     record[BEGIN] = where(record[LANDS], record[STOP], record[BEGIN])
     record[ELAPSED] = where(record[LANDS], 0.0, where(taken, record[ELAPSED] + record[STEP], record[ELAPSED]))
@@ -218,8 +189,8 @@ def solve(
     times: ndarray,
     stops: ndarray,
     settings: ndarray,
-    groups: ndarray,  # Where each vector's states start, and the last ends.
-    scales: ndarray,
+    groups: ndarray,  # Where each group of states starts, and the last ends.
+    traits: ndarray,
     code: ndarray,
     marks: ndarray,
     results: ndarray,
@@ -238,9 +209,10 @@ def solve(
     (outputs, states, count), record, given = trajectory.shape, rows(records), pointer(settings)
     start, end, stiff = pointer(times)[0], pointer(times)[outputs], method == STIFF
     course = Course(pointer(times), outputs, end - start, pointer(stops), pointer(trajectory), count)
-    for number in range(first, last):
-        chosen, left = pointer(members[number * LANES :]), members.size - number * LANES
-        block = Block(states, left if left < LANES else LANES, rows(work), rows(vectors), record, rows(lu), given)
+    number, newborn = first, spread(math.inf)
+    while number < last:
+        chosen, width = pointer(members[number * LANES :]), min(members.size - number * LANES, LANES)
+        block = Block(states, width, rows(work), rows(vectors), record, rows(lu), given, pointer(traits))
         load(block, pointer(values), values.shape[1], chosen)
         play(model.code, model.marks[PREPARE], model.marks[PREPARE + 1], block.work, block.width)
         reset(block, course)
@@ -252,6 +224,7 @@ def solve(
                     value = block.work[1 + state] if method == RK4 else block.vectors[state * SLOTS + RATE]
                     block.vectors[state * SLOTS + OUTPUT] = value
                 write(block, course, chosen, bits(record[RUNNING]))
+            number += 1
             continue
 
         for attempt in range(int(given[MAX_STEPS])):
@@ -266,13 +239,16 @@ def solve(
                     at, stale = state * SLOTS, record[LANDS] | int(stiff)
                     block.vectors[at + RATE] = where(stale, block.vectors[at + STAGE], block.vectors[at + RATE])
             if attempt == 0:
-                set_tolerances(block, pointer(groups), pointer(scales), course.span)
+                set_tolerances(block, pointer(groups), course.span, newborn)
+            if attempt % NOISE_CHECK == NOISE_CHECK // 2:
+                find_noise(model, block)
             choose_step(block)
             if stiff:
                 stiff_step(model, block)
             else:
                 explicit_step(model, block)
-            judge(block, stiff, course.span)
+            coarse = (given[ATOL] > 0) | (attempt > STRICT_STEPS * given[MAX_STEPS])
+            judge(block, missed(block, pointer(groups), course.span, coarse), stiff, course.span)
             write_outputs(block, course, chosen)
             if (given[JUMPS] > 0) & (attempt % WINDOW == WINDOW - 1):
                 watch_progress(block, stiff, course)
@@ -285,6 +261,13 @@ def solve(
             record[LANDS] = record[LANDS] & record[RUNNING]
             if not bits(record[RUNNING]):
                 break
+
+        # The block starts again if a member needs it. The others then repeat their very steps.
+        least = where(absolute(record[STATUS] - DONE), math.inf, least_unresolved(block))
+        if bits(least < newborn):
+            newborn = smaller(least, newborn)
+            continue
         for lane in range(block.width):
             pointer(report)[2 * chosen[lane]] = int(record[STATUS, lane])
             pointer(report)[2 * chosen[lane] + 1] = int(record[ACCEPTED, lane])
+        number, newborn = number + 1, spread(math.inf)

@@ -28,6 +28,7 @@ NUMBERS: int
 EACH: tuple[int, ...]
 prepare: Callable[[Vector, Pointer], Vector]
 rates: Callable[[Block, Vector, Vector], Vector]
+clipped: Callable[[Vector, Vector], Vector]
 
 # ruff: noqa: F821
 

@@ -1,4 +1,4 @@
-"""Dormand-Prince steps in Triton, each member's own, under the rules of `control`. This text follows that of `gpu`.
+"""Dormand-Prince steps in Triton, each member's own, by the rules of `control` and `tolerance`. This follows `gpu`.
 
 In the table, the times are followed by the settings and then by the stops, of which the last is the end.
 """
@@ -13,6 +13,10 @@ if TYPE_CHECKING:
 # ruff: noqa: F405, F821
 until_switch: Callable[[Block, Block, Vector], Block]
 tolerances: Callable[[Vector, Vector, Block, Vector], Vector]
+births: Callable[[Vector, Vector, Vector], Vector]
+tops: Callable[[Vector, Vector], Vector]
+jittered: Callable[[Vector, Vector], Vector]
+mattering: Callable[[Vector, Vector, Vector], Vector]
 
 INFINITY = tl.constexpr(float("inf"))
 RUNNING = EXHAUSTED  # The status of a member that is still on its way when the steps run out.
@@ -54,14 +58,59 @@ def moment(begin: Block, elapsed: Block, stop: Block, margin: Block) -> Block:
 
 
 @triton.jit
-def first_tolerances(states: Vector, rate: Vector, span: Block, rtol: Block, atol: Block, known: Vector) -> Vector:
-    own = tolerances(states, [span * tl.abs(rate[i]) for i in tl.tuple(EACH)], rtol, known)
-    return [tl.where(atol > 0, atol, own[i]) for i in tl.tuple(EACH)]
+def first_tolerances(states: Vector, rate: Vector, span: Block, rtol: Block, atol: Block, known: Vector) -> tl.tuple:
+    """The coarsest tolerances, and the sizes that states count as while they leave zero."""
+    reach = [span * tl.abs(rate[i]) for i in tl.tuple(EACH)]
+    own = tolerances(states, reach, rtol, known)
+    return [tl.where(atol > 0, atol, own[i]) for i in tl.tuple(EACH)], births(states, reach, known)
 
 
 @triton.jit
 def grown(tolerance: Vector, states: Vector, share: Block) -> Vector:
     return [tl.maximum(tolerance[i], share * tl.abs(states[i])) for i in tl.tuple(EACH)]
+
+
+@triton.jit
+def noise_of(time: Block, states: Vector, rate: Vector, known: Vector) -> Vector:
+    moved = rates(time, jittered(states, known), known)
+    change = [tl.abs(moved[i] - rate[i]) for i in tl.tuple(EACH)]
+    return [tl.where(change[i] < INFINITY, change[i] * (NOISY_ROUNDINGS / JITTERS), 0.0) for i in tl.tuple(EACH)]
+
+
+@triton.jit
+def least_size(size: Block, top: Block, foldings: Block, matters: Block, peak: Block, birth: Block) -> Block:
+    let_go = tl.where(matters != 0, foldings > SUDDEN, tl.abs(foldings) > FOLLOWED)
+    floor = tl.where(let_go, peak * ABSOLUTE_SHARE, tl.where(foldings > DOOMED, peak * DEEPEST, 0.0)) + birth
+    return tl.maximum(tl.maximum(size, top * FIELD_SHARE), floor) + TINIEST
+
+
+@triton.jit
+def least_sizes(
+    states: Vector, new: Vector, rate: Vector, peak: Vector, birth: Vector, span: Block, known: Vector
+) -> Vector:
+    """Those that the states count as in a step."""
+    size = [tl.maximum(tl.abs(states[i]), tl.abs(new[i])) for i in tl.tuple(EACH)]
+    top, foldings = tops(size, known), [-span * rate[i] / states[i] for i in tl.tuple(EACH)]
+    matters = mattering(top, peak, known)
+    return [least_size(size[i], top[i], foldings[i], matters[i], peak[i], birth[i]) for i in tl.tuple(EACH)]
+
+
+@triton.jit
+def followed(states: Vector, peak: Vector, birth: Vector, known: Vector) -> tl.tuple:
+    top = tops([tl.abs(states[i]) for i in tl.tuple(EACH)], known)
+    higher = [tl.maximum(peak[i], top[i]) for i in tl.tuple(EACH)]
+    left = [tl.where(top[i] > birth[i], 0.0, birth[i]) for i in tl.tuple(EACH)]
+    again = [tl.where(states[i] == 0, higher[i] * BIRTH_SHARE, 0.0) for i in tl.tuple(EACH)]
+    return higher, [tl.maximum(left[i], again[i]) for i in tl.tuple(EACH)]
+
+
+@triton.jit
+def unresolved(peak: Vector, birth: Vector) -> Block:
+    """Whether a state left zero but stayed below the size that it was granted."""
+    found = (peak[0] > TINIEST) & (peak[0] < birth[0])
+    for i in tl.static_range(1, STATES):
+        found |= (peak[i] > TINIEST) & (peak[i] < birth[i])
+    return found
 
 
 @triton.jit
@@ -149,7 +198,8 @@ def solve(
     stops = settings + HANDS_OVER + 1
     rtol, atol = tl.load(settings + RTOL).broadcast_to(BLOCK), tl.load(settings + ATOL).broadcast_to(BLOCK)
     margin, longest = tl.load(settings + MARGIN).broadcast_to(BLOCK), tl.load(settings + MAX_STEP)
-    patience, attempts = tl.load(settings + HANDS_OVER).broadcast_to(BLOCK), tl.load(settings + MAX_STEPS)
+    patience = tl.load(settings + HANDS_OVER).broadcast_to(BLOCK)
+    attempts = tl.load(settings + MAX_STEPS).broadcast_to(BLOCK)
     begin, end = tl.load(times).broadcast_to(BLOCK), tl.load(times + outputs).broadcast_to(BLOCK)
     span, zero = end - begin, tl.full([BLOCK], 0.0, tl.float64)
 
@@ -157,7 +207,9 @@ def solve(
     states, known = variables[:STATES], prepare(variables, table)
     stop = next_stop(begin + margin, stops, stop_count, span * HORIZON, margin, known)
     rate = rates(moment(begin, zero, stop, margin), states, known)
-    tolerance = first_tolerances(states, rate, span, rtol, atol, known)
+    tolerance, birth = first_tolerances(states, rate, span, rtol, atol, known)
+    peak, noise = tops([tl.abs(states[i]) for i in tl.tuple(EACH)], known), [zero for _ in tl.tuple(EACH)]
+    attempt = tl.full([BLOCK], 0, tl.int32)
     growth = tl.where(atol > 0, 0.0, rtol * ABSOLUTE_SHARE)
     # Time counts from the last stop, so that a step there can be as short as a fast transient needs.
     elapsed, wish, signs, taken = zero, span * FIRST_STEP, zero, exists
@@ -165,14 +217,20 @@ def solve(
     upcoming = times + 1 + output
     status = tl.where(exists & all_finite(variables), RUNNING, BLOWN_UP)
 
-    while anyone((status == RUNNING) & (attempts.broadcast_to(BLOCK) > 0)):
+    while anyone((status == RUNNING) & (attempt < attempts)):
+        if anyone(attempt % NOISE_CHECK == NOISE_CHECK // 2):
+            later = moment(begin, elapsed + margin * (JITTERS / MARGIN_ROUNDINGS), stop, margin)
+            noise = noise_of(later, states, rate, known)
         # Two equal steps reach a stop more accurately than a long one and a short one.
         running, left, wanted = status == RUNNING, stop - begin - elapsed, tl.minimum(wish, longest)
         lands = left <= wanted
         step = tl.where(lands, left, tl.minimum(wanted, 0.5 * left))
         stages, before, new = explicit_step(states, rate, step, begin, elapsed, stop, margin, known)
 
-        miss = missed(states, new, mixed(stages, DOPRI_ERROR, step), tolerance, rtol)
+        least = least_sizes(states, new, rate, peak, birth, span, known)
+        own_tolerance = [tl.minimum(tolerance[i], rtol * least[i] + step * noise[i]) for i in tl.tuple(EACH)]
+        allowed = chosen((atol > 0) | (attempt > attempts * STRICT_STEPS), tolerance, own_tolerance)
+        miss = missed(states, new, mixed(stages, DOPRI_ERROR, step), allowed, rtol)
         shortest = elapsed * RESOLUTION + span * SHORTEST
         cornered = running & (step <= shortest)
         # A jump that time cannot resolve is crossed as it is.
@@ -192,7 +250,7 @@ def solve(
             share, at_stop = (time - begin - elapsed) / step, lands & (tl.abs(time - stop) <= margin)
             due &= (output < outputs) & (at_stop | ((share <= 1) & (time < stop - margin)))
             if anyone(due):
-                passed = chosen(at_stop, new, interpolated(states, new, stages, step, share))
+                passed = clipped(chosen(at_stop, new, interpolated(states, new, stages, step, share)), known)
                 write(trajectory + output * STATES * members + member, members, passed, due)
             output += due.to(tl.int64)
             upcoming = times + 1 + output
@@ -205,16 +263,18 @@ def solve(
         status = tl.where(cornered & ~taken, tl.where(patience < INFINITY, HANDED_OVER, BLOWN_UP), status)
         status = tl.where(output >= outputs, DONE, status)
 
-        states, rate = chosen(taken, new, states), chosen(taken, stages[6], rate)
+        states, rate = chosen(taken, clipped(new, known), states), chosen(taken, stages[6], rate)
         tolerance = grown(tolerance, states, growth)
+        peak, birth = followed(states, peak, birth, known)
         begin, elapsed = tl.where(lands, stop, begin), tl.where(lands, 0.0, tl.where(taken, elapsed + step, elapsed))
         accepted += taken.to(tl.int32)
-        attempts -= 1
+        attempt += 1
         if anyone(lands & (status == RUNNING)):
             # The last stage is the next step's rate, but here it belongs to the other side of the stop.
             stop = tl.where(lands, next_stop(begin + margin, stops, stop_count, span * HORIZON, margin, known), stop)
             rate = chosen(lands, rates(moment(begin, zero, stop, margin), states, known), rate)
 
+    status = tl.where((status == DONE) & (atol == 0) & unresolved(peak, birth), UNRESOLVED, status)
     write(own, 1, states, status == DONE)
     lost = exists & (status == BLOWN_UP)
     if anyone(lost):

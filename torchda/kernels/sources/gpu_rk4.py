@@ -27,6 +27,6 @@ def solve(values: Pointer, table: Pointer, trajectory: Pointer, members: int, st
     states, known = variables[:STATES], prepare(variables, table)
     for step in range(steps):
         begin, end = tl.load(times + step).broadcast_to(BLOCK), tl.load(times + step + 1).broadcast_to(BLOCK)
-        states = rk4_step(begin, end, states, known)
+        states = clipped(rk4_step(begin, end, states, known), known)
         write(trajectory + tl.cast(members, tl.int64) * STATES * step + member, members, states, exists)
     write(own, 1, states, exists)

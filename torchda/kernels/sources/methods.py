@@ -66,13 +66,28 @@ TIME_NOISE, NOISY_SPEED = 4.0, 16.0
 MARGIN_ROUNDINGS = 4  # Of a time: how far it must lie from a switch to be on one side of it for certain.
 FINEST = 2e-15  # The least rtol that rounding allows.
 
-# The default absolute tolerance, as a share of rtol times a state's magnitude.
+# A state's error may be rtol times its size, and an absolute tolerance. The coarsest that is ever granted is this share
+# of rtol times the state's greatest magnitude so far,
 ABSOLUTE_SHARE = 1e-3
+NOISE_SHARE = 1e-14  # or this share of its size in the prior.
+VECTOR_SHARE = 1e-3  # Of a group's largest component, below which no other's magnitude falls.
 TINIEST = 1e-280  # Of magnitudes, so that no tolerance underflows.
-# The least absolute tolerance, as a share of a state's size in the prior: some tens of roundings. Without it, a state
-# that has died away would be followed to underflow, or into the rounding noise of the terms that cancel in its rate.
-NOISE_SHARE = 1e-14
-VECTOR_SHARE = 1e-3  # Of a vector's largest component, below which no other's magnitude falls.
+# But it is no more than rtol times the state's present size. That would cost endless steps in four cases.
+# 1. The far tails of a field. An array of more components than this is one, and they count as this share of its largest.
+FIELD, FIELD_SHARE = 32, 1e-9
+# 2. A state that leaves zero. It counts as this share of the size that is guessed for it, until it is larger. If it
+#    never gets there, the member is solved again with a better guess.
+BIRTH_SHARE = 1e-12
+# 3. A state that dies away. Its pace is counted in factors of e over the whole interval. One that cannot grow back is
+#    followed only up to the first pace. Any state is let go beyond the last, at which it is about to hit zero. Beyond
+#    the second it would underflow, and counts as at least this share of its peak.
+FOLLOWED, DOOMED, SUDDEN, DEEPEST = 100.0, 700.0, 1e5, 1e-40
+TROUGH = 1e-2  # Of its peak. While a state that can grow back is below it, so can those that may feed it.
+# 4. A rate whose terms cancel. Every so many attempts, the time and the states are changed by up to so many roundings,
+#    and what so many roundings do to the rate is forgiven.
+NOISE_CHECK, JITTERS, NOISY_ROUNDINGS = 16, 256.0, 8.0
+# A member that has used up this share of its steps gets the coarsest tolerance. Its rates are probably noisier than that.
+STRICT_STEPS = 0.5
 
 # When a member is stiff. Dormand-Prince is stable up to h |λ| = 3.3, and a step held by accuracy stays far below that.
 # Each longer step is a sign, and each other takes a bit of one back.
@@ -92,5 +107,6 @@ STRAGGLERS, ROLL_CALL = 4, 8
 # What the kernel is asked for, what it is told, and what it reports of a member.
 RATES, RK4, EXPLICIT, STIFF = range(4)
 RTOL, ATOL, MAX_STEP, MAX_STEPS, MARGIN, HANDS_OVER, JUMPS = range(7)
-EXHAUSTED, DONE, HANDED_OVER, BLOWN_UP, PUT_OFF = range(5)  # The first holds until another is found.
-SLOTS, RECORD = 13, 17  # Each member's vectors, and its numbers.
+SCALE, REGROWS, JITTER, LOWER, UPPER, TRAITS = range(6)  # Of each state, as `System.traits` has them.
+EXHAUSTED, DONE, HANDED_OVER, BLOWN_UP, PUT_OFF, UNRESOLVED = range(6)  # The first holds until another is found.
+SLOTS, RECORD = 16, 17  # Each member's vectors, and its numbers.
