@@ -62,7 +62,9 @@ nav:
       - Models and sensors: your_model.md
       - Recipes: recipes.md
       - Groups: groups.md
-      - The sampler and the check: sampler.md
+      - The automatic choice: choice.md
+      - The exact sampler: sampler.md
+      - Exact or approximate: check.md
   - Track a system live:
       - One measurement at a time: live.md
       - Inflation: inflation.md

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.assimilation.auto import chosen, warn_of_slow_sampler
+from torchda.assimilation.auto import chosen
 from torchda.assimilation.check import budget_of
 from torchda.assimilation.compiled import CompiledCycle
 from torchda.assimilation.loop import first_cycle, match_columns, next_cycle
@@ -21,7 +21,6 @@ from torchda.filters.base import AnyFilter
 from torchda.filters.ensemble.free import FreeRun
 from torchda.filters.gaussian.base import GaussianFilter
 from torchda.filters.gaussian.ekf import EKF
-from torchda.filters.smc import SMC
 from torchda.forecast.integrator import Integrator
 from torchda.models.model import Model
 from torchda.observations.observations import Observations
@@ -72,7 +71,8 @@ def assimilate(
     Args:
         model: The dynamics, with the priors of its states and parameters.
         observations: From `read_observations` or `simulate`.
-        filter: By default one is chosen to suit the problem, and the summary's `choice` says why.
+        filter: By default an exact method wherever there is one, however long it takes; the expected time is then
+            printed first. The summary's `choice` says why it was chosen, and its `accuracy` whether it is exact.
         start: When the prior holds: a number or a date. By default the first row's time, or a simulation's start.
             With groups, `"each"` is each one's own first row.
         seed: Decides all random draws.
@@ -91,11 +91,11 @@ def assimilate(
             row, save, and raise `Interrupted`.
         checkpoint_seconds: The time between two saves.
         check: Compares the result with a small run of the exact sampler, and warns if they differ. "auto" does so on
-            real data if that takes about two seconds or no longer than the run; a number gives other seconds.
+            real data, for up to 30 seconds or as long as the run took; a number gives other seconds.
     """
     _require_observations(observations)
     require_number("checkpoint_seconds", checkpoint_seconds, 0)
-    budget = budget_of(check)
+    budget_of(check)  # Refuses a bad setting before the run.
     runs = len(observations.values) if runs is None else runs
     shared, filter = (filter, filter.filter) if isinstance(filter, Distributed) else (None, filter)
     setup = Setup(
@@ -118,9 +118,7 @@ def assimilate(
     # Inference mode saves a third of the time of each small torch call.
     with torch.inference_mode():
         schedules = schedules_of(observations, start, forecast_to, burn_in, model.time_step)
-        choice = chosen(setup, schedules) if filter is None else None
-        if isinstance(filter, SMC):
-            warn_of_slow_sampler(filter, setup, schedules)
+        choice = chosen(setup, schedules, checkpoint) if filter is None else None
         study = Study(
             setup if choice is None else replace(setup, filter=choice.filter),
             schedules,
@@ -129,7 +127,7 @@ def assimilate(
             tensorboard=tensorboard,
             checkpoint=checkpoint,
             checkpoint_seconds=checkpoint_seconds,
-            check_seconds=budget,
+            check=check,
             why_chosen=None if choice is None else choice.reason,
         )
         result, stopped_by = study.run(runs_at_once)

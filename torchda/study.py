@@ -4,8 +4,9 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
@@ -13,21 +14,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from torchda.assimilation.auto import LARGE
 from torchda.assimilation.check import Check
-from torchda.assimilation.loop import Loop, Observer, first_cycle, match_columns, next_cycle
+from torchda.assimilation.costs import kalman_seconds, sampler_seconds
+from torchda.assimilation.exact import kalman_is_exact
+from torchda.assimilation.loop import Loop, Observer, first_context, first_cycle, match_columns, next_cycle
 from torchda.assimilation.sampling import Sampling
 from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.setup import Setup
 from torchda.assimilation.signals import Stop, deferring_signals
-from torchda.errors import AssimilationWarning, TooLarge
+from torchda.errors import AssimilationWarning, TooLarge, TorchdaError
+from torchda.filters.context import Context
+from torchda.filters.gaussian.base import GaussianFilter
 from torchda.filters.smc import SMC
 from torchda.limits import memory_share, out_of_memory_refused, require_memory
 from torchda.reporting.dataset import build, joined
 from torchda.reporting.groups import joined_groups
+from torchda.reporting.pace import Pace
 from torchda.reporting.prior import uninformed, with_prior
 from torchda.reporting.result import Result
 from torchda.reporting.summary import Tally, summarise
-from torchda.reporting.text import say
+from torchda.reporting.text import accuracy, say
 from torchda.storage import CHECKPOINT, PathLike
 
 # Of the memory, for a batch that could be smaller: the estimates are rough, and the machine has other work.
@@ -46,7 +53,7 @@ class Study:
     tensorboard: PathLike | None
     checkpoint: PathLike | None
     checkpoint_seconds: float
-    check_seconds: float  # What the check may cost.
+    check: bool | str | float
     why_chosen: str | None  # If the filter was chosen for the user.
 
     def run(self, size: int) -> tuple[Result, int | None]:
@@ -72,11 +79,13 @@ class Study:
                 del loop
             dataset = with_prior(joined(datasets), self.setup.model, self.setup.seed)
             summary = summarise(tallies, loop) | {"uninformed": uninformed(dataset), "cycle": loop.compiled.report}
+            summary["exact"] = summary["exact"] or self._kalman_is_exact
             if self.setup.distributed is not None:
                 summary["processes"] = self.setup.distributed.report()
             if self.why_chosen:
                 summary["choice"] = {"filter": repr(self.setup.filter), "reason": self.why_chosen}
-            result = Result(dataset, self._checked(summary, dataset, loop, stop))
+            summary = self._checked(summary, dataset, loop, stop)
+            result = Result(dataset, summary | {"accuracy": accuracy(summary)})
         if self.tensorboard is not None:
             from torchda.reporting.tensorboard import Board
 
@@ -88,7 +97,7 @@ class Study:
         """The summary with the check's verdict."""
         if not summary["complete"]:
             return summary | {"check": {"verdict": "skipped", "reason": "The run is not complete."}}
-        began, check = time.perf_counter(), Check(self.setup, self.schedules, dataset, self.check_seconds)
+        began, check = time.perf_counter(), Check(self.setup, self.schedules, dataset, summary, self.check)
         with ExitStack() as stack:
             show = None
             if self.progress:
@@ -102,15 +111,43 @@ class Study:
                 return stop.signal is not None
 
             report = check(watch)
-        notes = summary["warnings"]
-        if report["verdict"] == "skipped" and math.isinf(self.check_seconds) and not isinstance(self.setup.filter, SMC):
+        if report["verdict"] == "skipped" and self.check is True and not isinstance(self.setup.filter, SMC):
             warnings.warn(f"The result could not be checked. {report['reason']}", AssimilationWarning, stacklevel=4)
-        if report["verdict"] == "differs":
-            warnings.warn(report["reason"], AssimilationWarning, stacklevel=4)
-            when = loop.cycle.label(loop.cycle.time)
-            notes = [*notes, {"message": report["reason"], "time": when, "runs": report["differing_runs"]}]
-        seconds = summary["seconds"] | {"check": time.perf_counter() - began}
-        return summary | {"check": report, "warnings": notes, "seconds": seconds}
+        doubts = [doubt | {"time": loop.cycle.label(loop.cycle.time)} for doubt in check.doubts(report)]
+        for doubt in doubts:
+            warnings.warn(doubt["message"], AssimilationWarning, stacklevel=4)
+        return summary | {
+            "check": report,
+            "exact": summary["exact"] and report["verdict"] != "differs",
+            "warnings": summary["warnings"] + doubts,
+            "seconds": summary["seconds"] | {"check": time.perf_counter() - began},
+        }
+
+    def _one_run(self) -> tuple[Context, list[Schedule]]:
+        """For a look at the problem that leaves the run's own random numbers and workers alone."""
+        schedules = [schedule.for_runs(slice(0, 1)) for schedule in self.schedules]
+        return first_context(replace(self.setup, runs=1), schedules), schedules
+
+    @property
+    def _kalman_is_exact(self) -> bool:
+        filter = self.setup.filter
+        if not isinstance(filter, GaussianFilter) or filter.inflation != 1 or self.setup.model.parameters:
+            return False
+        return self.setup.model.simulator is None and kalman_is_exact(*self._one_run())
+
+    @cached_property
+    def _pace(self) -> Pace | None:
+        """Of an exact method. One that the user named is timed only for a progress bar, or if the model is large."""
+        filter, shown = self.setup.filter, say if self.progress else None
+        if isinstance(filter, GaussianFilter) and self.why_chosen:
+            return Pace(self.setup.runs * kalman_seconds(self._one_run()[0], self._rows), self._rows, shown)
+        if not isinstance(filter, SMC) or not (self.why_chosen or self.progress or self.setup.model.size > LARGE):
+            return None
+        context, schedules = self._one_run()
+        with context.plan, suppress(TorchdaError):  # The run itself will say what is wrong.
+            seconds = sampler_seconds(Sampling(filter, context, schedules), time.perf_counter)
+            return Pace(self.setup.runs * seconds, self._rows, shown)
+        return None
 
     @property
     def _rows(self) -> int:
@@ -175,10 +212,14 @@ class Study:
             from torchda.reporting.tensorboard import Board
 
             observers.append(stack.enter_context(Board(self.tensorboard, loop, self._rows)))
+        pace = None if loop.finished else self._pace
+        if pace is not None:
+            pace.begin(loop)
+            observers.append(pace)
         if self.progress:
             from torchda.reporting.terminal import progress_bar
 
-            observers.append(stack.enter_context(progress_bar(loop, self._rows)))
+            observers.append(stack.enter_context(progress_bar(loop, self._rows, pace)))
         return observers
 
 

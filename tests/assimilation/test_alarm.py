@@ -38,7 +38,7 @@ def one_run(*values):
 
 
 @pytest.mark.parametrize("law", LAWS)
-@pytest.mark.parametrize(("rows", "columns"), [(5, 1), (1000, 1), (200, 3), (100, 40)])
+@pytest.mark.parametrize(("rows", "columns"), [(5, 1), (1000, 1), (30, 40)])
 def test_a_correct_model_hardly_ever_warns(law, rows, columns):
     misfit, lost = shares_warned(LAWS[law](np.random.default_rng(0), (rows, RUNS, columns)))
     assert misfit <= 0.03

@@ -11,6 +11,7 @@ from problems import ROOT
 from torch.distributions import Normal
 
 import torchda as da
+from torchda.reporting.text import INCOMPLETE
 
 ODD = '<b onclick="go()">R&D $x$'
 
@@ -64,10 +65,9 @@ def test_failures_warnings_and_a_differing_check_are_marked_once(result):
         failures=[{"run": run, "time": 1.0, "cause": ODD} for run in range(7)],
     )
     assert marked(troubled) == [
-        f"Check: differs. {ODD}",
-        "The run is not complete.",
-        *(f"Run {run} failed at time 1.0: {ODD}" for run in range(4)),
-        '3 more are in summary()["failures"].',
+        f"{INCOMPLETE} The result is approximate. Check: differs. {ODD}",
+        *(f"Run {run} failed at time 1.0: {ODD}" for run in range(5)),
+        '2 more are in summary()["failures"].',
         "Warning: Too few.",
     ]
 

@@ -40,9 +40,9 @@ def test_a_start_that_is_not_normal_is_no_case_for_the_kalman_smoother():
 @pytest.mark.parametrize(
     ("overrides", "name", "cause", "most_error"),
     [
-        ("experiment=sakov_lorenz63 observations.count=100", "ParticleFilter", "chaotic", 0.6),
+        ("experiment=sakov_lorenz63 observations.count=40", "ParticleFilter", "chaotic", 0.6),
         ("model=lorenz96 observations.count=200", "EnKFN", "chaotic", 0.35),
-        ("model=lorenz96 model.size=160", "LETKF", "position", 0.4),
+        ("model=lorenz96 model.size=160 observations.count=100", "LETKF", "position", 0.4),
     ],
 )
 def test_a_chaotic_model_is_tracked(overrides, name, cause, most_error):
@@ -74,19 +74,29 @@ def test_what_the_sampler_cannot_take_goes_to_a_filter_that_can(noise, gate, nam
     assert summary["parameters"]["rate"]["mean"] == pytest.approx(0.5, abs=0.02)
 
 
-def test_the_command_says_what_it_chose_and_takes_no_settings_for_it(torchda, tmp_path, capsys):
+def test_the_command_says_what_it_chose_and_takes_no_settings_for_it(torchda, tmp_path, capsys, without_plots):
     assert torchda("experiment=school_flu", "filter=auto", "hydra.run.dir=run") is None
-    assert "Chose SMC. The exact sampler is affordable" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert (
+        said.index("Chose SMC.") < said.index("SMC is expected to take about") < said.index("draws from the posterior")
+    )
     beta = json.loads((tmp_path / "run" / "summary.json").read_text())["parameters"]["beta"]
     assert (beta["mean"], beta["std"]) == pytest.approx((1.671, 0.027), abs=0.004)
     assert "takes no settings" in torchda("experiment=school_flu", "filter=auto", "+filter.members=9")
 
 
-@pytest.mark.parametrize("rows, hopeless", [(2, False), (2000, True)])
-def test_a_sampler_that_would_take_days_is_spoken_against_before_it_starts(rows, hopeless, monkeypatch, recwarn):
-    model = da.Model(lambda t, x, p: {"u": x.u.roll(1).tanh()}, {"u": normal(np.zeros(100), 1.0)}, time_step=1.0)
-    frame = pd.DataFrame({"t": 20.0 * np.arange(rows), "y": 0.0})
-    observations = da.read_observations(frame, {"y": da.Sensor("u[0]", 1.0)})
-    monkeypatch.setattr("torchda.study.Study.run", lambda *given: (None, None))
-    da.assimilate(model, observations, da.filters.SMC())
-    assert any("a run on one core. Use EnKFN" in str(warning.message) for warning in recwarn) == hopeless
+def test_noisy_states_of_a_nonlinear_model_get_the_smoothing_posterior():
+    model = da.Model(lambda t, x, p: {"a": x.a.abs()}, {"a": -1.0}, time_step=1.0, process_noise={"a": 1.0})
+    observations = da.read_observations(pd.DataFrame({"t": [1, 2], "a": [0.0, 3.0]}), {"a": da.Sensor("a", 1.0)})
+    result = da.assimilate(model, observations, start=0)
+    grid = np.linspace(-8, 8, 1601)
+    weights = np.exp(-((grid - 1) ** 2) / 2 - grid**2 / 2 - (3 - abs(grid)) ** 2 / 4)
+    assert result.summary()["exact"]
+    assert result.to_xarray()["smoothed_mean"][0, 0].item() == pytest.approx(np.average(grid, weights=weights), abs=0.1)
+
+
+def test_a_run_goes_on_with_the_filter_that_it_began_with(tmp_path):
+    first = da.assimilate(oscillator(), table(), da.filters.EnKFN(), checkpoint=tmp_path / "run.npz", check=False)
+    again = da.assimilate(oscillator(), table(), checkpoint=tmp_path / "run.npz", check=False)
+    assert again.summary()["parameters"] == first.summary()["parameters"]
+    assert "began with this filter" in repr(again) and "approximate" in repr(again)

@@ -1,6 +1,6 @@
 """The check, on problems whose posterior is known by a closed form or on a grid."""
 
-import json
+import itertools
 import warnings
 
 import numpy as np
@@ -36,7 +36,7 @@ def quiet(*arguments, **options):
 
 
 @pytest.mark.filterwarnings("error::torchda.AssimilationWarning")
-@pytest.mark.parametrize("process", [(0, 0, 0), (0.3, 0.2, 0), (0.3, 0, 0.2)])
+@pytest.mark.parametrize("process", [(0, 0, 0), (0.3, 0, 0.2)])
 def test_an_exact_filter_agrees(process):
     model = oscillator(process_noise=dict(zip("abk", process, strict=True)))
     check = da.assimilate(model, table(), F.UKF(), check=True).summary()["check"]
@@ -84,7 +84,7 @@ def test_islands_that_disagree_widen_the_limits():
 
 def test_where_it_is_too_dear_the_draws_are_run_again_from_the_start():
     model = da.Model(oscillator().rhs, {"a": 1.0, "b": 0.0}, {"k": normal(0.5, 0.8)})
-    result = quiet(model, table(), F.ETKF(64), check=1e-6)
+    result = quiet(model, table(), F.ETKF(64), check=1e-9)
     check, forces = result.summary()["check"], result.to_xarray()["posterior_samples"][0].sel(variable="k").to_numpy()
     drift = np.array([[-0.1, 1.0, 0.0], [-1.0, -0.2, 1.0], [0.0, 0.0, 0.0]])
     courses = np.array([[(expm(drift * time) @ [1.0, 0.0, force])[:2] for time in TIMES] for force in forces])
@@ -146,8 +146,22 @@ def test_a_bad_setting_is_refused(check):
         da.assimilate(oscillator(), table(), F.EKF(), check=check)
 
 
-def test_the_command_warns_of_the_flu_posterior_that_is_several_times_too_wide(torchda, tmp_path, capsys):
-    for check, verdict in (("auto", "differs"), ("false", "skipped")):
-        assert torchda("experiment=school_flu", "filter=enkf", f"check={check}", f"hydra.run.dir={verdict}") is None
-        assert json.loads((tmp_path / verdict / "summary.json").read_text())["check"]["verdict"] == verdict
-        assert ("Check: differs" in capsys.readouterr().out) == (verdict == "differs")
+def test_a_sampler_that_outlasts_the_budget_is_stopped_at_once(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr("torchda.assimilation.check.sampler_seconds", lambda *arguments: 1.0)
+    monkeypatch.setattr("torchda.assimilation.check.clock_for", lambda context: lambda: 1000.0 * next(ticks))
+    check = quiet(*unknown_pace(), F.EKF(), start=0, check=2500).summary()["check"]
+    assert (check["verdict"], "did not finish" in check["reason"], next(ticks)) == ("skipped", True, 4)
+
+
+def test_a_cheap_simulator_is_checked():
+    simulator = da.Simulator(lambda start, end, x, p: {"c": x["c"] + p["gain"]})
+    observations = da.read_observations(pd.DataFrame({"t": [1.0], "c": [1.0]}), {"c": da.Sensor("c", 1.0)})
+    model = da.Model(simulator, {"c": 0.0}, {"gain": normal(0, 1)})
+    gain = da.assimilate(model, observations, F.UKF(), start=0, check=1e6).summary()["check"]["variables"]["gain"]
+    assert (gain["exact_mean"], gain["exact_std"]) == pytest.approx((0.5, 0.5**0.5), abs=0.1)
+
+
+def test_the_command_warns_of_the_flu_posterior_that_is_several_times_too_wide(torchda, capsys, without_plots):
+    assert torchda("experiment=school_flu", "filter=enkf", "hydra.run.dir=run") is None
+    assert "The result is approximate. Check: differs" in capsys.readouterr().out

@@ -1,8 +1,9 @@
-"""Checks a filter's result against a small run of the exact sampler, where that is affordable."""
+"""Checks a filter's result against a small run of the exact sampler, for as long as its budget lasts."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,11 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchda.assimilation.costs import Costs, spoken
+from torchda.assimilation.alarm import LOST_TRUTH, MISFIT
+from torchda.assimilation.chaos import chaotic_share
+from torchda.assimilation.costs import clock_for, sampler_seconds, spoken
+from torchda.assimilation.doubts import innovation_doubts, refit_doubts
+from torchda.assimilation.exact import CHAOTIC, INEXACT, NoExactMethod, sampler_for
 from torchda.assimilation.loop import first_context
 from torchda.assimilation.refit import refit
 from torchda.assimilation.sampling import Sampling
@@ -23,9 +28,11 @@ from torchda.filters.smc import SMC
 from torchda.models.moving import moving_places
 from torchda.sampling.sampler import STALLED
 
-SECONDS = 2.0  # What the check may cost by default, or else as much as the run itself.
+SECONDS = 30.0  # What the check may cost by default, or else as much as the run itself.
 MEMBERS, FEWEST_MEMBERS, DEAR_MEMBERS = 1024, 512, 256  # The last for a simulator, or filters within the sampler.
-OVERRUN = 2.0  # Times its budget, at which a check that seemed affordable is given up.
+# A guess at the sampler's time can be off by this factor. Within it the sampler is tried, and stopped when time is up.
+LEEWAY = 5.0
+TIMED_RUNS = 25  # Of a simulator, the fewest from which its cost is guessed.
 LISTED = 3
 DIFFERS = "The estimate differs from the exact posterior. {figures}. Run filter=smc, or da.filters.SMC(), in its place."
 ON_REQUEST = "check=True runs it anyway"
@@ -37,14 +44,14 @@ class Skipped(Exception):
     """Says why there is no verdict."""
 
 
-def budget_of(check: bool | str | float) -> float:
+def budget_of(check: bool | str | float, run_seconds: float = 0.0) -> float:
     """In seconds. Zero is off, and infinite is always."""
     if isinstance(check, bool):
         return math.inf if check else 0.0
     if isinstance(check, str):
         if check != "auto":
             raise InputError(f"check must be auto, true, false or a number of seconds, not {check!r}.")
-        return SECONDS
+        return SECONDS and max(SECONDS, run_seconds)
     require_number("check", check, 0)
     return check
 
@@ -52,8 +59,16 @@ def budget_of(check: bool | str | float) -> float:
 class Check:
     """It has its own random numbers and its own simulator workers, so it changes nothing of the run."""
 
-    def __init__(self, setup: Setup, schedules: Sequence[Schedule], dataset: xr.Dataset, budget: float) -> None:
-        self.setup, self.schedules, self.dataset, self.budget = setup, schedules, dataset, budget
+    def __init__(
+        self,
+        setup: Setup,
+        schedules: Sequence[Schedule],
+        dataset: xr.Dataset,
+        summary: dict[str, Any],
+        check: bool | str | float,
+    ) -> None:
+        self.setup, self.schedules, self.dataset, self.summary = setup, schedules, dataset, summary
+        self.budget = budget_of(check, summary["seconds"]["total"] - summary["seconds"]["compile"])
         self.runs = np.flatnonzero(~dataset["failed"].to_numpy()).tolist()
 
     def __call__(self, watcher: Watcher) -> dict[str, Any]:
@@ -69,11 +84,29 @@ class Check:
         with self.context.plan as plan:
             try:
                 report = self._compared(self._sampled(watcher))
-            except (Skipped, TorchdaError) as cause:
+            except (Skipped, NoExactMethod, TorchdaError) as cause:
                 report = {"verdict": "skipped", "reason": str(cause)} | self._refit()
             except Exception as error:  # The sampler tries the model where the filter never went. The result stands.
                 report = {"verdict": "skipped", "reason": f"The sampler failed: {described(error)}"} | self._refit()
         return report if plan.simulation is None else report | {"model_runs": plan.simulation.runs}
+
+    def doubts(self, report: dict[str, Any]) -> list[dict[str, Any]]:
+        """The warnings, with their runs, that the check's report and the record itself give cause for."""
+        if report["verdict"] == "differs":
+            return [{"message": report["reason"], "runs": report["differing_runs"]}]
+        if report["verdict"] == "agrees" or self.summary["exact"] or isinstance(self.setup.filter, SMC | FreeRun):
+            return []
+        if self.setup.realisations or not self.runs or not self._real:
+            return []
+        normal = all(sensor.law.gaussian for sensor in self.setup.sensors.values())
+        found = refit_doubts(report["refit"], normal) if report.get("refit") else []
+        if not any(warning["message"] in (MISFIT, LOST_TRUTH) for warning in self.summary["warnings"]):
+            found += innovation_doubts(self.dataset.isel(run=self.runs[0]), normal)
+        return [{"message": message, "runs": self.runs[:1]} for message in found]
+
+    @property
+    def _real(self) -> bool:
+        return self.schedules[0].observations.truth is None
 
     def _why_off(self) -> str | None:
         if not self.budget:
@@ -84,7 +117,7 @@ class Check:
             return "The sampler takes no realisations."
         if not self.runs:
             return "Every run was lost."
-        if math.isfinite(self.budget) and self.schedules[0].observations.truth is not None:
+        if math.isfinite(self.budget) and not self._real:
             return "A twin experiment is scored against its truth."
         if math.isfinite(self.budget) and isinstance(self.setup.filter, FreeRun):
             return "A free run estimates nothing."
@@ -110,39 +143,50 @@ class Check:
     def _sampled(self, watcher: Watcher) -> Sampling:
         if not self._places:
             raise Skipped("No parameter is estimated.")
-        sampling, most_solves = self._affordable()
-        while not sampling.finished:
-            sampling.advance()
-            assert sampling.sampler is not None
+        schedules, clock = self._as_used(), clock_for(self.context)
+        settings = self._settings(schedules)
+
+        def watch() -> None:
             if watcher(sampling.share_done):
                 raise Skipped("The check was interrupted.")
-            if sampling.sampler.target.solves > most_solves:
-                raise Skipped(f"The sampler was given up, because it took longer than foreseen; {ON_REQUEST}.")
+            if clock() - began - sampling.likelihoods.compile_seconds > self.budget:
+                raise Skipped(f"The sampler did not finish within {spoken(self.budget)}; {ON_REQUEST}.")
+
+        sampling, began = Sampling(settings, self.context, schedules, watch), clock()
+        while not sampling.finished:
+            sampling.advance()
         progress = sampling.sampled[0].progress
         if progress.log_evidence == -math.inf or any(message.startswith(STALLED) for message in progress.warnings):
             raise Skipped("The sampler itself failed on this problem, as it does on a chaotic model.")
         return sampling
 
-    def _affordable(self) -> tuple[Sampling, float]:
-        """The sampler, and after how many runs of the model to give it up."""
-        model, schedules = self.setup.model, self._as_used()
-        if model.simulator is not None and math.isfinite(self.budget):
-            raise Skipped(f"The sampler would run the simulator through the record thousands of times; {ON_REQUEST}.")
-        sampling = Sampling(SMC(MEMBERS), self.context, schedules)
-        choice, dear = sampling.likelihoods.fixed, sampling.likelihoods.dear
-        if dear:
-            sampling = Sampling(SMC(DEAR_MEMBERS), self.context, schedules)
+    def _settings(self, schedules: Sequence[Schedule]) -> SMC:
+        """Of a small sampler. Only one that is hopeless is not tried."""
         if math.isinf(self.budget):
-            return sampling, math.inf
-        if choice is not None and choice.likelihood == "ensemble":
-            raise Skipped("With so many noisy states the sampler would be approximate too.")
-        costs = Costs(self.context, schedules)
-        budget = max(self.budget, self.setup.runs * costs.of_filter(self.setup.filter, self.setup.passes))
-        if not dear and costs.of_sampler(sampling.likelihoods) > budget:
-            sampling = Sampling(SMC(FEWEST_MEMBERS), self.context, schedules)
-        if (seconds := costs.of_sampler(sampling.likelihoods)) > budget:
+            dear = Sampling(SMC(MEMBERS), self.context, schedules).likelihoods.dear
+            return SMC(DEAR_MEMBERS if dear else MEMBERS)
+        full = sampler_for(self.context, schedules)
+        if (fixed := full.likelihoods.fixed) is not None and fixed.likelihood == "ensemble":
+            raise Skipped(INEXACT)
+        runs = self.summary.get("model_runs")
+        if runs and TIMED_RUNS * self.summary["seconds"]["forecast"] / runs > self.budget:
+            raise Skipped(f"The sampler would run the simulator through the record thousands of times; {ON_REQUEST}.")
+        settings = replace(full.settings, members=DEAR_MEMBERS if full.likelihoods.dear else FEWEST_MEMBERS)
+        seconds = sampler_seconds(Sampling(settings, self.context, schedules), clock_for(self.context))
+        if seconds > LEEWAY * self.budget:
             raise Skipped(f"The sampler would take {spoken(seconds)} even with few draws; {ON_REQUEST}.")
-        return sampling, OVERRUN * budget / seconds * costs.sweeps(choice) * sampling.likelihoods.members
+        if self._chaotic:
+            raise Skipped(CHAOTIC)
+        return settings
+
+    @cached_property
+    def _chaotic(self) -> bool:
+        """At the estimated parameters. With process noise that does the sampler no harm."""
+        if self.setup.model.random:
+            return False
+        names = self.setup.model.names_in(self.schedules[0].observations.group)
+        samples = self.dataset["posterior_samples"][self.runs[0]].sel(variable=names)
+        return chaotic_share(self.context, self.schedules, torch.from_numpy(samples.to_numpy())) > 0.5
 
     @property
     def _places(self) -> list[int]:
@@ -186,10 +230,12 @@ class Check:
         }
 
     def _refit(self) -> dict[str, Any]:
-        """With process noise there is no one course to run again, and the innovations are all there is."""
+        """With process noise or chaos there is no one course to run again, and the innovations are all there is."""
         if self.setup.model.random or not self.setup.model.parameters:
             return {}
         try:
+            if self._chaotic:
+                return {}
             return {"refit": refit(self.context, self._as_used(), self.dataset.isel(run=self.runs[0]))}
         except Exception:  # As when every draw fails. The run's own result must not be lost to that.
             return {"refit": None}

@@ -1,126 +1,73 @@
-"""Rough costs in seconds on one core. They come from counts and never from a clock, so a choice by them repeats."""
+"""How long an exact method will take. The sampler's likelihood is timed, and the number of its calls is a guess."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import cached_property
+import time
+from collections.abc import Callable
 
-import numpy as np
 import torch
-from torch import Tensor
-from torch.distributions import Distribution
 
-from torchda.assimilation.schedule import Schedule
-from torchda.assimilation.truths import Course
-from torchda.filters.base import AnyFilter
+from torchda.assimilation.sampling import Sampling, record_of
 from torchda.filters.context import Context
-from torchda.forecast.process_noise import KICKS_PER_STEP
-from torchda.forecast.propagator import Propagator
-from torchda.kernels.loops import generate
-from torchda.kernels.program import Untraceable
-from torchda.kernels.trace import trace
-from torchda.models.functions import right_hand_side
-from torchda.models.moving import moving_places
-from torchda.randomness import Stream, generator, normal
-from torchda.sampling.choice import Choice, Likelihoods
+from torchda.randomness import Stream, generator
+from torchda.sampling.choice import Choice
 
-# Seconds, as measured on the benchmark machine.
-COMPILED_OPERATION, TORCH_ELEMENT, TORCH_CALL = 2e-10, 2e-9, 5e-6
-SOLVER_CALL, ROUND, ROW, NETWORK_FIT = 1e-4, 1.5e-3, 1e-3, 0.05
-VALUE = 2e-8  # Of judging one member by one measured value.
 SWEEPS_PER_UNKNOWN = 12  # Runs of each of the sampler's members; from 6 to 25 on the benchmark problems.
-CALLS_PER_SWEEP = 2.5  # Half of the islands go at a time, and often through part of the record.
-GUESSED_OPERATIONS, GUESSED_PARTICLES = 30, 128  # For each state of a model that cannot be traced; before a trial.
-PROBES, PROBED_INTERVALS, NUDGE = 32, 256, 1e-7
+GUESSED_PARTICLES = 128  # Before a trial has decided.
+ROUND = 3e-3  # Seconds for the proposals of one sweep, in each group.
+FEWEST_MEMBERS, GROWTH = 4, 4  # Timing starts with few members and one row, and grows by this factor,
+ENOUGH = 0.5  # until a call takes so many seconds.
+KALMAN_ROW, KALMAN_CUBE = 2e-3, 5e-9  # Seconds for each row, and for the cube of its variables and sensors.
 
 
-class Costs:
-    """Of a model that is no simulator, from a few draws of the prior that are run through the longest group's rows."""
+def clock_for(context: Context) -> Callable[[], float]:
+    """One that other work on the machine does not advance, unless a simulator's workers do the computing."""
+    return time.thread_time if context.model.simulator is None else time.perf_counter
 
-    def __init__(self, context: Context, schedules: Sequence[Schedule]) -> None:
-        self.context, self.model, self.schedules = context, context.model, schedules
-        self.rows = sum(schedule.measured_rows for schedule in schedules)
 
-    @cached_property
-    def propagator(self) -> Propagator:
-        return Propagator(self.context.plan, 2 * PROBES)
+def kalman_seconds(context: Context, rows: int) -> float:
+    """Of one run."""
+    return rows * (KALMAN_ROW + KALMAN_CUBE * (context.model.size + len(context.sensors.columns)) ** 3)
 
-    def of_filter(self, filter: AnyFilter, passes: int) -> float:
-        members = self.context.runs * (getattr(filter, "members", None) or 2 * self.model.size + 1)
-        training = NETWORK_FIT if hasattr(filter, "training") else 0.0
-        return passes * (self.of_sweep(members, noisy=self.model.noisy) + self.rows * (ROW + training))
 
-    def of_sweep(self, members: int, noisy: bool = False, calls: float = 1.0) -> float:
-        """Of running members through the record, in so many calls."""
-        integrator, (steps, _) = self.context.plan.integrator, self._probed
-        solves: float = self.rows
-        if noisy:  # The solver stops for each kick.
-            grids = (integrator.steps(np.diff(own.times, prepend=own.start)).sum() for own in self.schedules)
-            steps = solves = max(KICKS_PER_STEP * steps * integrator.adaptive, float(sum(grids)))
-        evaluations = steps * (1 if integrator.kind.discrete else 7 if integrator.adaptive else 4)
-        operations, work = self._size
-        if self.propagator.fused:
-            moving = evaluations * members * work * COMPILED_OPERATION
-        else:
-            moving = evaluations * (members * work * TORCH_ELEMENT + calls * (10 + operations) * TORCH_CALL)
-        judging = (solves if noisy else self.rows) * members * (len(self.context.sensors.columns) + 1) * VALUE
-        return moving + judging + calls * solves * SOLVER_CALL
+def sampler_seconds(sampling: Sampling, clock: Callable[[], float]) -> float:
+    """Of one run, without compiling. It can be off severalfold."""
+    likelihoods, groups = sampling.likelihoods, len(sampling.schedules)
+    choice = likelihoods.fixed or Choice("particle", GUESSED_PARTICLES)
+    unknowns = likelihoods.made(choice)[0]
+    sweeps: float = SWEEPS_PER_UNKNOWN * max(1, unknowns.shared + unknowns.own)
+    if unknowns.own:  # Groups move side by side, but tempering takes more stages, and the shared and own take turns.
+        sweeps *= 2 * groups**0.5
+    rows = sum(schedule.measured_rows for schedule in sampling.schedules)
+    return sweeps * (rows * _row_seconds(sampling, choice, clock) + groups * ROUND)
 
-    def of_sampler(self, likelihoods: Likelihoods) -> float:
-        """Of one run."""
-        choice, members = likelihoods.fixed or Choice("particle", GUESSED_PARTICLES), likelihoods.members
-        if choice.likelihood == "kalman":
-            size = len(moving_places(self.model)) + len(self.context.sensors.columns)
-            sweep = self.rows * (ROW + members * (20 + size**3 / 10) * VALUE)
-        else:
-            sweep = self.of_sweep(members * max(1, choice.inner_members), self.model.noisy, CALLS_PER_SWEEP)
-        return self.sweeps(choice) * (sweep + CALLS_PER_SWEEP * ROUND * len(self.schedules))
 
-    def sweeps(self, choice: Choice | None) -> float:
-        """How often each of the sampler's members runs through the record."""
-        inside = moving_places(self.model) if choice and choice.likelihood in ("kalman", "ensemble") else []
-        drawn = [v for v in self.model.variables.values() if isinstance(v.prior, Distribution)]
-        shared = sum(v.size for v in drawn if v.place.start in self.model.shared)
-        own = sum(v.size for v in drawn if v.place.start not in [*self.model.shared, *inside])
-        # Groups move side by side, but tempering takes more stages, and in each round the shared and own take turns.
-        groups = 1 if len(self.schedules) == 1 else 2 * len(self.schedules) ** 0.5
-        return SWEEPS_PER_UNKNOWN * max(1, shared + own) * groups
+def _row_seconds(sampling: Sampling, choice: Choice, clock: Callable[[], float]) -> float:
+    """Of taking all members through one row, half of them at a time, as the sampler does."""
+    context, half = sampling.context, sampling.likelihoods.members // 2
+    unknowns, likelihood = sampling.likelihoods.made(choice)
+    record, rng = record_of(max(sampling.schedules, key=len), context), generator(0, Stream.PROBE)
+    offsets = torch.zeros_like(context.model.lower)
+    members = unknowns.members(unknowns.draw(half, rng), offsets)[0][:, 0].to(context.empty())
+    rng = generator(0, Stream.PROBE, device=context.device)
 
-    @property
-    def amplification(self) -> float:
-        """How much a typical draw's small error grows, relative to the spread of the draws. Chaos makes it large."""
-        return self._probed[1]
+    def timed(count: int, rows: int) -> float:
+        began = clock()
+        likelihood(members[:count], record, rows, rng).cpu()
+        return clock() - began
 
-    @cached_property
-    def _size(self) -> tuple[float, float]:
-        """The right-hand side's operations on arrays, and on numbers."""
-        plan, states = self.context.plan, self.model.state_size
-        with suppress(Untraceable):
-            code = generate(trace(right_hand_side(self.model, plan.start, plan.inputs)))
-            return code.operations, code.work + 8 * states
-        return GUESSED_OPERATIONS, (GUESSED_OPERATIONS + 8) * states
-
-    @cached_property
-    def _probed(self) -> tuple[float, float]:
-        """The steps through all groups' rows, and the `amplification`."""
-        longest, integrator = max(self.schedules, key=len), self.context.plan.integrator
-        intervals = Course.of(longest).intervals[: longest.measured_rows]
-        values, steps, growth = self._nudged_pairs(), 0.0, torch.zeros(PROBES, dtype=torch.float64, device="cpu")
-        for interval in intervals[:PROBED_INTERVALS]:
-            solver, times = self.propagator.solvers.suiting(values), integrator.grid(interval.start, interval.end)
-            values = solver.ensemble(values, self.model.state_size, None, times, interval)[0]
-            steps += solver.accepted_steps() if integrator.adaptive else len(times) - 1
-            plain, nudged = values[0, :, : self.model.state_size].cpu().chunk(2)
-            spread = plain.nanquantile(0.9, 0) - plain.nanquantile(0.1, 0) + 1e-3 * plain.abs().nanmedian(0).values
-            growth = growth.maximum(((nudged - plain).abs() / spread).nan_to_num(0, 0, 0).amax(1) / NUDGE)
-        share = min(len(intervals), PROBED_INTERVALS) / max(1, len(intervals)) * longest.measured_rows / self.rows
-        return steps / share if share else 0.0, float(growth.median())
-
-    def _nudged_pairs(self) -> Tensor:
-        rng = generator(0, Stream.PROBE)
-        draws = self.model.sample(PROBES, rng).detach()
-        nudged = draws * (1 + NUDGE * normal(draws.shape, draws, rng))
-        return torch.cat([draws, nudged])[None].to(self.context.device)
+    count = FEWEST_MEMBERS
+    rows = next((1 + row for row, own in enumerate(record.intervals) if own.end > own.start), len(record))
+    timed(1, rows)  # The first call compiles the model, or starts its workers.
+    seconds = timed(count, rows)
+    while count < half:
+        fewer, before, count = count, seconds, min(half, GROWTH * count)
+        seconds = timed(count, rows)
+        if seconds - before > ENOUGH:  # A call has a cost of its own, so only the difference grows with the members.
+            return 2 * (seconds + (seconds - before) * (half - count) / (count - fewer)) / rows
+    while rows < len(record) and seconds < ENOUGH:
+        rows = min(len(record), GROWTH * rows)
+        seconds = timed(half, rows)
+    return 2 * seconds / rows
 
 
 def spoken(seconds: float) -> str:
@@ -128,4 +75,4 @@ def spoken(seconds: float) -> str:
     for unit, length in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"about {round(seconds / length):,} {unit}"
-    return f"about {math.ceil(seconds)} s"
+    return f"about {max(1, math.ceil(seconds))} s"

@@ -42,6 +42,9 @@ class Tally:
         sampling, self.sampled = loop.sampling, list[dict[str, Any]]()
         if sampling is not None and (last or not sampling.finished):
             self.sampled = [sampling.figures(run) for run in range(len(sampling.sampled)) if sound[run]]
+        self.sampler_warned = sampling is not None and any(done.progress.warnings for done in sampling.sampled)
+        # The passes before the recorded one hold the prior, or a step on the way from it.
+        self.estimated: bool = loop.finished or (loop.recording and cycle.rows > 0) or earlier is not None
         self.simulation = cycle.context.plan.simulation
         self.failures: list[dict[str, Any]] = [
             {"run": first + f["run"], "time": f["time"], "cause": f["cause"]} for f in health.failures
@@ -86,8 +89,9 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
         for message, warning in tally.warnings.items():
             earlier = warnings.get(message, {**warning, "runs": []})
             warnings[message] = {**earlier, "runs": earlier["runs"] + warning["runs"]}
+    estimated = tallies[0].estimated
     estimates: dict[str, dict[str, float | None]] = {
-        name: {"mean": mean, "std": std} if parameters.shape[1] else {"mean": None, "std": None}
+        name: {"mean": mean, "std": std} if estimated and parameters.shape[1] else {"mean": None, "std": None}
         for name, mean, std in zip(tallies[0].names, *parameters.mean(1).tolist(), strict=True)
     }
     summary = {
@@ -97,6 +101,8 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
         "runs_at_once": max(tally.runs for tally in tallies),
         "failed_runs": len(failures),
         "complete": runs == setup.all_runs and all(tally.complete for tally in tallies),
+        "estimated": estimated,
+        "exact": False,
         "seed": setup.seed,
         "device": description(setup.device),
         "burn_in": last.schedule.burn_in,
@@ -110,8 +116,9 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
     }
     if (training := last.cycle.context.training) is not None:
         summary["training"] = {"path": training.name, "reason": training.reason}
-    if sampled := [figures for tally in tallies for figures in tally.sampled]:
+    if estimated and (sampled := [figures for tally in tallies for figures in tally.sampled]):
         summary["sampler"] = _sampler_figures(sampled)
+        summary["exact"] = summary["sampler"]["exact"] and not any(tally.sampler_warned for tally in tallies)
         for name in sampled[0]["mc_error"].keys() & estimates.keys():
             estimates[name]["mc_error"] = _error_of_mean([figures["mc_error"][name] for figures in sampled])
     if simulations := [tally.simulation for tally in tallies if tally.simulation is not None]:

@@ -9,8 +9,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
 
+from torchda.assimilation.costs import spoken
 from torchda.assimilation.loop import Loop, Observer
 from torchda.reporting.notebook import notebook_bar
+from torchda.reporting.pace import Pace
 from torchda.reporting.text import (
     closing_lines,
     number,
@@ -29,14 +31,17 @@ Show = Callable[[float, str], None]  # Is told the share that is done, and a not
 
 
 @contextmanager
-def progress_bar(loop: Loop, rows: int) -> Iterator[Observer]:
+def progress_bar(loop: Loop, rows: int, pace: Pace | None = None) -> Iterator[Observer]:
+    """The sampler's stages differ too much for a bar to tell the time left, so its `pace` does."""
     setup, total = loop.cycle.setup, loop.passes * rows
     part = f", runs {setup.first_run} to {setup.first_run + setup.runs - 1}" if setup.runs < setup.all_runs else ""
-    with _bar(type(setup.filter).__name__ + part) as show:
+    pace = pace if loop.sampling is not None else None
+    with _bar(type(setup.filter).__name__ + part, timed=pace is None) as show:
 
         def observe(loop: Loop, step: object) -> None:
             done = loop.done
-            show(done / max(total, 1), f"{done}/{total}")
+            note = f"{done}/{total}" if pace is None or loop.recording else f"{spoken(pace.left)} left"
+            show(done / max(total, 1), note)
 
         observe(loop, None)
         yield observe
@@ -44,7 +49,7 @@ def progress_bar(loop: Loop, rows: int) -> Iterator[Observer]:
 
 @contextmanager
 def check_bar() -> Iterator[Callable[[float], None]]:
-    with _bar("Check", transient=True) as show:
+    with _bar("Check", transient=True, timed=False) as show:
         yield lambda share: show(share, "")
 
 
@@ -56,16 +61,17 @@ def training_bar() -> Iterator[Show]:
         yield show
 
 
-def _bar(label: str, transient: bool = False) -> AbstractContextManager[Show]:
+def _bar(label: str, transient: bool = False, timed: bool = True) -> AbstractContextManager[Show]:
     """Appears with the first share that it is told of, so a check that is skipped shows nothing."""
     console = Console(stderr=True, soft_wrap=True)
-    return notebook_bar(label, transient) if console.is_jupyter else _terminal_bar(console, label, transient)
+    return notebook_bar(label, transient) if console.is_jupyter else _terminal_bar(console, label, transient, timed)
 
 
 @contextmanager
-def _terminal_bar(console: Console, label: str, transient: bool) -> Iterator[Show]:
-    columns = label, BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn(), TimeRemainingColumn()
-    progress = Progress(*columns, console=console, transient=transient, refresh_per_second=4)
+def _terminal_bar(console: Console, label: str, transient: bool, timed: bool) -> Iterator[Show]:
+    columns = label, BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
+    remaining = [TimeRemainingColumn()] if timed else []
+    progress = Progress(*columns, *remaining, console=console, transient=transient, refresh_per_second=4)
     task = None
 
     def show(share: float, note: str) -> None:
