@@ -4,7 +4,7 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 
 from torchda.errors import StorageError
+from torchda.keeping import set_aside
 from torchda.limits import require_memory
+from torchda.migrations import FORMAT, upgraded_checkpoint
 
-CHECKPOINT_FORMAT = 1
 PathLike = str | os.PathLike[str]
+Contents = tuple[dict[str, Any], dict[str, Tensor]]  # A header, and tensors by name.
 
 
 @contextmanager
@@ -55,8 +57,10 @@ class Archive:
     kind: str
     format: int
     if_damaged: str  # The way out.
+    upgraded: Callable[[dict[str, Any], dict[str, Tensor]], Contents] | None = None  # From an earlier format.
 
     def write(self, path: PathLike, header: Mapping[str, Any], tensors: Mapping[str, Tensor | Streamed]) -> None:
+        """Replaces a file of its own kind. Any other is set aside."""
         text = json.dumps({"format": self.format, "kind": self.kind, **header})
         arrays: dict[str, Any] = {name: _array(own) for name, own in tensors.items() if isinstance(own, Tensor)}
         with replacing(path) as temporary:
@@ -65,14 +69,19 @@ class Archive:
             for name, own in tensors.items():
                 if isinstance(own, Streamed):
                     _append(temporary, name, own)
+            if self._is_foreign(Path(path)):
+                set_aside(Path(path).parent, [Path(path).name])
 
-    def read(self, path: PathLike, without: Container[str] = ()) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def read(self, path: PathLike, without: Container[str] = ()) -> Contents:
         header = self.header(path)
         with self.reading(path), np.load(path, allow_pickle=False) as archive:
             names = [name for name in archive.files if name != "header" and name not in without]
             size = sum(archive.zip.getinfo(f"{name}.npy").file_size for name in names)
             require_memory(size, f"The {self.kind} {path}", "Load it on a larger machine.")
-            return header, {name: torch.from_numpy(archive[name]) for name in names}
+            tensors = {name: torch.from_numpy(archive[name]) for name in names}
+            if self.upgraded is not None and header["format"] < self.format:
+                return self.upgraded(header, tensors)
+            return header, tensors
 
     def header(self, path: PathLike) -> dict[str, Any]:
         with self.reading(path), np.load(path, allow_pickle=False) as archive:
@@ -105,10 +114,19 @@ class Archive:
             message = f"{path} is truncated, damaged or no {self.kind} ({error}). {self.if_damaged}"
             raise StorageError(message) from error
 
+    def _is_foreign(self, path: Path) -> bool:
+        if not path.is_file() or not path.stat().st_size:
+            return False
+        try:
+            self.header(path)
+        except StorageError:
+            return True
+        return False
+
     def _require_own(self, path: PathLike, kind: str, number: int) -> None:
         if kind != self.kind:
             raise StorageError(f"{path} is a {kind}, not a {self.kind}. Name another file.")
-        if number != self.format:
+        if not 1 <= number <= self.format:
             raise StorageError(f"{path} has format {number}, and this torchda reads {self.format}. Upgrade it.")
 
 
@@ -124,7 +142,7 @@ def _append(path: Path, name: str, streamed: Streamed) -> None:
             file.write(_array(piece).tobytes())
 
 
-CHECKPOINT = Archive("checkpoint", CHECKPOINT_FORMAT, "Restore a copy, or delete it to start again.")
+CHECKPOINT = Archive("checkpoint", FORMAT, "Restore a copy, or delete it to start again.", upgraded_checkpoint)
 write_checkpoint, read_checkpoint = CHECKPOINT.write, CHECKPOINT.read
 
 

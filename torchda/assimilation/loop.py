@@ -6,8 +6,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from torchda.assimilation.checkpoint import cycle_state, restore_cycle
+import numpy as np
+
+from torchda.assimilation.checkpoint import WAY_OUT, Covered, cycle_state, restore_cycle
 from torchda.assimilation.compiled import CompiledCycle
 from torchda.assimilation.cycle import Cycle, Step
 from torchda.assimilation.recorder import Recorder
@@ -20,14 +23,13 @@ from torchda.distributed.belief import SpreadEnsemble
 from torchda.errors import AssimilationWarning, InputError, StorageError
 from torchda.filters.capabilities import FixedInterval
 from torchda.filters.context import Context
-from torchda.forecast.stops import Stops
-from torchda.forecast.system import System
+from torchda.forecast.interval import Interval
 from torchda.storage import PathLike, prefixed, read_checkpoint, section, write_checkpoint
 
 # Gets the latest recorded step, and None in the passes before. Of a stretch that the compiled cycle does it sees only
 # the last row, so one that must see certain rows has a method `next_due`: from a count of rows, to the next such count.
 Observer = Callable[["Loop", Step | None], None]
-PASSES_DONE = "rehearsed"  # Their key in format 1.
+PASSES_DONE = "rehearsed"
 MEMBERS = "belief.values"
 
 
@@ -66,6 +68,7 @@ class Loop:
         if self.checkpoint is not None:
             with self.off_the_clock():
                 self._digest = schedule.digest()
+                self._parts = schedule.digests() | {"record_every": str(record_every)}
                 if self.checkpoint.exists():
                     self._resume(self.checkpoint)
 
@@ -78,6 +81,11 @@ class Loop:
     def recording(self) -> bool:
         """Whether this pass is the last."""
         return self.passes_done == self.passes - 1
+
+    @property
+    def has_estimate(self) -> bool:
+        """Whether the belief has learnt from data. In a pass before the last it is the prior, or on its way."""
+        return self.recording and bool(self.cycle.rows or self.number or self.passes_done)
 
     @property
     def done(self) -> int:
@@ -150,9 +158,10 @@ class Loop:
 
     def _save(self, path: Path) -> None:
         record = prefixed("record", self.recorder.state())
-        header, tensors = cycle_state(self.cycle)
+        header, tensors = cycle_state(self.cycle, self._covered())
         progress = {
             "data": self._digest,
+            "parts": self._parts,
             PASSES_DONE: self.passes_done,
             "seconds": self.seconds,
             "compile": self.compile_seconds,
@@ -165,18 +174,21 @@ class Loop:
         with self.off_the_clock():
             write_checkpoint(path, headers, {**tensors, **record, **members})
 
+    def _covered(self) -> Covered:
+        schedules = [self.schedule] if self.sampling is None or self.number else self.sampling.schedules
+        times = np.concatenate([own.times if self.passes > 1 else own.times[: self.cycle.rows] for own in schedules])
+        intervals = (interval for _, interval, _ in self.schedule.walk() if interval.end > interval.start)
+        return Covered(times, next(intervals, Interval(0.0, 0.0)))
+
     def _resume(self, path: Path) -> None:
         header, tensors = read_checkpoint(path, without=[MEMBERS] if self.cycle.setup.distributed else [])
         try:
-            restore_cycle(self.cycle, header["cycle"], tensors)
+            restore_cycle(self.cycle, header["cycle"], tensors, whole=True)
             if isinstance(self.cycle.belief, SpreadEnsemble):
                 self.cycle.belief = self.cycle.belief.read(path, MEMBERS)
-            if header["loop"]["data"] != self._digest:
-                self._judge_other_data(path, early=not section("fingerprint", tensors))
             self.recorder.restore(section("record", tensors))
+            self._require_same_data(path, header)
             if self.sampling is not None and not self.number:
-                if not self.sampling.made_on_these_data(header["sampling"]):
-                    self._judge_other_data(path, early=False)
                 self.sampling.restore(header["sampling"], section("sampling", tensors))
         except KeyError as missing:
             raise StorageError(f"{path} is no checkpoint of a whole run: it lacks {missing}.") from None
@@ -184,17 +196,19 @@ class Loop:
         self._credit += header["loop"]["seconds"]
         self.compile_seconds += header["loop"]["compile"]
 
-    def _judge_other_data(self, path: Path, early: bool) -> None:
-        """An `early` checkpoint comes from a version whose adaptive steps crossed switches, a twin's truth included."""
-        twin, rhs = self.schedule.observations.truth is not None, self.cycle.functions.get("rhs")
-        if not (early and twin and rhs and Stops(System.of_members(rhs)).possible()):
-            raise StorageError(f"{path} was made with other measurements or times. Restore them, or start a new run.")
-        warnings.warn(
-            f"{path} was made on a simulated truth whose steps may have crossed the model's switches in time. The run "
-            "goes on with the exact truth; start a new one if all rows must come from that.",
-            AssimilationWarning,
-            stacklevel=2,
-        )
+    def _require_same_data(self, path: Path, header: dict[str, Any]) -> None:
+        saved, sampling = header["loop"], None if self.number else self.sampling
+        for name, digest in saved["parts"].items():
+            if self._parts.get(name) != digest:
+                raise StorageError(f"{path} was made with other measurements or settings: see its {name}. {WAY_OUT}")
+        if saved["data"] == self._digest and (sampling is None or sampling.made_on_these_data(header["sampling"])):
+            return
+        if saved.get("other_solver") and self.schedule.observations.truth is not None:
+            if self.recorder.holds_these_measurements():
+                message = f"{path} was made on a truth that was solved less exactly. The run goes on with today's."
+                warnings.warn(message, AssimilationWarning, stacklevel=2)
+                return
+        raise StorageError(f"{path} was made with other measurements. {WAY_OUT}")
 
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:

@@ -26,6 +26,7 @@ from torchda.storage import prefixed, section
 RECORD_BYTES = 1e9  # Above this, a record is thinned unless the user says otherwise.
 TRAJECTORY_VALUES = 2**21
 PENDING_VALUES = 2**19
+SAME_MEASUREMENT = 0.01  # In predicted standard deviations.
 DIAGNOSTIC = "note_"  # Begins the name of a diagnostic's track, in checkpoints too.
 
 
@@ -259,6 +260,16 @@ class Recorder:
         self.keeps = _rows_to_keep(self.schedule, self.every)
         self.kept.restore(section("kept", tensors))
         self.scores = Scores(section("scores", tensors))
+
+    def holds_these_measurements(self) -> bool:
+        """False if those that its predictions and innovations imply are not nearly the schedule's."""
+        kept = self.joined()
+        if "predicted.rows" not in kept:
+            return True
+        rows, spread = kept["predicted.rows"][0].long(), kept["predicted.spread"]
+        innovation = kept["measurement.innovation"][:, torch.isin(kept["measurement.rows"][0], rows)]
+        measured = self.cycle.context.sensors.to_noise_scale(self.schedule.observations.values[:, rows])
+        return not (((measured - kept["predicted.centre"]) / spread - innovation).abs() > SAME_MEASUREMENT).any()
 
 
 def _rows_to_keep(schedule: Schedule, every: int) -> np.ndarray:

@@ -172,6 +172,19 @@ class Schedule:
                 total.update(np.where(np.isnan(part), np.inf, part).tobytes())
         return total.hexdigest()
 
+    def digests(self) -> dict[str, str]:
+        """Of the data's parts, by what a message calls them."""
+        given, last = self.observations, self.measured_rows
+        parts = {"times": self.times[:last], "forecast_to": self.times[last:], "burn_in": self.burn_in}
+        inputs = [] if self.inputs is None else zip(given.inputs, self.inputs.T, strict=True)
+        parts |= {f"input '{column}'": values for column, values in inputs}
+        parts |= {"standard deviations": given.std, "censored cells": given.censored}
+        parts |= {f"track of sensor '{name}'": track for name, track in given.tracks.items()}
+        arrays = {name: np.asarray(() if part is None else part, float) for name, part in parts.items()}
+        return {
+            name: hashlib.sha256(np.nan_to_num(own, nan=np.inf).tobytes()).hexdigest() for name, own in arrays.items()
+        }
+
     def _forecast_times(self, measured: np.ndarray, forecast_to: Any, time_step: float | None) -> np.ndarray:
         if forecast_to is None:
             return measured[:0]

@@ -9,16 +9,20 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import Tensor
 
+from torchda.assimilation.identity import Description, described, first_change, trial_points
 from torchda.errors import StorageError
+from torchda.filters.context import user_functions
 from torchda.filters.learned.problem import Problem
 from torchda.learning.episodes import AllLost
 from torchda.learning.module import FilterModule
 from torchda.learning.validation import Validation, Validator
+from torchda.migrations import FORMAT, upgraded_training
 from torchda.reporting.events import EventFiles
-from torchda.storage import Archive, PathLike, prefixed, section
+from torchda.storage import CHECKPOINT, Archive, PathLike, prefixed, section
 
-TRAINING = Archive("checkpoint of a training", 1, "Restore a copy, or delete it to start again.")
+TRAINING = Archive("checkpoint of a training", FORMAT, CHECKPOINT.if_damaged, upgraded_training)
 CHECKPOINT_SECONDS = 10.0
 VALIDATIONS, VALIDATION_SHARE = 20, 0.03  # At most so many, which take at most this share of the time.
 LOGGED_EVERY = 10  # Steps.
@@ -81,6 +85,8 @@ class Saver(Callback):
         self.module, self.path, scene = module, path, module.scene
         self.settings = {"members": module.filter.members, "interval": scene.interval, "cycles": scene.cycles}
         self.settings |= {"missing": scene.missing, "seed": scene.seed}
+        self._points = trial_points(scene.context.model)
+        self._problem = self._described(self._points)
         self._saved = -math.inf  # A first save shows at once whether the file can be written.
 
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *given: Any) -> None:
@@ -99,6 +105,7 @@ class Saver(Callback):
         module, budget = self.module, self.module.budget
         header, tensors = module.filter.weights.problem.stored()
         header |= {"training": self.settings, "steps": budget.taken, "seconds": budget.seconds}
+        header["problem"], tensors["points"] = self._problem, self._points
         tensors |= prefixed("network", module.network.state_dict()) | prefixed("optimizer", module.optimizer.tensors())
         TRAINING.write(self.path, header, tensors)
         self._saved = time.perf_counter()
@@ -116,8 +123,16 @@ class Saver(Callback):
                     f"{self.path} belongs to another training: its {name} is {saved[name]}, not {value}. Use the same "
                     "settings, or a new file."
                 )
+        if header["problem"] and (change := first_change(header["problem"], self._described(tensors["points"]))):
+            raise StorageError(f"{self.path} belongs to another problem: {change}. Undo the edit, or use a new file.")
         problem.require_same(self.module.scene.context)
         with TRAINING.reading(self.path):
             self.module.network.load_state_dict(section("network", tensors))
             self.module.optimizer.restore(section("optimizer", tensors))
             self.module.budget.resume(header["steps"], header["seconds"])
+
+    def _described(self, points: Tensor) -> Description:
+        scene, context = self.module.scene, self.module.scene.context
+        end = context.plan.start + scene.cycles * scene.interval
+        problem = described(context, user_functions(context), points, end, whole=True)
+        return {"start": [context.plan.start], "dtype": str(context.dtype)} | problem

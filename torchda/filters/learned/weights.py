@@ -10,9 +10,10 @@ from torchda.filters.learned.familiarity import Familiar
 from torchda.filters.learned.problem import Problem
 from torchda.maps.learned.network import UpdateNetwork
 from torchda.maps.learned.sites import Sites
+from torchda.migrations import FORMAT, upgraded_weights
 from torchda.storage import Archive, PathLike, prefixed, section
 
-WEIGHTS = Archive("file of weights", 1, "Restore a copy, or train the filter again.")
+WEIGHTS = Archive("file of weights", FORMAT, "Restore a copy, or train the filter again.", upgraded_weights)
 # Both lie beyond what chance does to the validation of a filter that is as good as the linear one.
 LEAST_COVERAGE, WORSE = 0.8, 1.1
 
