@@ -2,7 +2,7 @@ defaults:
   - _self_
   - integrator: auto
   - training: fast
-  - filter: nn_enkf
+  - filter: auto
   - model: lorenz63
   - optional tuning: ${model}/${filter}  # published settings, where a model has some for the filter
   - experiment: null
@@ -83,6 +83,8 @@ hydra:
   sweep:
     dir: logs/${now:%Y-%m-%d_%H-%M-%S}_sweep_${unique:}
   callbacks:
+    check_keys:
+      _target_: torchda.cli.keys.CheckKeys
     keep_earlier_run:
       _target_: torchda.cli.folders.KeepEarlierRun
     plan_sweep:
@@ -93,10 +95,11 @@ hydra:
 
         torchda-new FOLDER                              write a model, a YAML file and a table to edit
         torchda experiment=my_problem.yaml              run your own model and table
-        torchda experiment=school_flu                   real measurements
+        torchda experiment=school_flu                   real measurements, fitted exactly
         torchda filter=nn_enkf model=lorenz63 runs=10   a twin experiment: simulated measurements
         torchda -m filter=enkf,etkf seed=0,1            a sweep; hydra/launcher=joblib takes all cores,
                                                         slurm_cpu, slurm_gpu or slurm_nodes a cluster
+        torchda --processes 4 filter=letkf ...          one large run, shared among processes
         torchda resume=logs/FOLDER                      go on after an interruption
         torchda-compare logs/FOLDER                     compare the runs in a folder
 

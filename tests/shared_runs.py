@@ -1,9 +1,8 @@
-"""Runs each case on the processes that torchrun started, and on the first alone, and stores both outcomes."""
+"""Runs each case on the processes that were started together, and on the first alone, and stores both outcomes."""
 
 import math
 import pickle
 import shutil
-import socket
 import sys
 import warnings
 from dataclasses import replace
@@ -24,12 +23,6 @@ from torchda.models.systems.lorenz96 import lorenz96
 from torchda.storage import CHECKPOINT
 
 RK4 = da.Integrator("rk4", 0.025, fused=False)
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def ring(size=50, forcing=8.0, **options):

@@ -2,6 +2,7 @@
 # Lorenz-63 with three unknown parameters, measured once per time unit: the neural filter paper's experiment.
 defaults:
   - override /integrator: rk4
+  - override /filter: nn_enkf
 
 model:
   source: torchda.models.systems.lorenz63:lorenz63

@@ -2,6 +2,7 @@
 # Lorenz's model of the atmosphere's circulation, with four unknown parameters.
 defaults:
   - override /integrator: rk4
+  - override /filter: nn_enkf
 
 model:
   source: torchda.models.systems.lorenz84:lorenz84

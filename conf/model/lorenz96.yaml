@@ -2,6 +2,7 @@
 # Lorenz-96 on a ring of model.size variables, all measured at every step.
 defaults:
   - override /integrator: rk4
+  - override /filter: nn_enkf
 
 model:
   source: torchda.models.systems.lorenz96:lorenz96

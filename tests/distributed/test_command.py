@@ -8,10 +8,14 @@ import sys
 
 import pytest
 import xarray as xr
-from problems import COMMAND
-from shared_runs import free_port
+from problems import COMMAND, command
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it plays faults with Linux's signals")
+from torchda.cli.launch import free_port
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="it plays faults with Linux's signals"),
+]
 
 MODEL = """
 import os, signal, time
@@ -31,7 +35,7 @@ def gauge(t, x, p):
     if float(t) == 3 and fault.exists() and any(Path().glob("out/**/checkpoint.npz")):
         code = fault.read_text()
         fault.unlink()
-        exec(code)
+        exec(code, dict(globals()))
     return x.x[::4]
 """
 EXPERIMENT = """
@@ -47,6 +51,13 @@ observations:
   count: 5
   sensors: {x: {measures: "ring.py:gauge", noise: 0.05, position: [0, 4, 8, 12, 16]}}
 """
+# What a process and its parent listen on, in the middle of the run.
+LISTING = """
+import psutil
+sockets = psutil.Process().net_connections() + psutil.Process().parent().net_connections()
+found = [own.laddr.ip for own in sockets if own.status == psutil.CONN_LISTEN]
+Path(f"sockets_{os.environ['RANK']}").write_text(" ".join(found))
+"""
 RUN = "experiment=mine.yaml", "hydra.run.dir=out"
 
 
@@ -54,6 +65,7 @@ RUN = "experiment=mine.yaml", "hydra.run.dir=out"
 def problem(tmp_path, monkeypatch, request):
     (tmp_path / "ring.py").write_text(MODEL)
     (tmp_path / "mine.yaml").write_text(EXPERIMENT)
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "settings"))  # For the key.
     monkeypatch.setenv("PYTHONPATH", str(request.config.rootpath))
     monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])  # Undoes the model file's change.
 
@@ -88,11 +100,18 @@ def test_a_death_ends_a_busy_leader_and_one_process_goes_on(torchda, tmp_path):
     assert_as_one_process(torchda, tmp_path / "out")
 
 
-def test_a_signal_to_all_processes_lets_them_finish_the_row_and_save(tmp_path):
-    for rank in "01":
-        (tmp_path / f"fault_{rank}").write_text("os.kill(os.getpid(), signal.SIGTERM)")
-    assert [code for code, _ in two_processes(tmp_path, *RUN)] == [128 + signal.SIGTERM, 0]
+def assert_only_on_the_loopback(folder):
+    listening = [(folder / f"sockets_{rank}").read_text().split() for rank in "01"]
+    assert all(listening) and {address for own in listening for address in own} == {"127.0.0.1"}
+
+
+def test_a_run_on_one_node_listens_only_on_the_loopback_and_saves_on_a_signal(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "ib0")  # As a cluster sets it for all.
+    (tmp_path / "fault_0").write_text(f"{LISTING}os.kill(os.getppid(), signal.SIGINT); time.sleep(1)")
+    (tmp_path / "fault_1").write_text(f"{LISTING}os.kill(os.getpid(), signal.SIGTERM)")
+    assert command("--processes", "2", *RUN, cwd=tmp_path).returncode == 128 + signal.SIGINT
     assert xr.load_dataset(tmp_path / "out" / "results.nc").sizes["time"] == 3
+    assert_only_on_the_loopback(tmp_path)
 
 
 def test_another_filter_is_refused_once_and_leaves_no_folder(tmp_path):
@@ -102,7 +121,10 @@ def test_another_filter_is_refused_once_and_leaves_no_folder(tmp_path):
 
 
 def test_the_tasks_of_a_launchers_job_share_its_run(torchda, tmp_path):
+    for rank in "01":
+        (tmp_path / f"fault_{rank}").write_text(LISTING)
     launcher = "hydra/launcher=submitit_local", "hydra.launcher.tasks_per_node=2"
     assert torchda("-m", "experiment=mine.yaml", "hydra.sweep.dir=out", *launcher) is None
     assert json.loads((tmp_path / "out" / "0" / "summary.json").read_text())["processes"]["count"] == 2
+    assert_only_on_the_loopback(tmp_path)
     assert_as_one_process(torchda, tmp_path / "out" / "0")

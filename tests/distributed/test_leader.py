@@ -7,13 +7,16 @@ import shared_runs
 
 import torchda as da
 from torchda.distributed.crew import Crew
+from torchda.distributed.seal import Seal
 from torchda.errors import TooLarge, TorchdaError
 from torchda.filters import LETKF
 
 
 @pytest.fixture
-def crew():
+def crew(monkeypatch):
+    monkeypatch.setenv("TORCHDA_KEY", "of the tests")
     team = SimpleNamespace(rank=0, size=2, on_node=(0, 2), broadcast=lambda values: None, take_device=lambda kind: None)
+    team.seal = Seal(0, lambda own: [own])
     return Crew(team, lifeline=None)
 
 

@@ -6,11 +6,13 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import shared_runs
 import torch
 import xarray as xr
 
 from torchda.beliefs.portion import EVERY_MEMBER
+from torchda.cli.launch import free_port
 from torchda.randomness import seeded
 
 TOLERANCES = {"float32": 1e-3, "adaptive steps": 1e-5}
@@ -26,15 +28,18 @@ def assert_same(found, expected, tolerance=1e-9, without=()):
     assert len(found[1]["warnings"]) == len(expected[1]["warnings"])
 
 
+@pytest.mark.slow
 def test_three_processes_give_the_numbers_of_one_and_resume_its_checkpoints(tmp_path, request):
     """All cases share one start, which takes longer than they do."""
-    torchrun = "-m", "torch.distributed.run", "--nproc-per-node=3", "--master-addr=127.0.0.1"
-    subprocess.run(
-        [sys.executable, *torchrun, f"--master-port={shared_runs.free_port()}", shared_runs.__file__, tmp_path],
-        env=os.environ | {"PYTHONPATH": str(request.config.rootpath)},
-        check=True,
-        timeout=600,
-    )
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "3", "TORCHDA_KEY": "tests"}
+    shared["PYTHONPATH"] = str(request.config.rootpath)
+    command = [sys.executable, shared_runs.__file__, tmp_path]
+    processes = [subprocess.Popen(command, env=os.environ | shared | {"RANK": rank}) for rank in "012"]
+    try:
+        assert [process.wait(600) for process in processes] == [0, 0, 0]
+    finally:
+        for process in processes:
+            process.kill()
     found = pickle.loads((tmp_path / "found.pickle").read_bytes())
     for name in shared_runs.CASES:
         print(name)

@@ -1,5 +1,6 @@
 """Makes the library's objects from plain config data."""
 
+import difflib
 import importlib
 import importlib.util
 import inspect
@@ -14,9 +15,11 @@ import torch
 
 import torchda as da
 from torchda.cli.learned import LearnedKeys
+from torchda.cli.messages import without_filter
 from torchda.errors import InputError, as_numbers, require_choice, require_flag, require_integer, require_number
 from torchda.filters.base import AnyFilter
 from torchda.limits import require_memory
+from torchda.models.layout import require_room_for
 from torchda.models.priors import ScatteredNormal
 from torchda.observations.clock import Clock
 
@@ -56,7 +59,7 @@ class Builder:
         settings = dict(self.config["filter"])
         if (target := settings.pop("_target_")) is None:
             if settings:
-                raise InputError(f"filter=auto takes no settings such as filter.{next(iter(settings))}. Name a filter.")
+                raise InputError(without_filter(f"filter.{next(iter(settings))}"))
             return None
         kind = self._lookup(target if ":" in target else ":".join(target.rsplit(".", 1)))
         if kind is da.filters.LearnedFilter:
@@ -69,7 +72,7 @@ class Builder:
         return call("filter", kind, settings)
 
     def _training(self, settings: Any) -> da.Training:
-        if isinstance(settings, dict):  # Older saved configs lack these two keys.
+        if isinstance(settings, dict):
             settings = settings | {"network": self._function(settings.get("network"))}
             if isinstance(settings.get("callbacks"), list):
                 settings["callbacks"] = [self._function(callback) for callback in settings["callbacks"]]
@@ -142,7 +145,7 @@ class Builder:
         sensors = self.sensors()
         del settings["sensors"]
         file, count, interval, truth, realisations = (settings.pop(key) for key in ("file", *TWIN_KEYS))
-        twin, groups = settings.pop("twin", False), settings.pop("groups", None)  # Older saved configs lack these.
+        twin, groups = settings.pop("twin"), settings.pop("groups")
         require_flag("observations.twin", twin)
         if file is None:
             start, times = self._twin_times(count, interval, settings)
@@ -198,8 +201,9 @@ class Builder:
         size = settings.pop("size", None)
         numbers = {key: as_numbers(f"{label}.{key}", value, finite=False) for key, value in settings.items()}
         if size is not None:
-            for length in size if isinstance(size, list) else [size]:
+            for length in (shape := size if isinstance(size, list) else [size]):
                 require_integer(f"{label}.size", length, 1)
+            require_room_for(label, shape)
             numbers = {key: value if value.ndim else value.expand(size) for key, value in numbers.items()}
         return call(label, law, numbers)
 
@@ -220,7 +224,11 @@ class Builder:
 
     def _law(self, label: str, given: dict[str, Any], known: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         settings = dict(given)
-        name = str(settings.pop("law", "(none given)"))
+        if "law" not in settings:
+            close = difflib.get_close_matches("law", map(str, settings), 1)
+            hint = f"Did you mean 'law' by '{close[0]}'?" if close else f"Add one of: {', '.join(known)}."
+            raise InputError(f"{label} has no key 'law'. {hint}")
+        name = str(settings.pop("law"))
         if ":" in name:
             return self._lookup(name), settings
         require_choice(f"law in {label}:", name, known)

@@ -1,10 +1,9 @@
-"""Run folders: keeping an earlier run safe, and finding one to resume."""
+"""Run folders: keeping what they held safe, and finding one to resume."""
 
 import contextlib
-import itertools
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,39 +11,73 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from torchda.cli.config import typed_path
+from torchda.cli.documents import read_yaml
+from torchda.cli.messages import short_errors
 from torchda.errors import InputError
+from torchda.keeping import set_aside
+from torchda.migrations import upgraded_config
 
 CHECKPOINT, ERROR, OUTPUT = "checkpoint.npz", "error.txt", "output.txt"
 WEIGHTS, TRAINING = "filter.npz", "training.npz"  # Of nn_learned, and the checkpoint of its training.
 JOB_LIST = "sweep.json"
-RESULTS = ("summary.json", "results.nc", "estimates.csv", "estimates.txt", "plots", "tensorboard")
-OUTPUTS = (*RESULTS, CHECKPOINT, "checkpoint_runs", "checkpoint_groups", WEIGHTS, TRAINING, ERROR, OUTPUT)
+RESULTS = ("summary.json", "results.nc", "estimates.csv", "estimates.txt")
+PROGRESS = (CHECKPOINT, "checkpoint_runs", "checkpoint_groups", WEIGHTS, TRAINING)
+HYDRAS = ("config.yaml", "hydra.yaml", "overrides.yaml")
+PARTIAL = ".*." + 8 * "[0-9a-f]" + ".partial"  # What a kill in the middle of a write leaves.
+_FOUND: dict[Path, set[Path]] = {}  # What a run's folder held, if it was there before the command.
 
 
 class KeepEarlierRun(Callback):
-    """If `hydra.run.dir` already holds a run, moves it into a subfolder before Hydra writes anything."""
+    """Makes room in `hydra.run.dir` before Hydra writes anything."""
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
-        HydraConfig.instance().set_config(config)  # The folder's name may refer to ${hydra:...}.
-        if holds_run(folder := Path(config.hydra.run.dir)):
-            move_aside(folder, (".hydra", *OUTPUTS), "run")
+        with short_errors(False):  # Hydra would turn an ordinary exception into a warning, and go on to overwrite.
+            HydraConfig.instance().set_config(config)  # The folder's name may refer to ${hydra:...}.
+            _FOUND.clear()
+            if (folder := Path(config.hydra.run.dir).resolve()).exists():
+                require_idle(folder)
+                require_inputs_elsewhere(folder, config)
+                make_room(folder, config)
+                _FOUND[folder] = set(folder.iterdir())
+
+
+def make_room(folder: Path, config: DictConfig, *others: str) -> None:
+    """Sets aside an earlier run as a whole, or else just what is in the way. `Result.save` sees to its own files."""
+    names: list[str | Path] = [".hydra", *PROGRESS, *others]
+    if (subfolder := config.hydra.output_subdir) not in (None, ".hydra"):
+        names += [Path(subfolder, name) for name in HYDRAS]
+    if any((folder / mark).exists() for mark in ("results.nc", ".hydra/hydra.yaml")):
+        names += [*RESULTS, "plots", "tensorboard", *((ERROR, OUTPUT) if _is_job(folder) else ())]
+    set_aside(folder, names)
+
+
+def require_inputs_elsewhere(folder: Path, config: DictConfig) -> None:
+    """A file that the run reads would be moved from under it."""
+    for key in ("observations.file", "filter.weights"):
+        if isinstance(file := OmegaConf.select(config, key), str):
+            path = Path(file).expanduser().resolve()
+            if path.parent == folder and path.name in (*RESULTS, *PROGRESS):
+                raise InputError(f"{key} is {file}, a name that the run writes. Rename it, or choose another folder.")
 
 
 def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in ("summary.json", "results.nc", CHECKPOINT, WEIGHTS, TRAINING))
 
 
-def move_aside(folder: Path, names: Iterable[str | Path], what: str) -> None:
-    earlier = next(path for n in itertools.count(1) if not (path := folder / f"earlier_{n}").exists())
-    try:
-        for name in names:
-            if (folder / name).exists():
-                (earlier / name).parent.mkdir(parents=True, exist_ok=True)
-                (folder / name).rename(earlier / name)
-    except OSError as error:
-        # Hydra would turn an ordinary exception into a warning, and go on to overwrite the run.
-        sys.exit(f"error: {folder} holds a {what} that cannot be moved aside: {error.strerror}.")
-    print(f"{folder} held an earlier {what}, which is now in {earlier}.", file=sys.stderr)
+def clear_error(folder: Path) -> None:
+    """Only a sweep's job writes this file. One that it did not write is the user's."""
+    if (folder / ERROR).is_file() and _is_job(folder):
+        if (folder / ERROR).read_bytes().startswith(b"error: "):
+            (folder / ERROR).unlink()
+        else:
+            set_aside(folder, [ERROR])
+
+
+def _is_job(folder: Path) -> bool:
+    with contextlib.suppress(Exception):  # It may be any program's file.
+        return isinstance(read_yaml(folder / ".hydra" / "hydra.yaml")["hydra"]["job"]["num"], int)
+    return False
 
 
 def claimed(folder: Path) -> contextlib.AbstractContextManager[bool]:
@@ -80,43 +113,44 @@ def require_idle(*folders: Path) -> None:
 
 
 def discard_if_unused(folder: Path) -> None:
-    """A command that was refused leaves no folder behind."""
+    """A command that was refused leaves nothing of its own behind."""
     with contextlib.suppress(OSError):
-        if [entry.name for entry in folder.iterdir()] == [".hydra"]:
+        found = _FOUND.get(folder := folder.resolve())
+        if set(folder.iterdir()) - (found or set()) == {folder / ".hydra"}:
             shutil.rmtree(folder / ".hydra")
-            folder.rmdir()
+            if found is None:
+                folder.rmdir()
 
 
 def folder_to_resume(arguments: Sequence[str]) -> Path | None:
     given = [a.removeprefix("resume=") for a in arguments if a.startswith("resume=") and a != "resume=null"]
-    return _typed_path(given[0]) if given else None
+    return typed_path(given[0]) if given else None
 
 
-def _typed_path(text: str) -> Path:
-    """Without the quotes that Hydra needs around an unusual value."""
-    return Path(text.strip("'\"")).expanduser()
-
-
-def saved_run(folder: Path, arguments: Sequence[str] = ()) -> tuple[DictConfig, Path, Path]:
-    """For `resume=FOLDER`: the run's config, its folder, and the folder that its relative paths count from."""
+def saved_run(folder: Path, arguments: Sequence[str] = ()) -> tuple[DictConfig, Path]:
+    """For `resume=FOLDER`: the run's config, and the folder that its relative paths count from."""
     if not all((folder / ".hydra" / name).is_file() for name in ("config.yaml", "hydra.yaml")):
         raise InputError(f"Cannot resume {folder}: it is not a run's folder, which holds .hydra/config.yaml.")
-    config, record = OmegaConf.load(folder / ".hydra" / "config.yaml"), OmegaConf.load(folder / ".hydra" / "hydra.yaml")
-    assert isinstance(config, DictConfig)
-    # The original command may be typed again beside resume=; a user's own YAML file is on record as "own".
-    harmless = [
-        "resume",
-        "hydra.run.dir",
-        *(["experiment"] if str(record.hydra.runtime.choices.experiment).startswith("own") else []),
-    ]
-    for argument in arguments:
+    saved, hydra = (read_yaml(folder / ".hydra" / name) for name in ("config.yaml", "hydra.yaml"))
+    if not all(isinstance(own, dict) and name in own for name, own in (("observations", saved), ("hydra", hydra))):
+        raise InputError(f"Cannot resume {folder}: the files in .hydra are damaged, or are not torchda's.")
+    config, record = OmegaConf.create(upgraded_config(saved)), OmegaConf.create(hydra)
+    for argument in arguments:  # The original command may be typed again beside resume=.
         key, _, value = argument.partition("=")
+        own_file = key == "experiment" and str(record.hydra.runtime.choices.experiment).startswith("own")
         if key == "observations.file":
-            config.observations.file = str(_typed_path(value).absolute())
+            config.observations.file = str(typed_path(value).absolute())
         elif key in ("checkpoint_seconds", "device"):
             config.merge_with_dotlist([argument])
-        elif key not in harmless and argument not in record.hydra.overrides.task:
+        elif key in ("resume", "hydra.run.dir") or (own_file and typed_path(value).suffix in (".yaml", ".yml")):
+            continue
+        elif argument not in record.hydra.overrides.task:
             raise InputError(f"A resumed run keeps its settings, so '{argument}' cannot be given with resume=.")
-    for leftover in folder.glob("**/.*.partial"):
-        leftover.unlink()
-    return config, folder, Path(record.hydra.runtime.cwd)
+    return config, Path(record.hydra.runtime.cwd)
+
+
+def remove_partial_files(folder: Path) -> None:
+    """For the process that has claimed the folder."""
+    for place in (".", "plots", "checkpoint_runs", "checkpoint_groups"):
+        for leftover in (folder / place).glob(f"**/{PARTIAL}" if place in PROGRESS else PARTIAL):
+            leftover.unlink()

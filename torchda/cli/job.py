@@ -3,7 +3,6 @@
 import shlex
 import sys
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -11,7 +10,8 @@ import torchda as da
 from torchda.assimilation.auto import LOCAL_MEMBERS, LOCALISED
 from torchda.assimilation.setup import device_named, dtype_named
 from torchda.cli.build import Builder
-from torchda.cli.folders import CHECKPOINT, ERROR
+from torchda.cli.folders import CHECKPOINT, clear_error, remove_partial_files
+from torchda.cli.keys import settings_of
 from torchda.cli.learned import LearnedKeys
 from torchda.cli.messages import shown
 from torchda.cli.processes import distributed
@@ -23,7 +23,6 @@ from torchda.reporting.estimates import why_no_table
 from torchda.reporting.terminal import print_summary
 from torchda.reporting.text import say
 
-CHECK_SECONDS = 10.0  # A command takes some seconds to start and to draw its plots, so it can spare more.
 MANY_MEMBERS = 256  # More than any built-in field has.
 PASSED_ON = (
     "start",
@@ -32,6 +31,7 @@ PASSED_ON = (
     "runs_at_once",
     "burn_in",
     "gate",
+    "check",
     "forecast_to",
     "record_every",
     "checkpoint_seconds",
@@ -48,7 +48,8 @@ def _inherited_members(composed: DictConfig, filter: object) -> int:
 
 def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = None) -> None:
     """With a `crew`, this process leads the others through the run."""
-    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    config = settings_of(composed)
+    remove_partial_files(folder)
     build = Builder(config, home)
     # Cheap checks come before the table is read or the truth simulated.
     require_integer("runs", config["runs"], 1)
@@ -78,7 +79,6 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
             device=device,
             dtype=dtype,
             progress=True,
-            check=CHECK_SECONDS if (check := config.get("check", "auto")) == "auto" else check,
             tensorboard=folder / "tensorboard",
             checkpoint=folder / CHECKPOINT,
             **{key: config[key] for key in PASSED_ON},
@@ -88,7 +88,7 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
     result.save(folder)
     summary, where = result.summary(), shown(folder)
     if summary["failed_runs"] < summary["runs"]:
-        (folder / ERROR).unlink(missing_ok=True)
+        clear_error(folder)
     print_summary(summary)
     if reason := why_no_table(result.to_xarray()):
         say(reason)

@@ -1,9 +1,11 @@
 """A sweep's jobs and their folders, which are all made before the first job starts."""
 
-import itertools
 import json
+import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice, product
 from pathlib import Path
 
 from hydra.core.global_hydra import GlobalHydra
@@ -11,12 +13,16 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from torchda.cli.folders import ERROR, JOB_LIST, holds_run, in_use, move_aside, require_idle
+from torchda.cli.folders import ERROR, JOB_LIST, OUTPUT, holds_run, in_use, make_room, require_idle
+from torchda.cli.keys import require_known_keys
+from torchda.cli.sources import RECORD, record_of
 from torchda.errors import InputError, StorageError
+from torchda.keeping import set_aside
 from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK
 from torchda.storage import replacing
 
 JOB_LIST_FORMAT = 1
+MOST_JOBS = 100_000  # Making the folders of so many takes hours.
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ def make_jobs(config: DictConfig, folder: Path, arguments: list[str]) -> list[Jo
     """Gives each job its folder and its config, so that one that never starts can be resumed too."""
     loader, options = GlobalHydra.instance().config_loader(), _options(config)
     jobs, configs = [], []
-    for number, overrides in enumerate(itertools.product(*options)):
+    for number, overrides in enumerate(product(*options)):
         own = loader.load_sweep_config(config, list(overrides))
         own.hydra.job.num = own.hydra.job.id = number
         HydraConfig.instance().set_config(own)
@@ -53,8 +59,12 @@ def make_jobs(config: DictConfig, folder: Path, arguments: list[str]) -> list[Jo
         configs.append(own)
     if len({job.folder for job in jobs} - {folder}) < len(jobs) or any(folder not in j.folder.parents for j in jobs):
         raise InputError("hydra.sweep.subdir must give each job a folder of its own. Put ${hydra.job.num} in it.")
+    require_known_keys(configs)
     _keep_earlier(folder, jobs)
     for job, own in zip(jobs, configs, strict=True):
+        make_room(job.folder, own, ERROR, OUTPUT, "summary.json")  # They tell a job's state.
+        with replacing(job.folder / RECORD) as path:
+            path.write_text(record_of(own.hydra), "utf-8")
         records = {
             "config": OmegaConf.masked_copy(own, [str(key) for key in own if key != "hydra"]),
             "hydra": OmegaConf.masked_copy(own, "hydra"),
@@ -93,22 +103,26 @@ def _options(config: DictConfig) -> list[list[str]]:
         if not override.is_sweep_override():
             options[key] = [f"{key}={override.get_value_element_as_str()}"]
         elif override.is_discrete_sweep():
-            options[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+            options[key] = [f"{key}={value}" for value in islice(override.sweep_string_iterator(), MOST_JOBS + 1)]
         else:
             raise InputError(f"Cannot sweep over '{override.input_line}'. List the values, as in {key}=1,2,3.")
         if not options[key]:
             raise InputError(f"'{override.input_line}' gives no value, so the sweep has no job.")
+    if math.prod(map(len, options.values())) > MOST_JOBS:
+        raise InputError(
+            f"The sweep has more than {MOST_JOBS:,} jobs. List fewer values; runs= repeats within one job."
+        )
     return list(options.values())
 
 
 def _keep_earlier(folder: Path, jobs: list[Job]) -> None:
-    """Moves an earlier sweep aside as a whole, and any other run that is where a job will write."""
-    earlier = [job for job in jobs if holds_run(job.folder)]
-    if (folder / JOB_LIST).exists():
-        earlier += read_jobs(folder)[0]
-    elif (folder / SWEEP_MARK).exists():
-        earlier += [Job(path, "") for path in folder.iterdir() if path.name.isdecimal() and holds_run(path)]
-    if earlier:
-        require_idle(*(job.folder for job in earlier))
-        names = sorted({job.folder.relative_to(folder) for job in earlier})
-        move_aside(folder, [*names, JOB_LIST, SWEEP_MARK, HTML_NAME, CSV_NAME], "sweep")
+    """Sets aside an earlier sweep as a whole, and any other file under the name of one of the sweep's own."""
+    folders = [job.folder for job in jobs]
+    with suppress(OSError):  # There is no list, or it is not torchda's.
+        folders += [job.folder for job in read_jobs(folder)[0]]
+    if (folder / SWEEP_MARK).exists():
+        folders += [path for path in folder.iterdir() if path.name.isdecimal()]
+    earlier = {path for path in folders if (path / ".hydra").is_dir() and folder in path.resolve().parents}
+    require_idle(*earlier)
+    pages = [HTML_NAME, CSV_NAME] if earlier else []
+    set_aside(folder, [*sorted(path.relative_to(folder) for path in earlier), JOB_LIST, SWEEP_MARK, *pages])

@@ -26,7 +26,7 @@ class LearnedKeys:
     weights: str | None
     members: int | None
     inflation: float | Literal["adaptive"]
-    relaxation: float = 0.0  # Older saved configs lack it.
+    relaxation: float
     rotate: bool
     minutes: float
     steps: int | None

@@ -20,6 +20,7 @@ from torchda.errors import AssimilationWarning, TorchdaError, suggest
 from torchda.reporting.text import printable
 
 EXPECTED = (TorchdaError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, MemoryError)
+OPEN_SECTIONS = r"(model|observations|hydra)\.\w+\.|model\.size$"  # Where a key may be new.
 
 
 def shown(folder: Path) -> Path:
@@ -68,6 +69,8 @@ def _explain(error: BaseException) -> str:
 
 
 def _unknown_key(key: str, parent: object) -> str:
+    if key.startswith("filter.") and isinstance(parent, DictConfig) and parent.get("_target_", "") is None:
+        return without_filter(key)
     hint = ""
     if isinstance(parent, DictConfig):
         name, entries = key.rpartition(".")[2], cast(dict[str, Any], OmegaConf.to_container(parent))
@@ -76,7 +79,16 @@ def _unknown_key(key: str, parent: object) -> str:
         if places := [f"'{key.removesuffix(name)}{section}.{name}'" for section in sections if section != "hydra"]:
             return f"Unknown key '{key}'. Did you mean {' or '.join(places)}?"
         hint = suggest(name, entries)
-    return f"Unknown key '{key}'. {hint} To add an entry, write +{key}=VALUE."
+    if re.match(OPEN_SECTIONS, key):
+        hint += f" To add an entry, write +{key}=VALUE."
+    return f"Unknown key '{key}'. {hint}"
+
+
+def without_filter(key: str) -> str:
+    return (
+        f"{key} is set, but the filter is left to torchda's choice, which takes no settings. Leave it out, or add a "
+        "filter to the command, such as filter=smc or filter=nn_enkf."
+    )
 
 
 def show_warning(

@@ -1,33 +1,39 @@
-"""Joins the processes that torchrun or SLURM started for one run."""
+"""Joins the processes that `--processes`, torchrun or SLURM started for one run."""
 
 import os
 import signal
 import socket
+import sys
 import traceback
 import warnings
 from collections.abc import Callable
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import psutil
 import torch.distributed as dist
 
 from torchda.assimilation.setup import device_named
 from torchda.cli.build import Builder
+from torchda.cli.launch import LOOPBACK
 from torchda.cli.messages import short_errors
 from torchda.distributed.crew import Crew
 from torchda.distributed.filter import Distributed
 from torchda.distributed.lifeline import Lifeline
-from torchda.distributed.team import Team
+from torchda.distributed.team import LEADER, Team
 from torchda.errors import AssimilationWarning, InputError
 from torchda.models.model import Model
 
+MEETING = timedelta(minutes=30)  # For all processes to start.
 DIED = "error: another process of this run has died. If it said nothing, it may have run out of memory."
 
 
 def together(lead: Callable[[Crew], object], debugging: bool) -> None:
     """The first process calls `lead`, and the others serve it."""
-    crew = _joined()
+    with short_errors(debugging):
+        crew = _joined()
     try:
         with short_errors(debugging):
             (lead if crew.team.leads else _serve)(crew)
@@ -60,24 +66,36 @@ def task_number() -> int | None:
 
 def export_torchrun_variables() -> None:
     """Gives a submitit job's task the environment that torchrun would, by which `together` finds the others."""
-    from submitit import JobEnvironment
     from submitit.helpers import TorchDistributedEnvironment
 
     TorchDistributedEnvironment().export(set_cuda_visible_devices=False, overwrite=True)
-    if JobEnvironment().num_nodes == 1:
-        os.environ["MASTER_ADDR"] = "127.0.0.1"
 
 
 def _joined() -> Crew:
-    size = int(os.environ["WORLD_SIZE"])
-    on_node = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    loopback = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
-    if on_node[1] == size and loopback:  # On one node, nothing need be reachable from outside.
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback[0])
-    dist.init_process_group("gloo")
+    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    local = os.environ["MASTER_ADDR"] in (LOOPBACK, "localhost", "::1")
+    on_node = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", size if local else 1))
+    store = _on_the_loopback(rank, size) if on_node[1] == size else None
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
     crew = Crew(Team(on_node), Lifeline())
     crew.lifeline.last_words = DIED if crew.team.leads else ""
     return crew
+
+
+def _on_the_loopback(rank: int, size: int) -> dist.Store | None:
+    """Keeps the sockets of a run on one node from the network. Gives the store at which the processes meet."""
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(address.address == LOOPBACK for address in addresses):
+            os.environ.update(GLOO_SOCKET_IFNAME=name, NCCL_SOCKET_IFNAME=name)
+    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+        if rank == LEADER:
+            advice = f"To keep a run from the network, start it as torchda --processes {size}."
+            print(f"warning: torchrun itself listens on every interface. {advice}", file=sys.stderr)
+        return None
+    # Whatever its address, a TCPStore listens on every interface unless it is handed a socket.
+    port = int(os.environ["MASTER_PORT"])
+    listening = socket.create_server((LOOPBACK, port)).detach() if rank == LEADER else None
+    return dist.TCPStore(LOOPBACK, port, size, rank == LEADER, MEETING, master_listen_fd=listening)
 
 
 def _serve(crew: Crew) -> None:

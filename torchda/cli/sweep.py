@@ -1,6 +1,7 @@
 """A sweep as a whole: its share of the machine, stopping and resuming it, and its closing summary."""
 
 import os
+import secrets
 import shlex
 import signal
 import sys
@@ -17,9 +18,11 @@ from hydra.core.utils import env_override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
+from torchda.cli.config import config_folders
 from torchda.cli.folders import ERROR, discard_if_unused, require_idle
 from torchda.cli.loading import load_library
 from torchda.cli.messages import short_errors, shown
+from torchda.cli.sources import require_unedited
 from torchda.errors import InputError
 from torchda.reporting.text import say
 
@@ -62,12 +65,14 @@ class Sweep:
         for argument in new:
             if not _sets_launcher(argument):
                 raise InputError(f"A resumed sweep keeps its settings, so '{argument}' cannot be given with resume=.")
+        for job in self.jobs:
+            require_unedited(job.folder)
         self.launched = [job for job in self.jobs if job.state()[0] != "done"]
         if not self.launched:
             sys.exit(self._close())
         if any(argument.startswith("hydra/launcher=") for argument in new):
             original = [argument for argument in original if not _sets_launcher(argument) or argument in arguments]
-        flags = [word for flag in _config_folder(original) for word in ("--config-dir", flag)]
+        flags = [word for flag in config_folders(original) for word in ("--config-dir", flag)]
         # Each job runs from the config in its own folder; `resume` only names it in Hydra's list.
         names = ",".join(str(self.jobs.index(job)) for job in self.launched)
         scratch = str(self.folder / ".resumed" / uuid.uuid4().hex[:6]).replace("'", r"\'")
@@ -95,7 +100,7 @@ class Sweep:
     def begin(self, config: DictConfig, undo: ExitStack) -> None:
         if not self.alone:
             raise InputError(
-                "torchrun starts one run, not a sweep. For a sweep whose jobs have several processes each, start one "
+                "--processes and torchrun start one run, not a sweep. For jobs of several processes each, start one "
                 "command with hydra/launcher=slurm_nodes, or with submitit_local and hydra.launcher.tasks_per_node."
             )
         load_library()
@@ -103,6 +108,7 @@ class Sweep:
         from torchda.cli.gpus import Gpus
         from torchda.cli.jobs import make_jobs
         from torchda.cli.worker import Worker
+        from torchda.distributed.seal import KEY
         from torchda.limits import JOBS_AT_ONCE
 
         HydraConfig.instance().set_config(config)
@@ -117,7 +123,7 @@ class Sweep:
         stop = self.folder / f".stop_{uuid.uuid4().hex[:6]}"
         gpus = Gpus.of(launcher, kind, at_once, self.folder)
         self.worker = Worker(stop, threads, kind != "BasicLauncher", self.debugging, os.getpid(), gpus)
-        variables = {JOBS_AT_ONCE: at_once} | dict.fromkeys(THREAD_VARIABLES, threads)
+        variables = {JOBS_AT_ONCE: at_once, KEY: secrets.token_hex(32)} | dict.fromkeys(THREAD_VARIABLES, threads)
         if kind == "SlurmLauncher" and launcher.cpus_per_task:
             variables["SRUN_CPUS_PER_TASK"] = launcher.cpus_per_task  # SLURM 22.05's srun does not inherit it.
         undo.enter_context(env_override({name: str(value) for name, value in variables.items()}))
@@ -183,9 +189,3 @@ def _share(launcher: DictConfig, kind: str, jobs: int) -> tuple[int, int]:
 
 def _sets_launcher(argument: str) -> bool:
     return argument.lstrip("+~").startswith(("hydra/launcher", "hydra.launcher.", "hydra.job.env_"))
-
-
-def _config_folder(arguments: list[str]) -> list[str]:
-    """The value of --config-dir, which may hold the user's own launcher."""
-    words = [word for argument in arguments for word in argument.split("=", argument.startswith("--"))]
-    return [value for flag, value in zip(words, words[1:], strict=False) if flag in ("--config-dir", "-cd")]

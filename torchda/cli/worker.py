@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 
 from torchda.assimilation.signals import handling
-from torchda.cli.folders import ERROR, OUTPUT, claimed, saved_run
+from torchda.cli.folders import ERROR, OUTPUT, claimed, clear_error, saved_run
 from torchda.cli.gpus import Gpus
 from torchda.cli.job import run_job
 from torchda.cli.messages import short_errors, show_warning
@@ -61,7 +61,7 @@ class Worker:
                 if task is not None:
                     together(lambda crew: None, self.debugging)  # The others are waiting to be dismissed.
                 return False
-            (folder / ERROR).unlink(missing_ok=True)
+            clear_error(folder)
             if "SUBMITIT_EXECUTOR" in os.environ and os.getpid() != self.sweep_process:
                 self._run_requeueing(folder)
             else:
@@ -95,7 +95,7 @@ class Worker:
         """The job's exit code."""
         # Forking is unsafe on other systems, and once CUDA is in use.
         if sys.platform != "linux" or torch.cuda.is_initialized():
-            return self._attempt(folder)
+            return self._in_this_process(folder, must_stop)
         for name in LATE_IMPORTS:
             importlib.import_module(name)
         process = multiprocessing.get_context("fork").Process(target=self._forked, args=(folder,))
@@ -119,6 +119,32 @@ class Worker:
             _record(folder, f"the job {how}.{hint}")
         return code
 
+    def _in_this_process(self, folder: Path, must_stop: Callable[[], bool]) -> int:
+        """A thread sends the SIGTERM that a forked job would get from its parent."""
+        done = threading.Event()
+
+        def watch() -> None:
+            while not done.wait(0.1):
+                if must_stop():
+                    signal.raise_signal(signal.SIGTERM)
+                    return
+
+        def leave(number: int, frame: object) -> None:
+            """Before and after the time loop, which has a handler of its own."""
+            if not done.is_set():
+                sys.exit(128 + number)
+
+        with handling(leave, signal.SIGTERM):
+            (watcher := threading.Thread(target=watch, daemon=True)).start()
+            try:
+                code = self._attempt(folder)
+            finally:
+                done.set()
+                watcher.join()
+        if code in STOPPED and not must_stop():
+            signal.raise_signal(code - 128)  # The job took a signal that was meant for the sweep or for submitit.
+        return code
+
     def _forked(self, folder: Path) -> None:
         """SIGTERM is the one signal that the job gets; the time loop saves on it."""
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -136,7 +162,7 @@ class Worker:
                     stack.enter_context(redirect_stdout(output))
                     stack.enter_context(redirect_stderr(output))
                 with short_errors(self.debugging):
-                    config, _, home = saved_run(folder)
+                    config, home = saved_run(folder)
                     with self.gpus.dealt(config.device):
                         if self._task is None:
                             run_job(config, folder, home)

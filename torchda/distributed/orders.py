@@ -9,6 +9,7 @@ import cloudpickle
 import torch
 from torch import Generator, Tensor
 
+from torchda.distributed.seal import LENGTH
 from torchda.distributed.team import Team
 
 
@@ -16,6 +17,7 @@ def send(team: Team, order: object, known: Mapping[str, object]) -> None:
     """`known` names what the others have their own of, such as the model."""
     text = io.BytesIO()
     _Packer(text, known, tensors := list[Tensor]()).dump(order)
+    text.write(team.seal.sign(text.getvalue()))
     team.broadcast(torch.tensor([text.tell()], device="cpu"))
     team.broadcast(torch.frombuffer(text.getbuffer(), dtype=torch.uint8))
     for tensor in tensors:
@@ -26,7 +28,9 @@ def receive(team: Team, known: Mapping[str, object]) -> Any:
     """The leader's next order. What lay on its GPU lies on this process's."""
     team.broadcast(length := torch.zeros(1, dtype=torch.long, device="cpu"))
     team.broadcast(text := torch.empty(int(length), dtype=torch.uint8, device="cpu"))
-    return _Unpacker(io.BytesIO(text.numpy().tobytes()), known, team).load()
+    order, signature = text[:-LENGTH].numpy().tobytes(), text[-LENGTH:].numpy().tobytes()
+    team.seal.check(order, signature)
+    return _Unpacker(io.BytesIO(order), known, team).load()
 
 
 class _Packer(cloudpickle.Pickler):

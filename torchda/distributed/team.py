@@ -8,7 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchda.errors import InputError
+from torchda.distributed.seal import Seal
+from torchda.errors import InputError, described
 
 # A process may wait long for a forecast, or for the leader's files. That one has died is found out otherwise.
 PATIENCE = timedelta(days=365)
@@ -36,24 +37,32 @@ class Team:
         self.rank, self.size, self.on_node, self.sent = dist.get_rank(), dist.get_world_size(), on_node, 0
         self.device = torch.device("cpu")
         self._groups = {"cpu": dist.new_group(backend="gloo", timeout=PATIENCE)}
+        self.seal = Seal(self.rank, self._bytes_everywhere)
 
     @property
     def leads(self) -> bool:
         return self.rank == LEADER
 
     def take_device(self, kind: str) -> None:
-        """The CPU, or this process's own GPU."""
-        if kind == "cuda":
-            index, wanted = self.on_node
-            if (found := torch.cuda.device_count()) < wanted:
-                raise InputError(
-                    f"The {wanted} processes of this node need a GPU each, and torch finds {found}. Start one process "
-                    "for each GPU, or set device=cpu."
-                )
-            self.device = torch.device("cuda", index)
-            torch.cuda.set_device(self.device)
+        """The CPU, or this process's own GPU. With SLURM's --gpus-per-task, that is the only one that it sees."""
+        if kind != "cuda":
+            return
+        (index, wanted), found = self.on_node, torch.cuda.device_count()
+        too_few = (
+            f"The {wanted} processes of this node need a GPU each, and torch finds {found}. Start one process for each "
+            "GPU, or set device=cpu."
+        )
+        if not found:
+            raise InputError(too_few)
+        self.device = torch.device("cuda", index % found)
+        torch.cuda.set_device(self.device)
+        try:
             self._groups["cuda"] = dist.new_group(backend="nccl", timeout=PATIENCE)
             self.sum(torch.zeros(1, device=self.device))  # NCCL wants all processes in a group's first call.
+        except RuntimeError as error:
+            if found < wanted:  # NCCL refuses two processes on one GPU.
+                raise InputError(f"{too_few} NCCL said: {described(error)}") from error
+            raise
 
     def sum(self, values: Tensor) -> Tensor:
         """Over the processes. It may overwrite `values`."""
@@ -93,6 +102,10 @@ class Team:
     def counts(self, own: int) -> list[int]:
         """Each process's number."""
         return self.exchange([torch.tensor([own], device="cpu")] * self.size, 0, [1] * self.size).tolist()
+
+    def _bytes_everywhere(self, own: bytes) -> list[bytes]:
+        rows = self.everywhere(torch.tensor([list(own)], dtype=torch.uint8, device="cpu"), 0, [1] * self.size)
+        return [bytes(row) for row in rows.tolist()]
 
     def _pass_on(self, outgoing: Tensor, taker: int, place: Tensor, giver: int) -> None:
         group = self._groups[place.device.type]

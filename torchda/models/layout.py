@@ -13,8 +13,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchda.errors import InputError, as_numbers, require_choice
+from torchda.limits import require_memory
 from torchda.models.relocation import on_cpu
 
+BYTES_FOR_EACH = 200
 _INDEX = r"\s*(?:-?\d+|-?\d*:-?\d*(?::[1-9]\d*)?)\s*"
 _SELECTION = re.compile(rf"(.+)\[({_INDEX}(?:,{_INDEX})*)\]")
 
@@ -46,6 +48,12 @@ def component_names(name: str, shape: tuple[int, ...]) -> list[str]:
     """`x`, or `x[3]` and its like, or `x[2,3]` and its like, row by row."""
     indices = itertools.product(*(map(str, range(length)) for length in shape))
     return [f"{name}[{','.join(index)}]" for index in indices] if shape else [name]
+
+
+def require_room_for(label: str, shape: Sequence[int]) -> None:
+    """Before anything is made of a variable: its bounds, positions, names and a few draws."""
+    if (size := math.prod(shape)) > 1e6:
+        require_memory(BYTES_FOR_EACH * size, f"{label}, of size {list(shape)},", "Give it a smaller size.")
 
 
 class Layout:
@@ -112,10 +120,14 @@ class Layout:
         if not isinstance(name, str) or not name:
             raise InputError(f"A state's or parameter's name must be text, not {name!r}.")
         if isinstance(prior, Distribution):
-            prior, shape = on_cpu(prior), tuple(prior.batch_shape + prior.event_shape)
+            shape = tuple(prior.batch_shape + prior.event_shape)
+            require_room_for(f"'{name}'", shape)
+            prior = on_cpu(prior)
         elif isinstance(prior, Computed):
             shape = prior.shape
+            require_room_for(f"'{name}'", shape)
         else:
+            require_room_for(f"'{name}'", getattr(prior, "shape", ()))
             prior = as_numbers(f"State '{name}' (unless it is a distribution)", prior)
             shape = tuple(prior.shape)
         if 0 in shape:
