@@ -1,10 +1,13 @@
 """From the cells of a table to observations."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -98,7 +101,7 @@ def read_observations(
         source: The file's path, the object, or a dictionary of columns.
         sensors: What each column measures. Other columns are ignored.
         time: The column of times or dates, or a pair: the date's and the clock's. Usual names may be left out.
-        time_unit: For dates, the unit of the model's time.
+        time_unit: For dates and elapsed times, the unit of the model's time.
         inputs: The columns that drive the model.
         random_inputs: For a table of realisations, one to a line: by column, the variable whose value it gives.
         group: The column that tells subjects, batches or specimens apart. Each has states of its own.
@@ -120,7 +123,9 @@ def read_observations(
     moving = _moving(sensors, window, bool(drawn))
     tracks = {(own.columns or [name])[0]: _beside(own) for name, own in moving.items()}
     wanted = list(dict.fromkeys([*wanted, *(column for own in tracks.values() for column in own)]))
-    table = read_table(source, wanted, time=time, group=group, censorable=censorable, tracks=tracks, **options)
+    doses = [column for column, given in known.items() if given.adds_to is not None]
+    roles: dict[str, Any] = {"censorable": censorable, "tracks": tracks, "inputs": list(known), "doses": doses}
+    table = read_table(source, wanted, time=time, group=group, time_unit=time_unit, **roles, **options)
     if table.separating and not drawn:
         warnings.warn(
             f"Times repeat in the table, and the column '{table.separating[0]}' tells those rows apart. They are taken "
@@ -129,11 +134,12 @@ def read_observations(
             stacklevel=2,
         )
 
-    def components(name: str) -> list[str]:
-        return [key for key in table.values if key == name or key.rpartition("[")[0] == name]
-
-    columns = {name: sensor.columns or components(name) for name, sensor in sensors.items()}
-    columns |= {name: components(own.columns[0]) for name, own in moving.items() if own.columns}
+    components = defaultdict(list)
+    for key in table.values:
+        for name in {key, key.rpartition("[")[0]}:
+            components[name].append(key)
+    columns = {name: sensor.columns or components[name] for name, sensor in sensors.items()}
+    columns |= {name: components[own.columns[0]] for name, own in moving.items() if own.columns}
     if vectors := [column for column in (*known, *drawn) if column not in table.values]:
         raise InputError(f"Input '{vectors[0]}' spans several columns. Name each one as an input of its own.")
     values, std, censored = arrange(sensors, columns, table.values, table.censored, table.locate)
@@ -154,16 +160,29 @@ def read_observations(
         np.stack([table.values[column] for column in known], -1) if known else None,
         unit_named(time_unit),
         table.timezone,
-        table.report,
+        replace(table.report, notes=(*table.report.notes, *_filled(known, table.values, table.groups))),
         realisations=realisations,
         censored=None if censored is None else censored[None],
         groups=table.groups,
     )
     if not moving:
         return lines
-    axes = {name: {axis: components(axis) for axis in own.track_columns} for name, own in moving.items()}
+    axes = {name: {axis: components[axis] for axis in own.track_columns} for name, own in moving.items()}
     positions = {name: positions_of(name, columns[name], axes[name], table.values, table.locate) for name in moving}
     return gathered(lines, columns, positions, window)
+
+
+def _filled(inputs: Mapping[str, Input], cells: Mapping[str, np.ndarray], groups: np.ndarray | None) -> Iterator[str]:
+    """Says how many empty cells each input has after its first value, and what takes their place."""
+    for column, given in inputs.items():
+        empty = pd.Series(np.isnan(cells[column]))
+        is_before_any = empty.cummin() if groups is None else empty.groupby(groups).cummin()
+        count = (empty if given.initial is not None else empty & ~is_before_any).sum()
+        if count and given.adds_to is None:
+            filling = (
+                "with the value before them; write 0 where it stops" if given.interpolation == "hold" else "linearly"
+            )
+            yield f"Filled {count:,} empty cell{'s' * int(count > 1)} of the input {column!r} {filling}."
 
 
 def _moving(sensors: Mapping[str, Sensor], window: float | None, realisations: bool) -> dict[str, Sensor]:

@@ -65,7 +65,7 @@ def test_gaps_are_missing(tmp_path, kind, stored, attributes, expected):
     if kind[0] != "u" and kind != "i8":
         sources.append(written(tmp_path / "classic.nc", classic=True, **variables))
     for source in sources:
-        table = read_table(source, ["x"])
+        table = read_table(source, ["x"], missing=[])
         assert_allclose(table.values["x"], expected, rtol=1e-6)
         assert table.report.missing == np.isnan(expected).sum()
 
@@ -116,8 +116,8 @@ def test_a_fraction_of_a_day_long_after_the_origin(tmp_path):
     assert_allclose(seconds, np.arange(3) * 86400 / 7, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("attributes", [{"calendar": "noleap"}, {"units": "months since 2000-01-01"}])
-def test_other_calendars_are_refused(tmp_path, attributes):
-    time = np.ones(1), {"units": "days since 1601-01-01"} | attributes
+def test_months_have_no_length(tmp_path):
+    path = written(tmp_path / "table.nc", time=(np.ones(1), {"units": "months since 2000-01-01"}), x=(np.ones(1), {}))
     with pytest.raises(InputError, match="time_format=number"):
-        read_table(written(tmp_path / "table.nc", time=time, x=(np.ones(1), {})), ["x"])
+        read_table(path, ["x"])
+    assert read_table(path, ["x"], time_format="number").times == [1]

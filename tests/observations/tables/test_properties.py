@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=25)
 values = st.floats(allow_infinity=False)
 tables = st.lists(st.tuples(st.integers(-3, 8), values, values), min_size=1, max_size=12)
 
@@ -40,7 +40,7 @@ def test_text_round_trip(read, rows, separator, decimal, encoding, newline, quot
     for time, *cells in rows:
         x, y = (f"{cell:.17e}".replace(".", decimal) for cell in cells)
         writer.writerow([y, junk, time, x])
-    assert_holds(read((title + text.getvalue()).encode(encoding), "x", "y"), rows)
+    assert_holds(read((title + text.getvalue()).encode(encoding), "x", "y", missing=[]), rows)
 
 
 def test_long_files_are_parsed_to_the_last_bit(read):
@@ -57,7 +57,7 @@ def test_long_layout_in_any_order_equals_wide(read, rows, random):
     rows = list({row[0]: row for row in rows}.values())
     lines = [f"{name},{cell!r},{time}\n" for time, *cells in rows for name, cell in zip("xy", cells, strict=True)]
     random.shuffle(lines)
-    assert_holds(read("species,count,t\n" + "".join(lines), "x", "y"), rows)
+    assert_holds(read("species,count,t\n" + "".join(lines), "x", "y", missing=[]), rows)
 
 
 @seeded

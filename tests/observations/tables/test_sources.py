@@ -155,7 +155,6 @@ def test_a_frame_keeps_its_zone_and_is_left_unchanged():
         (FRAME.assign(x=[1, np.inf, 2]), "position 1, column 'x'"),
         (FRAME.assign(x=TIMES), "not a finite number"),
         (FRAME.assign(x=[True, False, True]), "not a finite number"),
-        (FRAME.assign(time=TIMES - TIMES[0]), "duration"),
         (FRAME.assign(time=[TIMES[0], TIMES[1], pd.NaT]), "position 2, column 'time'"),
         (DATASET.assign(x=("z", [1.0, 2.0])), "but needs 'time'"),
     ],
@@ -177,10 +176,6 @@ def test_netcdf_time_units(tmp_path):
 
     table = read_table(file(units="hours since 2024-01-01 00:00 +01:00"), ["x"], timezone="Asia/Tokyo")
     assert table.times == [np.datetime64("2024-01-01T00:30")]
-    path = file(units="days since 2024-01-01", calendar="360_day")
-    with pytest.raises(InputError, match="time_format=number"):
-        read_table(path, ["x"])
-    assert read_table(path, ["x"], time_format="number").times == [1.5]
 
 
 @each_workbook

@@ -60,6 +60,8 @@ def test_lynx_and_hare():
         "Time (s), X \n１,２.５\n2,−4\n",
         "t,x\n1,2.5\n2,-4\n".encode("utf-16-be"),
         "t,x\n1,2.5\n2,-4\n".encode("utf-32"),
+        "t,x\n1,2.5\n2,-4\n\x1a",
+        "t,x,note\n1,2.5,a\x00\n2,-4,\x1b[1mb\n",
     ],
 )
 def test_forms(read, content):
@@ -67,11 +69,20 @@ def test_forms(read, content):
     assert_array_equal([table.times, table.values["x"]], [[1, 2], [2.5, -4]])
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding"), [("Höhe", "cp1252"), ("уровень", "cp1251"), ("水位", "gbk"), ("水位", "shift_jis")]
-)
-def test_code_page_is_found_from_the_wanted_names(read, name, encoding):
-    assert read(f"t,{name}\n1,2\n".encode(encoding), name).values[name] == [2]
+@pytest.mark.parametrize("rows", [1, 30])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "cp1252"])
+def test_a_few_letters_among_digits_are_read_right(read, encoding, rows):
+    for name in "Höhe", "°C", "conc µg/L", "m³/s", "débit – cœur", "año ‰":
+        assert list(read((f"t,{name}\n" + "1,2.5\n" * rows).encode(encoding), name).values) == [name]
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("уровень", "cp1251"), ("水位", "gbk"), ("水位", "shift_jis")])
+def test_another_code_page_is_asked_for(read, name, encoding):
+    content = f"t,x,{name}\n1,2,3\n".encode(encoding)
+    assert read(content).values["x"] == [2]
+    with pytest.raises(InputError, match="set encoding"):
+        read(content, name)
+    assert read(content, name, encoding=encoding).values[name] == [3]
 
 
 @pytest.mark.parametrize(
@@ -115,7 +126,7 @@ def test_numbers(read, cells, options, expected):
         (b"PK\x03\x04 cut short", "xlsx"),
         (b"\x89HDF\r\n\x1a\n cut short", "NetCDF"),
         (b"CDF\x01 cut short", "NetCDF"),
-        ("t,x\n1,2\n".encode("utf-16")[:-1], "line 2: the text is not valid utf-16"),
+        ("t,x\n1,2\n".encode("utf-16")[:-1], "not a text in UTF-16"),
     ],
 )
 def test_faults(read, content, message):

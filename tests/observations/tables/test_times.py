@@ -79,7 +79,7 @@ def test_zones(read, cells, option, zone):
         (["19780131", "19780132"], {}, "line 3.*not a valid date"),
         (["1978-01-22 13:00 PM"], {}, "not a valid date"),
         (["1978-01-22", "1978-01-23", "1978"], {}, "line 4.*time_format"),
-        (["1978-01-22 10:00 CST"], {}, "time_format"),
+        (["1978-01-22 10:00 CST"], {}, "'CST' is an unknown or ambiguous time zone. Set timezone"),
         (["today"], {}, "not a time"),
         (["45000"], {}, "time_format=excel or time_format=number"),
         (["1978-01-22"], {"time_format": "%d.%m.%Y"}, "line 2.*does not fit time_format"),

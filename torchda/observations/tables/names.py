@@ -5,7 +5,7 @@ import itertools
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from torchda.errors import InputError
 from torchda.observations.tables.grid import quote
@@ -30,6 +30,11 @@ def stem(name: str) -> str:
     return match[1] if match else folded
 
 
+def is_among(name: str, wanted: Collection[str]) -> bool:
+    """Whether the name is a wanted one, or a component of one."""
+    return name in wanted or name.rpartition("[")[0] in wanted
+
+
 def component_name(name: str, index: Iterable[int]) -> str:
     return f"{name}[{','.join(map(str, index))}]"
 
@@ -46,6 +51,9 @@ class Names:
         self._positions: dict[str, list[int]] = defaultdict(list)
         for position, name in enumerate(names):
             self._positions[fold(name)].append(position)
+        self._indices: dict[str, list[tuple[int, ...]]] = defaultdict(list)
+        for match in filter(None, map(_COMPONENT.fullmatch, self._positions)):
+            self._indices[match[1]].append(tuple(map(int, match[2].split(","))))
 
     def find(self, name: str) -> int | None:
         found = self._positions.get(fold(name), [])
@@ -69,9 +77,7 @@ class Names:
         position = self.find(name)
         if position is not None:
             return {name: position}
-        folded = fold(name)
-        matches = [match for match in map(_COMPONENT.fullmatch, self._positions) if match and match[1] == folded]
-        indices = [tuple(map(int, match[2].split(","))) for match in matches]
+        indices = self._indices.get(fold(name))
         if not indices:
             return {}
         indices = [index for index in indices if len(index) == 1] or indices
@@ -120,6 +126,8 @@ class Names:
         close = difflib.get_close_matches(fold(name), self._positions, n=1, cutoff=0.4)
         closest = f" The closest is {self.listed(self._positions[close[0]][:1])}." if close else ""
         found = self.listed(range(len(self.names))) or "none"
+        if not name.isascii():
+            advice += " If its letters were misread, set encoding, such as encoding=cp1250 or encoding=gbk."
         return InputError(f"{self.place}: there is no {self.kind} {quote(name)}. Found {found}.{closest}{advice}")
 
     def listed(self, positions: Iterable[int]) -> str:

@@ -1,4 +1,4 @@
-"""Turns cells into numbers, and works out the decimal mark."""
+"""Turns cells into numbers, of which some may be censored, and works out the decimal mark."""
 
 import math
 import numbers
@@ -6,18 +6,19 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from torchda.errors import InputError
 from torchda.observations.tables.grid import Column
 
-MISSING = ("", "NA", "N/A", "n.a.", "NaN", "-NaN", "NaT", "NULL", "None", "<NA>", "#N/A", "#NA", "#NV", "missing")
+MISSING = ("", ".", "NA", "N/A", "n.a.", "NaN", "-NaN", "NaT", "NULL", "None", "<NA>", "#N/A", "#NA", "#NV", "missing")
+SPREADSHEET_ERROR = re.compile(r"#(?:N/?A|NV|NAME\?|[A-Z/0]+!|#{3,})")
 
 OTHER_MARK = {".": ",", ",": "."}
 MARK_NAME = {".": "point", ",": "comma"}
-
 _MISSING = frozenset(marker.casefold() for marker in MISSING)
 _SIGN = re.compile(r"(?:(?P<below><=?|=<|[≤≦⩽﹤])|>=?|=>|[≥≧⩾﹥])\s*")
 # Unicode normalisation would do this too, but it also turns 10² into 102.
@@ -30,6 +31,17 @@ _NUMBER = {
     )
     for mark, other in OTHER_MARK.items()
 }
+# What laboratories write for a value beyond a limit, once all but the letters are taken out.
+_LIMIT_WORDS = re.compile(
+    r"(?:below|under|above|over|[abu])?(?:[lu]?lo[dq]|m?[dqr]l|lq|lld|(?:detection|quantification)limit|limit|range)"
+    r"|n[dq]|(?:not|non|un)(?:detect|quantifi)[a-z]*|below(?:detection|limitof[a-z]+)|trace|tntc"
+)
+_ONLY_MEASUREMENTS = "Only a sensor's measurements may be censored, so this cell needs a plain number."
+
+
+class Values(NamedTuple):
+    numbers: np.ndarray  # float64: NaN for a missing cell, and the limit for a censored one
+    sides: np.ndarray  # int8: -1 for a cell below its limit, +1 for one above it, ∓2 if it may equal it, else 0
 
 
 def clean(text: str) -> str:
@@ -60,12 +72,9 @@ def split_sign(text: str) -> tuple[int, str]:
     return (-1 if sign["below"] else 1) * (2 if inclusive else 1), text[sign.end() :]
 
 
-def looks_measured(cell: Any, missing: Sequence[str | float] = ()) -> bool:
-    """Whether the cell is a number, or a censored one that `missing` does not list."""
-    if not isinstance(cell, str):
-        return looks_numeric(cell)
-    side, rest = split_sign(cell)
-    return looks_numeric(rest) and not (side and clean(cell).casefold() in _markers(missing))
+def looks_measured(cell: Any) -> bool:
+    """Whether the cell is a number, censored or not."""
+    return looks_numeric(split_sign(cell)[1] if isinstance(cell, str) else cell)
 
 
 def find_decimal(
@@ -86,7 +95,7 @@ def find_decimal(
     for column in columns if present else ():
         for row, cell in enumerate(column.cells):
             text = clean(cell) if isinstance(cell, str) else ""
-            if "." not in text and "," not in text:
+            if len(text) < 2 or ("." not in text and "," not in text):
                 continue
             if text.casefold() not in markers:
                 _, text = split_sign(text)
@@ -165,3 +174,42 @@ def to_number(cell: Any, decimal: str, markers: frozenset[str] = _MISSING) -> fl
         return float(cell) if looks_numeric(cell) else math.inf
     except OverflowError:
         return math.inf
+
+
+def censored_cell(text: str) -> tuple[float, int] | None:
+    """The limit and the side of a cell such as "<2.5", which gives (2.5, -1); None if it is no such cell.
+
+    A comma may be the decimal mark. "<1,234" gives None, as no other cell says what its comma means.
+    """
+    side, rest = split_sign(text)
+    limits = [limit for mark in ".," if math.isfinite(limit := to_number(rest, mark))]
+    if not side or not limits or ("," in rest and len(limits) > 1):
+        return None
+    return limits[0] + 0.0, side
+
+
+def parse_values(column: Column, decimal: str, missing: Sequence[str | float] = (), censorable: bool = False) -> Values:
+    numbers = to_numbers(column, decimal, missing)
+    sides = np.zeros(len(numbers), dtype=np.int8)
+    for row in np.flatnonzero(np.isinf(numbers)):
+        side, rest = split_sign(str(column.cells[row]))
+        limit = to_number(rest, decimal) if side else math.inf
+        if not (math.isfinite(limit) and censorable):
+            raise _bad_cell(column, row, decimal, censorable)
+        numbers[row], sides[row] = limit, side
+    numbers += 0.0  # -0.0 becomes 0.0, so that rows that compare equal are identical
+    return Values(numbers, sides)
+
+
+def _bad_cell(column: Column, row: int | np.integer, decimal: str, censorable: bool) -> InputError:
+    text = clean(str(column.cells[row]))
+    side, rest = split_sign(text)
+    if side and math.isfinite(to_number(rest, decimal)):
+        return column.error(row, f"is censored. {_ONLY_MEASUREMENTS}")
+    if math.isfinite(to_number(rest, OTHER_MARK[decimal])):
+        return column.error(row, f"does not use the table's decimal {MARK_NAME[decimal]}. Correct it, or set decimal.")
+    if side or _LIMIT_WORDS.fullmatch(re.sub("[^a-z]", "", text.casefold())):
+        problem = "does not give its limit as a plain number. Write the limit, as in <2 or >100."
+        return column.error(row, problem if censorable else f"{problem} {_ONLY_MEASUREMENTS}")
+    option = "the missing option (observations.missing in a config)"
+    return column.error(row, f"is not a finite number. Correct it, or list it in {option}.")

@@ -1,9 +1,8 @@
-"""The options that settle what a table leaves open."""
+"""What the caller asks for, and the options that settle what a table leaves open."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import pandas as pd
 
@@ -24,15 +23,9 @@ class TableFormat:
     time_format: str | None = None
     timezone: str | None = None
     sheet: str | int | None = None
-    missing: tuple[str | float, ...] = ()
+    missing: tuple[str | float, ...] | None = None  # if empty, no number is suspected of being a code
     name_column: str | None = None
     value_column: str | None = None
-
-    @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> "TableFormat":
-        for name in options:
-            require_choice("table option", name, [field.name for field in fields(cls)])
-        return cls(**options)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -48,20 +41,48 @@ class TableFormat:
             object.__setattr__(self, "decimal", _DECIMALS[self.decimal])
         if self.date_order is not None:
             require_choice("date_order", self.date_order, ["dmy", "mdy", "ymd"])
-        if self.time_format not in (None, "number", "excel") and not self.time_pattern:
+        if self.time_format not in (None, "number", "excel", "h:mm", "m:ss") and not self.time_pattern:
             raise InputError(
-                f"time_format must be a pattern such as %d/%m/%Y, or number, or excel, not {self.time_format!r}."
+                f"time_format must be a pattern such as %d/%m/%Y, or number, excel, h:mm or m:ss, not "
+                f"{self.time_format!r}."
             )
         if self.timezone is not None and not is_timezone(self.timezone):
             raise InputError(f"Unknown timezone '{self.timezone}'. Write it like Europe/Berlin, UTC or +01:00.")
         if self.sheet is not None and not isinstance(self.sheet, str):
             require_integer("sheet", self.sheet, 1)
-        object.__setattr__(self, "missing", _markers(self.missing))
+        if self.missing is not None:
+            object.__setattr__(self, "missing", _markers(self.missing))
 
     @property
     def time_pattern(self) -> str | None:
         """`time_format`, if it is a strftime pattern."""
         return self.time_format if self.time_format and "%" in self.time_format else None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_table`."""
+
+    columns: tuple[str, ...]
+    time: str | None
+    clock: str | None
+    group: str | None
+    censorable: Collection[str]
+    tracks: Mapping[str, Sequence[str]]
+    inputs: Collection[str]
+    doses: Collection[str]
+    time_unit: str
+    options: TableFormat
+
+    @property
+    def beside(self) -> list[str]:
+        """The columns that stand beside a moving sensor's values, also in a long table."""
+        return list(dict.fromkeys(column for columns in self.tracks.values() for column in columns))
+
+    @property
+    def not_times(self) -> tuple[str, ...]:
+        """The names that are spoken for, even if they are usual names for times."""
+        return (*self.columns, self.group) if self.group else self.columns
 
 
 def is_timezone(name: str) -> bool:
@@ -86,9 +107,7 @@ def _separator(given: str) -> str:
     return separator
 
 
-def _markers(given: Any) -> tuple[str | float, ...]:
-    if given is None:
-        return ()
+def _markers(given: str | float | Iterable[str | float]) -> tuple[str | float, ...]:
     markers = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     if any(isinstance(marker, bool) or not isinstance(marker, str | numbers.Real) for marker in markers):
         raise InputError(f"missing must be a number, a text or a list of them, not {given!r}.")

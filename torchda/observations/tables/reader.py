@@ -1,26 +1,24 @@
 """The steps from a source to a table."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from torchda.errors import InputError
-from torchda.observations.tables.arrange import Rows
-from torchda.observations.tables.clocks import join_clock
-from torchda.observations.tables.grid import Column, Grid, Selection
-from torchda.observations.tables.labels import UNLABELLED, read_labels
-from torchda.observations.tables.layout import Request, select_columns
-from torchda.observations.tables.numerals import find_decimal
-from torchda.observations.tables.options import TableFormat
-from torchda.observations.tables.quantities import Long, Wide
-from torchda.observations.tables.report import make_report, note_groups
-from torchda.observations.tables.rows import timed_rows
-from torchda.observations.tables.separating import find_separating
+from torchda.errors import InputError, require_choice
+from torchda.observations.clock import unit_named
+from torchda.observations.tables.codes import Events, find_events, refuse_codes, refuse_unknown_doses
+from torchda.observations.tables.grid import Grid
+from torchda.observations.tables.groups import find_separating, note_groups, read_labels
+from torchda.observations.tables.layout import select_columns
+from torchda.observations.tables.names import is_among
+from torchda.observations.tables.numerals import Values, find_decimal, parse_values
+from torchda.observations.tables.options import Request, TableFormat
+from torchda.observations.tables.rows import Quantities, Rows, labelled_rows, timed_rows
 from torchda.observations.tables.sources import open_grid
-from torchda.observations.tables.table import Table
-from torchda.observations.tables.times import holds_numbers, parse_times
+from torchda.observations.tables.table import Table, make_report
+from torchda.observations.tables.times import find_zones, holds_numbers, join_clock, parse_times, varying_zones
 
 
 def read_table(
@@ -29,120 +27,102 @@ def read_table(
     *,
     time: str | Sequence[str] | None = None,
     group: str | None = None,
-    censorable: Sequence[str] = (),
+    censorable: Collection[str] = (),
     tracks: Mapping[str, Sequence[str]] | None = None,
+    inputs: Collection[str] = (),
+    doses: Collection[str] = (),
+    time_unit: str = "days",
     **options: Any,
 ) -> Table:
     """Reads the times and the wanted `columns` of a file, or of a pandas or xarray object.
 
     `time` names the column of times, or those of a date and a clock, and `group` a column of labels. The names in
-    `censorable`, and their components, may have cells such as `<2`. `options` are the fields of `TableFormat`.
-    `tracks` gives, for the name of a moving sensor's values, those of `columns` that belong to each value.
+    `censorable`, and their components, may have cells such as `<2`. `tracks` gives, for the name of a moving sensor's
+    values, those of `columns` that belong to each value. `inputs` are those that drive the model, `doses` among them.
+    Elapsed times come out in `time_unit`. `options` are the fields of `TableFormat`.
     A table that is ambiguous or has a bad cell raises an `InputError` that says where, and what settles it.
     """
-    request = replace(_request(columns, time, group, censorable, options), tracks=tracks or {})
-    notes: list[str] = []
-    with open_grid(source, request, notes) as grid:
-        return _read_grid(grid, request, notes)
-
-
-def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
-    form = request.options
-    selection, positions = select_columns(grid, request)
-    cells = timed_rows(grid.read(selection, notes), selection, notes)
-    stamps = _stamps(grid, cells, selection, form)
-    quantities: Wide | Long
-    own_columns = {name: cells[position] for name, position in positions.items()}
-    if selection.label is None:
-        quantities = Wide(own_columns, request)
-    else:
-        quantities = Long(cells[selection.label], cells[selection.numbers[0]], own_columns, request, grid.source)
-
-    evidence = [*quantities.cells, *([stamps] if holds_numbers(stamps, form) else [])]
-    decimal = form.decimal or find_decimal(evidence, grid.separator, notes, form.missing) or "."
-    times, timezone = parse_times(stamps, decimal, form, notes)
-
-    groups = None
-    separating: tuple[str, ...] = ()
-    if selection.group is None:
-        rows = quantities.arrange(Rows(times, stamps.lines, {}, {}, None), decimal, notes)
-        if rows.count_repeats() and not request.tracks:
-            wanted = quantities.name_of >= 0
-            separating = find_separating(
-                grid, selection, stamps.lines[wanted], times[wanted], quantities.name_of[wanted]
-            )
-    else:
-        labels = read_labels(cells[selection.group].cells)
-        rows = quantities.arrange(Rows(times, stamps.lines, {}, {}, labels.codes), decimal, notes)
-        rows = _labelled_rows(rows, cells[selection.group])
-        groups = labels.names[rows.groups]
-        note_groups(grid.header[selection.group], labels.names, notes)
-
-    ignored = [name for position, name in enumerate(grid.header) if position not in cells] + quantities.other_names
-    report = make_report(grid.source, stamps.name, request.group, rows, timezone, ignored, notes)
-    origins = {name: (heading, rows.value_lines.get(name, rows.lines)) for name, heading in quantities.headings.items()}
-    return Table(
-        rows.times,
-        timezone,
-        rows.values,
-        report,
-        stamps.prefix,
-        rows.lines,
-        origins,
-        censored=rows.sides,
-        groups=groups,
-        separating=separating,
-    )
-
-
-def _stamps(grid: Grid, cells: dict[int, Column], selection: Selection, form: TableFormat) -> Column:
-    """The cells that say when each row was measured."""
-    stamps = cells[selection.time]
-    if not len(stamps.cells):
-        raise InputError(f"{grid.header_place}: there are no rows of data under the header.")
-    if selection.clock is None:
-        return stamps
-    if form.time_format and not form.time_pattern:
-        raise InputError(f"time_format={form.time_format} needs the times in one column. Set time to its name.")
-    return join_clock(stamps, cells[selection.clock])
-
-
-def _labelled_rows(rows: Rows, labels: Column) -> Rows:
-    """Drops the rows without a group, which must have no values."""
-    unlabelled = np.asarray(rows.groups == UNLABELLED)
-    if not unlabelled.any():
-        return rows
-    for name, values in rows.values.items():
-        lines = rows.value_lines.get(name, rows.lines)[unlabelled & ~np.isnan(values)]
-        if len(lines):
-            row = np.isin(labels.lines, lines).argmax()
-            raise labels.error(row, "is not a label, but the row has values. Give every row its group, or remove it.")
-    if unlabelled.all():
-        raise labels.error(0, "is not a label, and no other row has one. Set group to the column of labels.")
-    return rows.take(~unlabelled)
-
-
-def _request(
-    columns: Sequence[str],
-    time: str | Sequence[str] | None,
-    group: str | None,
-    censorable: Sequence[str],
-    options: dict[str, Any],
-) -> Request:
-    if not (names := _names(columns)):
+    if not (names := tuple(dict.fromkeys(_names(columns)))):
         raise InputError(f"columns must be a list of one or more names, not {columns!r}.")
     times = _names([time] if isinstance(time, str) else time)
     if time is not None and (len(times) not in (1, 2) or len(set(times)) < len(times)):
         raise InputError(f"time must be the name of a column, or those of a date and a clock, not {time!r}.")
     if group is not None and not _names([group]):
         raise InputError(f"group must be the name of one column, not {group!r}.")
-    if not (limited := _names(censorable)) and censorable:
-        raise InputError(f"censorable must be a list of names, not {censorable!r}.")
+    for option in options:
+        require_choice("table option", option, [field.name for field in fields(TableFormat)])
     date, clock, *_ = *times, None, None
-    return Request(tuple(dict.fromkeys(names)), date, clock, TableFormat.from_options(options), group, tuple(limited))
+    unit, form = unit_named(time_unit), TableFormat(**options)
+    request = Request(names, date, clock, group, set(censorable), tracks or {}, inputs, doses, unit, form)
+    notes: list[str] = []
+    return _read_grid(open_grid(source, request, notes), request, notes)
 
 
 def _names(given: object) -> list[str]:
     """Empty unless it is a list of names."""
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
     return names if all(isinstance(name, str) and name.strip() for name in names) else []
+
+
+def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
+    form = request.options
+    selection, own = select_columns(grid, request)
+    zone = find_zones(grid, selection)
+    flags = find_events(grid.header, {position for name, position in own.items() if name not in request.inputs})
+    doses = [own.get(name, selection.numbers[0]) for name in request.doses]
+    selection = replace(selection, spare=(*flags.values(), *doses, *([] if zone is None else [zone])))
+    cells = timed_rows(grid.read(selection, notes), selection, notes)
+    stamps = cells[selection.time]
+    if not len(stamps.cells):
+        raise InputError(f"{grid.header_place}: there are no rows of data under the header.")
+    if selection.clock is not None:
+        stamps = join_clock(stamps, cells[selection.clock], form)
+    quantities = Quantities(cells, selection, own, request, grid.source)
+    if selection.label is not None:
+        names, common = grid.header[selection.label], grid.header[selection.numbers[0]]
+        notes.append(f"Long layout: names in {names!r}, values in {common!r}.")
+    labels = None if selection.group is None else read_labels(cells[selection.group].cells)
+    group_of = np.zeros_like(quantities.name_of) if labels is None else labels.codes
+
+    evidence = [*quantities.columns.values(), *([stamps] if holds_numbers(stamps, form) else [])]
+    decimal = form.decimal or find_decimal(evidence, grid.separator, notes, form.missing or ()) or "."
+    zones = None if zone is None else varying_zones(cells[zone])
+    series = group_of * (len(quantities.members) + 1) + quantities.name_of
+    times, timezone = parse_times(stamps, zones, series, decimal, request, notes)
+    events = Events(flags, cells, selection, decimal, group_of) if flags else None
+    values = {name: _values(name, quantities, events, decimal, request, notes) for name in quantities.columns}
+    rows = quantities.arrange(Rows(times, stamps.lines, None if labels is None else labels.codes), values)
+
+    groups, separating = None, tuple[str, ...]()
+    if labels is not None and selection.group is not None:
+        rows = labelled_rows(rows, cells[selection.group])
+        groups = labels.names[rows.groups]
+        note_groups(grid.header[selection.group], labels.names, notes)
+    elif rows.count_repeats() and not request.tracks:
+        wanted = quantities.name_of >= 0
+        separating = find_separating(grid, selection, stamps.lines[wanted], times[wanted], quantities.name_of[wanted])
+
+    used = {*selection.wanted, *map(flags.get, ["evid", "mdv", "cens"]), zone if zones else None}
+    ignored = [name for position, name in enumerate(grid.header) if position not in used] + quantities.other_names
+    report = make_report(grid.source, stamps.name, request.group, rows, timezone, ignored, notes)
+    origins = {name: (own.name, rows.value_lines.get(name, rows.lines)) for name, own in quantities.columns.items()}
+    return Table(rows.times, timezone, rows.values, report, stamps.prefix, origins, rows.sides, groups, separating)
+
+
+def _values(
+    name: str, quantities: Quantities, events: Events | None, decimal: str, request: Request, notes: list[str]
+) -> Values:
+    column, rows = quantities.columns[name], quantities.members.get(name, slice(None))
+    missing, censorable = request.options.missing, is_among(name, request.censorable)
+    if events and name not in request.inputs:
+        column = events.measurements(column, rows, notes)
+    values = parse_values(column, decimal, missing or (), censorable)
+    if missing != ():
+        refuse_codes(column, values.numbers)
+    if name in request.doses:
+        refuse_unknown_doses(column, values.numbers, missing or ())
+        if events:
+            events.check_doses(values.numbers, rows)
+    elif events and censorable:
+        events.check_measurements(values, rows)
+    return values

@@ -1,56 +1,77 @@
-"""Opens a source as a grid, going by its content and not by its suffix."""
+"""Opens a source as a grid. A file goes by its content, and not by its suffix."""
 
 import gzip
+import io
 import os
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 
 from torchda.errors import InputError
 from torchda.observations.tables import limits
-from torchda.observations.tables.books import XLS_SIGNATURE
-from torchda.observations.tables.datasets import Variables
-from torchda.observations.tables.delimited import DelimitedText
-from torchda.observations.tables.frames import Frame, read_parquet
-from torchda.observations.tables.grid import Grid
-from torchda.observations.tables.layout import Request
-from torchda.observations.tables.netcdf import open_netcdf
-from torchda.observations.tables.workbook import Sheet
-
-_UNSUPPORTED = {
-    b"%PDF-": "a PDF document",
-    b"CDF\x05": "in the CDF-5 variant of NetCDF",
-}
-_GZIP = b"\x1f\x8b"
-_SIGNATURE_BYTES = 8
-_BLOCK_BYTES = 2**20  # unpacked at a time, so that the limit on size holds before the disk fills
+from torchda.observations.tables.datasets import from_netcdf, from_xarray
+from torchda.observations.tables.grid import Arrays, Grid
+from torchda.observations.tables.layout import header_names
+from torchda.observations.tables.names import fold, is_time_name
+from torchda.observations.tables.options import Request
+from torchda.observations.tables.text import DelimitedText
+from torchda.observations.tables.workbook import XLS_SIGNATURE, Sheet
 
 
-@contextmanager
-def open_grid(source: object, request: Request, notes: list[str]) -> Iterator[Grid]:
+def open_grid(source: object, request: Request, notes: list[str]) -> Grid:
     if isinstance(source, pd.DataFrame | pd.Series):
-        yield Frame(source, f"the {type(source).__name__}", request)
-    elif isinstance(source, xr.Dataset | xr.DataArray):
-        yield Variables(source, f"the {type(source).__name__}", request)
-    elif isinstance(source, Mapping):
-        yield Frame(_frame_of(source), "the dictionary", request)
-    elif isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))  # noqa: PTH111  Path.expanduser fails on names such as ~$book.xlsx
-        with _unzipped(path) as plain, _open_file(plain, request, notes) as grid:
-            yield grid
-    else:
+        return _from_pandas(source, f"the {type(source).__name__}", request)
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return from_xarray(source, f"the {type(source).__name__}", request, notes)
+    if isinstance(source, Mapping):
+        return _from_pandas(_frame_of(source), "the dictionary", request)
+    if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A table must be a path, a dictionary of columns, or a pandas or xarray object, not "
             f"{type(source).__name__}. For an array or a list of rows, give pandas.DataFrame(rows, columns=names)."
         )
+    path = Path(os.path.expanduser(source))  # noqa: PTH111  Path.expanduser fails on names such as ~$book.xlsx
+    data = _content(path)
+    if data.startswith((b"%PDF-", b"CDF\x05")):
+        raise InputError(f"{path.name} is a PDF or CDF-5 file. Save the table as CSV, xlsx or NetCDF-4.")
+    if data.startswith((b"PK\x03\x04", XLS_SIGNATURE)):
+        return Sheet(data, path.name, request)
+    if data.startswith(b"PAR1\x15"):  # without the last byte, it could be a heading
+        return _from_pandas(_read_parquet(data, path.name), path.name, request)
+    if data.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
+        return from_netcdf(data, path.name, request, notes)
+    return DelimitedText(data, path.name, request, notes)
+
+
+def _from_pandas(data: Any, source: str, request: Request) -> Arrays:
+    if isinstance(data, pd.Series):
+        data = data.to_frame(request.columns[0] if data.name is None else data.name)
+    header, arrays = header_names([str(name) for name in data.columns]), [series for _, series in data.items()]
+    for level, name in enumerate(data.index.names):
+        index = data.index.get_level_values(level)
+        name = _name_for(index, header, request) if name is None else str(name)
+        if name is not None and name not in header:
+            header.append(name)
+            arrays.append(index)
+    return Arrays(source, header, arrays, np.arange(len(data)))
+
+
+def _name_for(index: Any, header: list[str], request: Request) -> str | None:
+    """An unnamed index stands in for a time column that is absent, unless it may just number the rows."""
+    if "index" in (request.time, request.group):
+        return "index"
+    if index.dtype.kind in "iu":
+        return None
+    if request.time:
+        return None if fold(request.time) in map(fold, header) or index.dtype.kind not in "fmM" else request.time
+    return None if any(is_time_name(name) and name not in request.not_times for name in header) else "time"
 
 
 def _frame_of(columns: Mapping[Any, Any]) -> pd.DataFrame:
@@ -74,48 +95,36 @@ def _frame_of(columns: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame(series)
 
 
-@contextmanager
-def _open_file(path: Path, request: Request, notes: list[str]) -> Iterator[Grid]:
-    start = _read(path, _SIGNATURE_BYTES)
-    for signature, kind in _UNSUPPORTED.items():
-        if start.startswith(signature):
-            raise InputError(f"{path.name} is {kind}. Save the table as CSV, xlsx or NetCDF-4.")
-    if start.startswith((b"PK\x03\x04", XLS_SIGNATURE)):
-        yield Sheet(_read(path), path.name, request)
-    elif start.startswith(b"PAR1\x15"):  # without the last byte, it could be a heading
-        yield Frame(read_parquet(path), path.name, request)
-    elif start.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
-        with open_netcdf(path, classic=start.startswith(b"CDF")) as dataset:
-            yield Variables(dataset, path.name, request)
-    else:
-        yield DelimitedText(_read(path), path.name, request, notes)
-
-
-@contextmanager
-def _unzipped(path: Path) -> Iterator[Path]:
-    """The file itself or, if it is compressed with gzip, an unpacked copy of the same name."""
-    if not _read(path, _SIGNATURE_BYTES).startswith(_GZIP):
-        yield path
-        return
-    with TemporaryDirectory() as folder:
-        plain = Path(folder, path.name)
-        try:
-            with gzip.open(path) as packed, plain.open("wb") as copy:
-                while block := packed.read(_BLOCK_BYTES):
-                    copy.write(block)
-                    limits.check_file(f"{path.name}, as far as it was unpacked,", copy.tell())
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path.name} cannot be unpacked with gzip ({error}). It may be damaged.") from error
-        yield plain
-
-
-def _read(path: Path, size: int = -1) -> bytes:
+def _content(path: Path) -> bytes:
+    """The file's bytes, unpacked if it is compressed with gzip."""
     try:
         if not path.is_file():
             problem = "is not an ordinary file" if path.exists() else "does not exist"
             raise InputError(f"The table {path.absolute()} {problem}.")
         limits.check_file(path.name, path.stat().st_size)
-        with path.open("rb") as file:
-            return file.read(size)
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.FILE_BYTES + 1)
+            limits.check_file(f"{path.name}, as far as it was unpacked,", len(data))
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path.name} cannot be unpacked with gzip ({error}). It may be damaged.") from error
     except OSError as error:
         raise InputError(f"The table {path} cannot be read: {error.strerror}.") from error
+    return data
+
+
+def _read_parquet(data: bytes, source: str) -> pd.DataFrame:
+    try:
+        from pyarrow import ArrowException, BufferReader, parquet
+    except ImportError:
+        raise InputError(f"{source} is a Parquet file, which needs pyarrow: pip install pyarrow") from None
+    try:
+        file = parquet.ParquetFile(BufferReader(data))
+        about = file.metadata
+        limits.check_shape(source, about.num_rows, about.num_columns)
+        limits.check_unpacked(source, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+        return file.read().to_pandas()
+    except InputError:
+        raise
+    except (ArrowException, OSError, ValueError) as error:
+        raise InputError(f"{source} cannot be read as Parquet; it may be damaged ({error}).") from error

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchda.observations.tables.rows import Rows
+
 
 @dataclass(frozen=True)
 class TableReport:
@@ -40,7 +42,6 @@ class Table:
     values: dict[str, np.ndarray]
     report: TableReport
     _prefix: str = field(repr=False)
-    _lines: np.ndarray = field(repr=False)
     _origins: dict[str, tuple[str, np.ndarray]] = field(repr=False)  # name -> its heading in the source, its lines
     # Only for the names that have a censored cell: int8, with -1 for "<2", -2 for "≤2", +1 for ">100", and so on.
     censored: dict[str, np.ndarray] = field(default_factory=dict)
@@ -49,8 +50,32 @@ class Table:
 
     def locate(self, row: int, column: str) -> str:
         """Where a value is written in the source, such as "flu.csv, line 12, column 'in_bed'"."""
-        heading, lines = self._origins.get(column, (column, self._lines))
+        heading, lines = self._origins[column]
         return f"{self._prefix} {lines[row]}, column {heading!r}"
+
+
+def make_report(
+    source: str, time: str, group: str | None, rows: Rows, zone: str | None, ignored: list[str], notes: list[str]
+) -> TableReport:
+    gaps = {name: int(np.isnan(values).sum()) for name, values in rows.values.items()}
+    empty = [name for name, count in gaps.items() if count == len(rows.times)]
+    if empty:
+        notes.append(f"No values at all in {', '.join(map(repr, empty[:10]))}.")
+    if rows.sides:
+        sides = np.concatenate(list(rows.sides.values()))
+        below, above = int((sides < 0).sum()), int((sides > 0).sum())
+        notes.append(f"Censored cells: {below + above:,} ({below:,} below a limit, {above:,} above).")
+    if repeats := rows.count_repeats():
+        earlier = "an earlier one of their group" if group else "an earlier one"
+        notes.append(f"Rows at the same time as {earlier}: {repeats:,}. All are kept.")
+    ends = rows.times[[0, -1]]
+    if ends.dtype.kind == "f":
+        first, last = ends.tolist()
+    else:
+        texts = [text.removesuffix(".000000") for text in np.datetime_as_string(ends).tolist()]
+        first, last = (f"{text}Z" if zone else text.removesuffix("T00:00:00") for text in texts)
+    used, missing = (*rows.values, group) if group else tuple(rows.values), sum(gaps.values())
+    return TableReport(source, len(rows.times), first, last, time, used, tuple(ignored), missing, tuple(notes))
 
 
 def _listed(names: tuple[str, ...]) -> str:
