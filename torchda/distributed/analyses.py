@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from torchda.algebra import covariance_root
+from torchda.algebra import covariance_root, swamping, triangular
 from torchda.distributed.division import Division
 from torchda.distributed.team import divided, share_of
 from torchda.filters.ensemble.enkf import perturbed_innovations
@@ -45,8 +45,10 @@ def _condensed(predicted: Tensor, others: Tensor, columns: list[range], division
     rows, team = torch.cat([predicted, others], 1), division.team
     if columns[-1].stop <= rows.shape[1]:
         rows = team.everywhere(rows, 2, [len(share) for share in columns])
-    else:
-        rows = covariance_root(team.sum(rows @ rows.mT)).mT
+    elif swamping((gram := team.sum(rows @ rows.mT)).diagonal(dim1=1, dim2=2), division.members - 1) is None:
+        rows = covariance_root(gram).mT
+    else:  # Each share keeps its digits in a root of its own.
+        rows = team.everywhere(triangular(rows.mT).mT, 2, [rows.shape[1]] * team.size)
     return rows[:, : division.members], rows[:, division.members :]
 
 

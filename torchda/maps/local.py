@@ -3,16 +3,21 @@
 import torch
 from torch import Tensor
 
-from torchda.algebra import inverse_of
+from torchda.algebra import inverse_of, spread_of
 from torchda.maps.linear import gain
 from torchda.maps.polynomial import REACH, hermite_terms, ridge
 from torchda.maps.regression import Regression, Scale
+from torchda.maps.reweighting import tempered
 from torchda.maps.samples import Samples
 from torchda.observations.neighbourhoods import Neighbourhoods
 from torchda.polynomials.indices import term_count
 
 BATCH_VALUES = 2**21
 PRIOR_MEMBERS = 40.0  # The ridge penalty of the quadratic terms counts like this many members that contradict them.
+NEAR_SHARE, FEWEST_NEAR = 1 / 8, 25.0  # Of the members: those in effect around the real measurement, at each site.
+SHARPEST = 50.0  # Their kernel is no narrower than a tenth of the measurements' spread.
+NARROWING = 16  # This power of the taper has a quarter of its radius.
+BY_CHANCE = 2.5  # Standard errors. On a linear problem, one site in 40 departs so far, and is then hardly moved.
 
 
 class LocalLinear(Regression):
@@ -58,6 +63,8 @@ class LocalQuadratic(Regression):
         self.columns[near.located] = near.columns[:, :neighbours]
         self.reached = torch.zeros_like(self.columns, dtype=torch.float32)
         self.reached[near.located] = (near.taper[:, :neighbours] > 0).float()
+        self.closeness = torch.zeros_like(self.reached)
+        self.closeness[near.located] = near.taper[:, :neighbours].float() ** NARROWING
         values, measured = samples.training(2 * len(samples.trained))
         estimate = linear.predict(measured)
         self.inputs = Scale(linear.centre, (measured - linear.centre) * (linear.whitened.scale > 0), jointly=False)
@@ -76,6 +83,31 @@ class LocalQuadratic(Regression):
     def examples(self, values: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
         features, predicted = self._both(measured)
         return features, self.scale.remove(values - predicted)
+
+    def mended(self, analysis: Tensor, simulated: Tensor, real: Tensor) -> Tensor:
+        """Shifts and widens each site's moved members (runs, members, variables) to those that had the least way to go.
+
+        Had the map been right, where a member lands would not depend on its `simulated` measurement. The members whose
+        measurements lay near the `real` one owe least to the map, so where they disagree with the rest, they are right.
+        That keeps a mode alive which few members hold, and which no fit to all of them can see.
+        """
+        squares = self.inputs.remove(simulated - real).square().mT.float().contiguous()
+        distance = (squares[:, self.columns] * self.closeness.unsqueeze(-1)).sum(2)
+        members = analysis.shape[1]
+        least = min(max(NEAR_SHARE * members, FEWEST_NEAR), members / 2)
+        weights = tempered(-SHARPEST * distance, least).mT.to(analysis)
+
+        mean = analysis.mean(1, keepdim=True)
+        anomalies = analysis - mean
+        spread = spread_of(mean, anomalies)
+        standard = anomalies * inverse_of(spread)
+        shift, square = (weights * standard).sum(1, keepdim=True), (weights * standard.square()).sum(1, keepdim=True)
+        # Of a weighted mean by chance. That of a mean square is twice as large.
+        variance = (weights - 1 / members).square().sum(1, keepdim=True)
+        departure = shift.square() + (square - 1).clamp_min(0).square() / 2
+        share = (1 - BY_CHANCE**2 * variance / departure).clamp_min(0).nan_to_num(0.0) * (variance > 1e-3 / members)
+        widening = (1 + share * (square - shift.square() - 1).clamp_min(0)).sqrt()
+        return mean + share * shift * spread + widening * anomalies
 
     def _both(self, measured: Tensor) -> tuple[Tensor, Tensor]:
         estimate = self.linear.predict(measured)

@@ -99,6 +99,10 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
         """A last step on the standardised residuals (runs, members, variables)."""
         return residuals
 
+    def mended(self, analysis: Tensor, simulated: Tensor, task: Task) -> Tensor:
+        """A last step on the moved members (runs, members, variables), whose `simulated` measurements are given."""
+        return analysis
+
     @torch.inference_mode(False)  # Training needs ordinary tensors.
     @torch.no_grad()
     def update(
@@ -134,7 +138,7 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
             analysis = torch.where(worse[:, None, None], transported(task.linear), analysis)
             diagnostics["fallback"] = worse
 
-        ensemble = self.shifted(forecast, analysis, measurement, context)
+        ensemble = self.shifted(forecast, self.mended(analysis, simulated, task), measurement, context)
         if self.training.warm_start:
             sound = network.weights.isfinite().all(1, keepdim=True)
             ensemble = ensemble.moved(ensemble.values, network=network.weights.where(sound, untrained))

@@ -2,6 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+from torch import Tensor
+
 from torchda.errors import require_integer, require_number
 from torchda.filters.context import Context
 from torchda.filters.ensemble.localisation import nearby, require_localisable
@@ -50,3 +52,7 @@ class LocalNeuralTransport(NeuralFilter):
             near = near.widened(self.neighbours)
         linear = LocalLinear(samples, near)
         return Task(samples, LocalQuadratic(samples, linear, self.neighbours), linear, DiagonalHead(1))
+
+    def mended(self, analysis: Tensor, simulated: Tensor, task: Task) -> Tensor:
+        assert isinstance(task.regression, LocalQuadratic)
+        return task.regression.mended(analysis, simulated, task.samples.whitened.measurement.values)
