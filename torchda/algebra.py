@@ -78,7 +78,7 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh` for a batch of any size."""
     if matrix.shape[:-2].numel() <= MOST_MATRICES:
-        return torch.linalg.eigh(matrix)  # type: ignore[no-any-return]
+        return torch.linalg.eigh(matrix)
     values, vectors = zip(*map(torch.linalg.eigh, matrix.flatten(0, -3).split(MOST_MATRICES)), strict=True)
     return torch.cat(values).reshape(matrix.shape[:-1]), torch.cat(vectors).reshape(matrix.shape)
 

@@ -76,9 +76,9 @@ def _require_same(cycle: Cycle, header: Mapping[str, Any], tensors: Mapping[str,
     if saved:
         change = first_change(saved, _problem(cycle, tensors["points"], header["covered"], whole))
     # That a function's values differ says more than which of its numbers do, but less than any other change.
-    if change is None or change.startswith("its function"):
-        if function := edited(cycle.functions, section("fingerprint", tensors)):
-            raise StorageError(f"{function.label} gives other values than when the checkpoint was saved. {WAY_OUT}")
+    of_function = change is None or change.startswith("its function")
+    if of_function and (function := edited(cycle.functions, section("fingerprint", tensors))):
+        raise StorageError(f"{function.label} gives other values than when the checkpoint was saved. {WAY_OUT}")
     if change is not None:
         raise StorageError(f"The checkpoint belongs to another problem: {change}. {WAY_OUT}")
     if probe := section("simulator", tensors):

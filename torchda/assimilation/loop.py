@@ -203,12 +203,11 @@ class Loop:
                 raise StorageError(f"{path} was made with other measurements or settings: see its {name}. {WAY_OUT}")
         if saved["data"] == self._digest and (sampling is None or sampling.made_on_these_data(header["sampling"])):
             return
-        if saved.get("other_solver") and self.schedule.observations.truth is not None:
-            if self.recorder.holds_these_measurements():
-                message = f"{path} was made on a truth that was solved less exactly. The run goes on with today's."
-                warnings.warn(message, AssimilationWarning, stacklevel=2)
-                return
-        raise StorageError(f"{path} was made with other measurements. {WAY_OUT}")
+        other_truth = saved.get("other_solver") and self.schedule.observations.truth is not None
+        if not (other_truth and self.recorder.holds_these_measurements()):
+            raise StorageError(f"{path} was made with other measurements. {WAY_OUT}")
+        message = f"{path} was made on a truth that was solved less exactly. The run goes on with today's."
+        warnings.warn(message, AssimilationWarning, stacklevel=2)
 
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:

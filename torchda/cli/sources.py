@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig
-
 from torchda.cli.config import GROUPS, OWN_FILES, typed_path
 from torchda.cli.documents import read_yaml, walk
 from torchda.errors import InputError, StorageError
@@ -15,7 +13,7 @@ RECORD, FORMAT = Path(".hydra", "sources.json"), 1
 MAY_CHANGE = ("checkpoint_seconds", "device")
 
 
-def record_of(hydra: DictConfig) -> str:
+def record_of(hydra: Any) -> str:
     """The text of `RECORD`, from Hydra's own section of a run's config."""
     folders = [Path(source.path) for source in hydra.runtime.config_sources if source.provider == "command-line"]
     files = [folder / group / f"{hydra.runtime.choices.get(group)}.yaml" for group in GROUPS for folder in folders]

@@ -1,6 +1,5 @@
 """Sets up the stepper for a system, and its compiled twin where the run can have one."""
 
-import math
 from dataclasses import replace
 
 from torch import Tensor
@@ -11,10 +10,6 @@ from torchda.forecast.solver import TRACED, NoKernel, Solver
 from torchda.forecast.steppers import Stepper
 from torchda.forecast.stops import Stopping
 from torchda.forecast.system import System
-from torchda.kernels.digest import digest
-from torchda.kernels.program import Untraceable
-from torchda.kernels.trace import trace
-from torchda.models.functions import MemberFunction
 
 
 class Solvers:
@@ -30,15 +25,9 @@ class Solvers:
         self.plan, self.system, self.batch = plan, system, batch
         self._choose()
         self.compile_seconds = self.kernel.compile_seconds if self.kernel else 0.0
-        # Between live steps a program may change what its right-hand side has captured, such as a list of doses.
-        live = math.isinf(plan.steps) and plan.integrator.adaptive and plan.integrator.fused == "auto"
-        self._traced = self._digest() if live and self.kernel else None
 
     def suiting(self, values: Tensor) -> Solver:
         """The solver for one forecast of these values. Gradients flow through torch alone."""
-        if self._traced is not None and (traced := self._digest()) != self._traced:
-            self.system, self._traced = replace(self.system), traced  # A copy has no equations yet.
-            self._choose()
         return self.kernel if self.kernel and not values.requires_grad else self.stepper
 
     def _choose(self) -> None:
@@ -63,9 +52,3 @@ class Solvers:
         if refusal := plan.no_kernel():
             raise NoKernel(refusal)
         return stepper.kernel(plan, self.batch)
-
-    def _digest(self) -> bytes | None:
-        try:
-            return digest(trace(self.system.rates)) if isinstance(self.system.rates, MemberFunction) else None
-        except Untraceable:
-            return None

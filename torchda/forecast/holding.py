@@ -50,7 +50,9 @@ class Holding:
     def on_scalars(self, rates: Sequence[Scalar], states: Sequence[Scalar]) -> list[Scalar]:
         ends = self.ends
         found = holding.inside(rates, states, ends)
-        found = [(rate - rate).apply("where", 0.0, rate) if row % self.stride else rate for row, rate in enumerate(found)]
+        found = [
+            (rate - rate).apply("where", 0.0, rate) if row % self.stride else rate for row, rate in enumerate(found)
+        ]
         return holding.halted(found, states, ends) if self.continuous else holding.clipped(found, ends)
 
     def _along(self, states: Tensor, axis: int) -> tuple[Tensor, Tensor]:

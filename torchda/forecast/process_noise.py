@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Generator, Tensor
 from torchda.beliefs.ensemble import sound_moments
 from torchda.beliefs.portion import Portion
 from torchda.devices import sent, sent_numbers
+from torchda.forecast.bursts import Bursts, inner_ends
 from torchda.forecast.integrator import Integrator, Interval
 from torchda.forecast.solver import BULK, Solver, bulk_of
 from torchda.forecast.system import System
@@ -39,6 +41,11 @@ class Kicks:
     gaps: np.ndarray
     marks: np.ndarray  # The steps of `grid` that end on the times that were asked for.
     relaxation: Tensor | None = None  # (states, members)
+    timed: bool = False  # Whether the level may switch on a time of the grid.
+
+    def level_times(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each step, when to take the level of the noise before it, and of that after it."""
+        return inner_ends(self.grid) if self.timed else (self.grid[:-1], self.grid[1:])
 
     def durations(self) -> Iterator[tuple[float, float]]:
         """For each step, the time whose noise enters before it, and that whose noise enters after it."""
@@ -61,6 +68,14 @@ class ProcessNoise:
     system: System
     varying: MemberFunction | None
     portion: Portion
+
+    @cached_property
+    def bursts(self) -> Bursts | None:
+        """If the level of an ODE's noise changes with time."""
+        levels = self.varying
+        if levels is None or not self.model.continuous or not (levels.reads_time or levels.reads & {*levels.inputs}):
+            return None
+        return Bursts(levels)
 
     def __call__(
         self,
@@ -114,19 +129,27 @@ class ProcessNoise:
             relaxation = self._relaxation(values, gaps[0], grid[0], interval)
             grid = _graded(grid, float(self.portion.listed(relaxation.amax().cpu()[None]).amax()))
             gaps = np.diff(grid)
-        return Kicks(self.model, grid, gaps, np.searchsorted(grid, reported) - 1, relaxation)
+        if self.bursts is not None:
+            grid = self.bursts.refined(grid, self.portion.whole(values), interval)
+            gaps = np.diff(grid)
+        return Kicks(self.model, grid, gaps, np.searchsorted(grid, reported) - 1, relaxation, self.bursts is not None)
 
     def _between_steps(
         self, solver: Solver, values: Tensor, weights: Tensor | None, kicks: Kicks, interval: Interval, shaken: Shake
     ) -> tuple[Tensor, Tensor, Tensor]:
         states, grid, gaps = self.model.state_size, kicks.grid, kicks.gaps
         means, spreads, variances = [], [], []
-        level = self.levels(values, grid[0], interval)
+        begins, ends = kicks.level_times()
+        level = self.levels(values, begins[0], interval)
         for index, gap in enumerate(gaps):
-            kicked = shaken(values, level, (gap + (gaps[index - 1] if index else 0.0)) / 2)
+            earlier = gaps[index - 1] if index else 0.0
+            if kicks.timed and index:  # One kick stands for two half steps, each with its own level.
+                after = self.levels(values, begins[index], interval)
+                level = (level.square().lerp(after.square(), gap / (gap + earlier))).sqrt()
+            kicked = shaken(values, level, (gap + earlier) / 2)
             values, mean, std = solver.ensemble(kicked, states, weights, grid[index : index + 2], interval)
             if self.varying is not None:
-                level = self.levels(values, grid[index + 1], interval)
+                level = self.levels(values, ends[index], interval)
                 variances.append(level[..., :states].square().nanmean(1, keepdim=True))
             means.append(mean)
             spreads.append(std)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 STORED_VALUES = 2**23  # A long trajectory is handed over in pieces of this size.
 BULK = 0.9  # The share of members whose needs count, so that a wild few do not set the pace for all.
 TRACED = "the right-hand side can be traced"
-UNFAITHFUL = "the traced right-hand side differs from the function itself, perhaps by writing into a view"
+UNFAITHFUL = "the traced right-hand side differs from the function itself"
 
 
 class NoKernel(Exception):

@@ -30,9 +30,10 @@ class SteppedDiffusion:
         root, variances = start[:, :0], []
         solver = self.propagator.solvers.suiting(start)
         kicks = noise.kicks(solver, centre, centre, None, times, interval)
+        begins, ends = kicks.level_times()
         for index, (before, after) in enumerate(kicks.durations()):
             span, last = kicks.grid[index : index + 2], index == len(kicks.grid) - 2
-            level = self._level(centre, torch.cat([own, root], 1), span[0], interval)
+            level = self._level(centre, torch.cat([own, root], 1), begins[index], interval)
             root = _widened(root, level * before**0.5) if before else root
             rows = torch.cat([own, root], 1)
             if rows.shape[1] or not last or model.logarithmic:
@@ -41,7 +42,7 @@ class SteppedDiffusion:
                 centre, rows = moved[:, :1], _carried(rows, points[:, 1:], moved[:, 1:])
                 own, root = rows.tensor_split([own.shape[1]], 1)
             if model.continuous:
-                level = self._level(centre, rows, span[1], interval)
+                level = self._level(centre, rows, ends[index], interval)
             root = _widened(root, level * after**0.5)
             variances.append(root.detach().square().sum(1)[:, : model.state_size])
         added = torch.stack([variances[mark] for mark in kicks.marks], 1)

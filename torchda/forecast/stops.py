@@ -34,7 +34,7 @@ class Stops:
             until = until_switch(self._equations, self._horizon)
             self._until = Evaluation([until]) if until.number is None else None
         except Untraceable:
-            self._scans = [Scan(function) for function in timed if scans]
+            self._scans = [Scan(own) for own in timed if scans and own.watched(*own.trial_drive()).reads_time]
 
     def possible(self, field: Field, times: np.ndarray) -> bool:
         given = self.system.rhs is not None and len(self.system.rhs.model.breakpoints) > 0
@@ -42,7 +42,8 @@ class Stops:
 
     def known(self, field: Field, times: np.ndarray) -> np.ndarray:
         """Those between the first and the last time that are the same for all columns, in order."""
-        found = np.concatenate([times[:0], *(scan(field.interval, times) for scan in self._scans)])
+        parameters = self.system.parameters_of(field)
+        found = np.concatenate([times[:0], *(scan(parameters, field.interval, times) for scan in self._scans)])
         inner = (found > times[0] + margin_of(times)) & (found < times[-1] - margin_of(times))
         return np.union1d(self.system.breakpoints(times), found[inner])
 

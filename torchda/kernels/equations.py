@@ -1,11 +1,11 @@
 """The back end that turns a right-hand side into differential equations on scalars, and those derived from them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchda.kernels.graph import Graph, Scalar, Varies, slopes
+from torchda.kernels.graph import Graph, Scalar, Varies, ordered, slopes
 from torchda.kernels.program import Program, Stage
 from torchda.kernels.walk import walk
 from torchda.models.functions import MemberFunction
@@ -83,6 +83,22 @@ def results_of(program: Program, leaves: Equations) -> list[Scalar]:
     backend = _Scalars(leaves)
     walk(program, backend)
     return [backend.rates[row] for row in range(len(backend.rates))]
+
+
+def affine(results: Sequence[Scalar], leaves: Collection[Scalar]) -> bool:
+    """Whether their form shows that they are affine functions of these leaves."""
+    degrees = dict[Scalar, int]()
+    for scalar in ordered(results):
+        own = [degrees[argument] for argument in scalar.arguments]
+        if scalar.operation in ("add", "sub", "neg", "positive") or not any(own):
+            degrees[scalar] = max(own, default=int(scalar in leaves))
+        elif scalar.operation == "mul":
+            degrees[scalar] = sum(own)
+        elif (scalar.operation == "div" and not own[1]) or (scalar.operation == "where" and not own[0]):
+            degrees[scalar] = max(own)
+        else:
+            return False
+    return all(degrees[result] <= 1 for result in results)
 
 
 def tangent(equations: Equations, directions: int) -> Equations:

@@ -1,5 +1,6 @@
 """What a user's function can reach besides its arguments, and the refusal of one that draws random numbers."""
 
+import math
 import random
 import sys
 from collections import deque
@@ -27,12 +28,13 @@ class Captured:
 
     Attributes:
         names: The attributes and strings that the code mentions, also in branches that have not run.
+        numbers: Those that it mentions or holds, any of which may be the time of an event.
         scripted: Whether there is TorchScript, whose operations cannot be watched.
     """
 
     def __init__(self, label: str, functions: Iterable[object], advice: str = ADVICE) -> None:
         self.label, self.advice, self.names, self.scripted = label, advice, set[str](), False
-        self._generators: list[object] = []
+        self.numbers, self._generators = set[float](), list[object]()
         pending, seen = deque(functions), dict[int, object]()
         while pending and len(seen) < MOST_OBJECTS:
             if id(thing := pending.popleft()) in seen:
@@ -41,6 +43,8 @@ class Captured:
             self.scripted |= isinstance(thing, torch.jit.ScriptFunction | torch.jit.ScriptModule)
             if isinstance(thing, str):
                 self.names.add(thing)
+            elif isinstance(thing, float | int) and abs(thing) < sys.float_info.max:
+                self.numbers.add(float(thing))
             elif isinstance(thing, GENERATORS):
                 self._generators += [] if isinstance(thing, random.SystemRandom) else [thing]
             else:
@@ -85,6 +89,9 @@ def _held_by(thing: object) -> Iterator[object]:
         yield from (thing.func, thing.args, thing.keywords)
     elif isinstance(thing, dict | list | tuple):
         yield from islice(thing.values() if isinstance(thing, dict) else thing, MOST_ITEMS)
+        yield from (key for key in islice(thing, MOST_ITEMS) if isinstance(thing, dict) and not isinstance(key, str))
+    elif isinstance(thing, np.ndarray | torch.Tensor):
+        yield from (thing.flatten().tolist() if 0 < math.prod(thing.shape) <= MOST_ITEMS else ())
     elif isinstance(thing, type):
         yield from (vars(thing).values() if _is_users(thing) else ())
     elif not isinstance(thing, ModuleType):
@@ -99,23 +106,23 @@ def _used_by(function: FunctionType) -> Iterator[object]:
         except ValueError:  # It has no value yet.
             continue
     if _is_users(function):
-        names = set(_mentioned_in(function.__code__))
+        mentioned = set(_mentioned_in(function.__code__))
+        names = {own for own in mentioned if isinstance(own, str)}
         values += [function.__globals__[name] for name in names & function.__globals__.keys()]
         modules = [value for value in values if isinstance(value, ModuleType)]
         values += [vars(module)[name] for module in modules for name in names & vars(module).keys()]
-        yield from names
+        yield from mentioned
     yield from values
 
 
-def _mentioned_in(code: CodeType) -> Iterator[str]:
+def _mentioned_in(code: CodeType) -> Iterator[str | float]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _mentioned_in(constant)
         else:
-            yield from (
-                own for own in (constant if isinstance(constant, tuple) else [constant]) if isinstance(own, str)
-            )
+            parts = constant if isinstance(constant, tuple) else [constant]
+            yield from (own for own in parts if isinstance(own, str | float | int))
 
 
 def _is_users(thing: type | FunctionType) -> bool:

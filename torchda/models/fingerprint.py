@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchda.models.functions import MemberFunction
-from torchda.models.named import Named, split
+from torchda.models.named import split
 
 SPREAD_TIMES, MOST_ROWS, MOST_SWITCHES = 32, 512, 64
 STORED_VALUES = 2**16  # A large model, or one with many functions, is probed at fewer times.
@@ -122,7 +122,7 @@ class _Call(TorchFunctionMode):
         p |= dict(zip(function.inputs, _trial_inputs(len(function.inputs)), strict=True))
         self._known = {id(tensor): tensor for tensor in (self._t, *x.values(), *p.values())}
         with self:
-            returned = list(function.function(self._t, Named(x), Named(p)))
+            returned = function.results([(self._t, x, p)] * len(function.function.parts))
         for value in returned:
             self._note(value)
         self.values = torch.cat([torch.as_tensor(own, device="cpu").double().flatten() for own in returned])

@@ -117,8 +117,8 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
     if (training := last.cycle.context.training) is not None:
         summary["training"] = {"path": training.name, "reason": training.reason}
     if estimated and (sampled := [figures for tally in tallies for figures in tally.sampled]):
-        summary["sampler"] = _sampler_figures(sampled)
-        summary["exact"] = summary["sampler"]["exact"] and not any(tally.sampler_warned for tally in tallies)
+        summary["sampler"] = sampler = _sampler_figures(sampled)
+        summary["exact"] = sampler["exact"] and not any(tally.sampler_warned for tally in tallies)
         for name in sampled[0]["mc_error"].keys() & estimates.keys():
             estimates[name]["mc_error"] = _error_of_mean([figures["mc_error"][name] for figures in sampled])
     if simulations := [tally.simulation for tally in tallies if tally.simulation is not None]:

@@ -37,7 +37,7 @@ NO_MOVER = Mover(
     method=0,
     settings=_NUMBERS,
     groups=np.zeros(0, np.int64),
-    scales=_NUMBERS,
+    traits=_NUMBERS,
     indices=np.zeros(0, np.uint64),
     numbers=_NUMBERS,
     marks=np.zeros((0, 0), np.int64),
@@ -71,7 +71,7 @@ def mover_of(solvers: Solvers, points: int) -> Mover:
         method=methods.EXPLICIT if isinstance(kernel, AdaptiveKernel) else methods.RK4,
         settings=_settings(kernel),
         groups=kernel.groups,
-        scales=kernel.traits,
+        traits=kernel.traits,
     )
 
 

@@ -17,12 +17,13 @@ from torchda.devices import sent_numbers
 from torchda.errors import described
 from torchda.forecast.interval import Interval, margin_of
 from torchda.forecast.solver import UNFAITHFUL, NoKernel, Solver, grids
-from torchda.forecast.system import Field, System
+from torchda.forecast.system import System
 from torchda.kernels import gpu_launch
 from torchda.kernels.cache import text_of
 from torchda.kernels.equations import Equations
 from torchda.kernels.gpu_code import Function, lowered, work_of
 from torchda.kernels.graph import Evaluation
+from torchda.kernels.holding import clipped
 from torchda.kernels.program import Untraceable
 from torchda.kernels.sources.methods import VECTOR_SHARE
 from torchda.models.placement import in_double
@@ -68,8 +69,11 @@ class GpuKernel(Solver):
 
     def functions(self) -> list[Function]:
         """What the text expects to be generated."""
-        equations = self.equations
-        return [Function("rates", {"time": equations.time, "states": equations.states}, equations.rates)]
+        equations, states, holding = self.equations, self.equations.states, self.system.holding
+        return [
+            Function("rates", {"time": equations.time, "states": states}, equations.rates),
+            Function("clipped", {"states": states}, states if holding is None else clipped(states, holding.ends)),
+        ]
 
     @abstractmethod
     def move(self, values: Tensor, times: np.ndarray, interval: Interval) -> Tensor:
@@ -139,7 +143,7 @@ class GpuKernel(Solver):
         states, parameters, interval = self.system.trial()
         start = interval.start
         with torch.no_grad():
-            rates = Field(self.system.rates, parameters, interval)(start, states)
+            rates = self.system.field(parameters, interval)(start, states)
         sizes = states.abs().amax(1).clamp_min(VECTOR_SHARE * states.abs().amax())
         speed = float((rates.abs().amax(1) / sizes).nan_to_num(0, 0, 0).amax())
         span = max(TRIAL_CHANGE / max(speed, TRIAL_CHANGE / TRIAL_SPAN), 1e4 * margin_of(np.array([start])))

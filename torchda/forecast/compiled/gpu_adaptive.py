@@ -84,7 +84,9 @@ class GpuDopri5(GpuKernel):
         groups = (sizes[first:end] for first, end in pairwise(self.system.groups(len(sizes))))
         return [top for group in groups for top in [reduce(_larger, group)] * len(group)]
 
-    def _at_the_start(self, reach: list[Scalar], rtol: Scalar, scales: list[float]) -> tuple[list[Scalar], list[Scalar]]:
+    def _at_the_start(
+        self, reach: list[Scalar], rtol: Scalar, scales: list[float]
+    ) -> tuple[list[Scalar], list[Scalar]]:
         """`Tolerance.coarsest`, and the sizes for leaving zero of `Tolerance.started`, on scalars."""
         sizes = [state.apply("abs") for state in self.equations.states]
         tops, zero = self._tops(sizes), self.equations.graph.zero

@@ -59,7 +59,7 @@ class Stepper(Solver):
             yield solved
 
     def within_bounds(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
-        """As `advance`, and stacked. A fixed step may end well beyond a bound, so the next must start from the bound."""
+        """As `advance`, and stacked. A fixed step may end well beyond a bound, and the next must start on it."""
         holding, parts = self.system.holding, []
         if holding is None or self.discrete:
             return self._stacked(self.advance(field, states, times), (len(times) - 1, *states.shape))

@@ -174,7 +174,9 @@ class Rosenbrock(Stepper):
             return rodas_step(*given, floor[:, which], margin)
 
         # The size on which the Jacobian's differences are taken.
-        floor = torch.minimum(tolerance / self._rtol, (states.detach().abs() + methods.TINIEST).where(states != 0, math.inf))
+        floor = torch.minimum(
+            tolerance / self._rtol, (states.detach().abs() + methods.TINIEST).where(states != 0, math.inf)
+        )
         new, error, first = stepped(slice(None))
         sizes, attempts = members.sizes.of(active), int(members.attempts[active].amax())
         if attempts % methods.NOISE_CHECK == methods.NOISE_CHECK // 2:

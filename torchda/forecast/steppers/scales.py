@@ -12,5 +12,3 @@ def typical(states: Tensor, change: Tensor, terms: int) -> Tensor:
     scale = torch.where(scale > 0, scale, moved).repeat_interleave(terms, 0)
     smallest = torch.where(scale > 0, scale, math.inf).amin().nan_to_num(posinf=1.0)
     return torch.where(scale > 0, scale, smallest)
-
-

@@ -1,4 +1,4 @@
-"""What error each state may have, in torch. It is the twin of the kernel's `tolerance`; `methods` explains the rules."""
+"""What error each state may have, in torch. The kernel's `tolerance` is its twin; `methods` explains the rules."""
 
 import math
 from collections.abc import Callable

@@ -73,7 +73,7 @@ NOISE_SHARE = 1e-14  # or this share of its size in the prior.
 VECTOR_SHARE = 1e-3  # Of a group's largest component, below which no other's magnitude falls.
 TINIEST = 1e-280  # Of magnitudes, so that no tolerance underflows.
 # But it is no more than rtol times the state's present size. That would cost endless steps in four cases.
-# 1. The far tails of a field. An array of more components than this is one, and they count as this share of its largest.
+# 1. The far tails of a field. An array of more components than this is one, and each counts as this share of its top.
 FIELD, FIELD_SHARE = 32, 1e-9
 # 2. A state that leaves zero. It counts as this share of the size that is guessed for it, until it is larger. If it
 #    never gets there, the member is solved again with a better guess.
@@ -86,7 +86,7 @@ TROUGH = 1e-2  # Of its peak. While a state that can grow back is below it, so c
 # 4. A rate whose terms cancel. Every so many attempts, the time and the states are changed by up to so many roundings,
 #    and what so many roundings do to the rate is forgiven.
 NOISE_CHECK, JITTERS, NOISY_ROUNDINGS = 16, 256.0, 8.0
-# A member that has used up this share of its steps gets the coarsest tolerance. Its rates are probably noisier than that.
+# A member that has used up this share of its steps gets the coarsest tolerance. Its rates are probably noisier.
 STRICT_STEPS = 0.5
 
 # When a member is stiff. Dormand-Prince is stable up to h |λ| = 3.3, and a step held by accuracy stays far below that.

@@ -126,7 +126,7 @@ def _separates(column: Labels, moments: np.ndarray, slots: np.ndarray) -> bool:
 
 
 def _laid_out_as_labels(column: Labels, slots: np.ndarray, is_whole: bool) -> bool:
-    """Whether numbers stand in blocks of rows, or the fullest time has about a place for each, as no measured ones do."""
+    """Whether numbers stand in blocks of rows, or the fullest time has about a place for each, unlike readings."""
     sizes, blocks = np.bincount(slots), np.count_nonzero(np.diff(column.codes[column.codes != UNLABELLED])) + 1
     fills = (sizes[slots] > 1).mean() >= 0.5 and len(column.names) <= (1 + is_whole) * sizes.max()
     return bool(fills or (is_whole and blocks == len(column.names)))

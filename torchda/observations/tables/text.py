@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import Any
 
 import chardet
 import numpy as np
@@ -166,7 +167,7 @@ def _decode(data: bytes, source: str, given: str | None, notes: list[str]) -> st
         ) from None
 
 
-def _reader(lines: Iterable[str], separator: str) -> "csv.Reader":
+def _reader(lines: Iterable[str], separator: str) -> Any:
     """A space as the separator stands for any run of blanks. The commas and spaces of `x[0, 1]` separate nothing."""
 
     def escaped(index: re.Match[str]) -> str:

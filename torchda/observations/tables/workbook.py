@@ -220,5 +220,5 @@ def _open_ods(data: bytes, source: str) -> Book:
         return (list(map(value, row.traverse())) for row in table.traverse())
 
     body = odfdo.Document(io.BytesIO(data)).body
-    epoch, *_ = *body.xpath("table:calculation-settings/table:null-date/@table:date-value"), "1899-12-30"
+    epoch = next(iter(body.xpath("table:calculation-settings/table:null-date/@table:date-value")), "1899-12-30")
     return {str(table.name): partial(rows, table) for table in body.tables}, datetime.fromisoformat(str(epoch))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,9 @@ from torchda.algebra import identity_like
 from torchda.filters.context import Context
 from torchda.forecast.interval import Interval
 from torchda.forecast.propagator import Propagator
+from torchda.kernels.equations import affine, equations_of
+from torchda.kernels.program import Untraceable
+from torchda.kernels.trace import trace
 from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
 from torchda.models.moving import moving_places, moving_variables
 from torchda.randomness import Stream, generator, normal
@@ -50,11 +54,24 @@ def why_not_linear(context: Context, records: Sequence[Record]) -> str | None:
     occasions = [(own, [(row.time, tuple(row.inputs)) for row in rows]) for own in sensors.functions.values()]
     for function, moments in [(right_hand_side(*given), _steps(context, records)), *occasions]:
         varies = function.reads_time or function.reads & set(context.plan.inputs)
-        for time, inputs in dict.fromkeys(moments if varies else moments[:1]):
-            first, second, between = function.at(probes, time, inputs)
-            if not ((first.lerp(second, 0.25) - between).abs() <= 1e-9 * (first.abs() + second.abs())).all():
-                return f"{function.label[0].lower()}{function.label[1:]} is not linear in the states"
+        results = (function.at(probes, *moment) for moment in dict.fromkeys(moments if varies else moments[:1]))
+        if not (_affine_as_traced(function, places) and all(_on_a_line(*own) for own in results)):
+            return f"{function.label[0].lower()}{function.label[1:]} is not linear in the states"
     return None
+
+
+def _on_a_line(first: Tensor, second: Tensor, between: Tensor) -> bool:
+    return bool(((first.lerp(second, 0.25) - between).abs() <= 1e-9 * (first.abs() + second.abs())).all())
+
+
+def _affine_as_traced(function: MemberFunction, places: Sequence[int]) -> bool:
+    """A trace also shows a term that acts only between the probes. Without one, the probes alone decide."""
+    try:
+        equations = equations_of(trace(function, detached=True), function)
+    except Untraceable:
+        return True
+    variables = equations.states + equations.parameters
+    return affine(equations.rates, {variables[place] for place in places})
 
 
 def _steps(context: Context, records: Sequence[Record]) -> list[tuple[float, tuple[float, ...]]]:
@@ -91,6 +108,8 @@ class Linearised:
             times = self.propagator.integrator.grid(interval.start, interval.end).tolist()
             if steady and self.model.continuous:
                 times = [interval.start, interval.end]
+            elif (bursts := self.propagator.noise.bursts) is not None:
+                times = bursts.refined(np.array(times), self.corners[:, :1], interval).tolist()
             offset, slopes, noise = self._step(interval.between(*times[:2]))
             for start, end in pairwise(times[1:]):
                 shift, turn, added = self._step(interval.between(start, end))

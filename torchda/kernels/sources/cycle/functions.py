@@ -91,7 +91,7 @@ def by_interpreter(room: ndarray, mover: Mover, values: ndarray, times: ndarray,
         viewed(reserve(room, count), (count,), np.int64),
         viewed(reserve(room, 2 * count), (count, 2), np.int64),
     )
-    job = values, times, times[len(times) - 1 :], settings, mover.groups, mover.scales
+    job = values, times, times[len(times) - 1 :], settings, mover.groups, mover.traits
     program = formula.code, formula.marks, formula.results, chosen, report, chosen  # No Jacobian's pattern is read.
     parts = work, matrix(room, mover.states * SLOTS, lanes), work, matrix(room, np.int64(RECORD), lanes)
     for member in range(count):

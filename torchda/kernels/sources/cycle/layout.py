@@ -34,7 +34,7 @@ class Mover(NamedTuple):
     method: int  # The interpreter's arguments, as `Interpreted.run` gives them.
     settings: ndarray
     groups: ndarray
-    scales: ndarray
+    traits: ndarray
     indices: ndarray  # The tables and the workspace of a model's own kernel, as `RK4Kernel` has them.
     numbers: ndarray
     marks: ndarray
