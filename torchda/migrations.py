@@ -29,6 +29,13 @@ def upgraded_checkpoint(header: dict[str, Any], tensors: dict[str, "Tensor"]) ->
     return header, tensors
 
 
+def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 called only the sampler exact, and took a Kalman filter for the user only where that was."""
+    chosen_kalman = summary["filter"] == "EKF" and "choice" in summary
+    estimated = summary["complete"] or summary["filter"] not in ("SMC", "ESMDA")
+    return {"exact": summary.get("sampler", {}).get("exact", chosen_kalman), "estimated": estimated} | summary
+
+
 def upgraded_weights(header: dict[str, Any], tensors: dict[str, "Tensor"]) -> "Contents":
     _add_trial_inputs(tensors, "functions", 0)
     return header, tensors

@@ -79,7 +79,7 @@ OWN = np.random.default_rng(0)
 @pytest.mark.parametrize(
     "term",
     [
-        lambda t: np.random.randn() * torch.sin(t),  # noqa: NPY002
+        lambda t: np.random.randn() * torch.sin(t),
         lambda t: torch.randn(()) * torch.sin(t),
         lambda t: random.random() * t,
         lambda t: OWN.normal() * (t > 1),
@@ -100,4 +100,4 @@ def test_a_live_filter_sees_a_captured_value_change(name, integrator):
     live = da.Assimilator(model, {"y": da.Sensor("y", 100.0)}, configured(name, 20), start=0, integrator=integrator)
     live.step(1.0, {"y": 1.0})
     settings["k"] = 1.0
-    assert live.step(2.0, {"y": 0.3}).mean["y"] == pytest.approx(math.exp(-1.1), rel=1e-4)
+    assert live.step(2.0, {"y": 0.3})["y"][0].item() == pytest.approx(math.exp(-1.1), rel=1e-4)

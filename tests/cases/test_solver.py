@@ -111,7 +111,7 @@ def test_an_empty_tank_stays_empty(integrator):
 def emptying(**bounds):
     times, values = np.arange(2.0, 17, 2), [1.66, 1.11, 0.73, 0.36, 0.18, 0.02, 0.01, 0.0]
     parameters = {"k": uniform(0.05, 0.6), "noise": da.LogUniform(0.001, 1.0)}
-    return da.Model(tank, {"h": 2.25}, parameters, bounds=bounds), readings(times, "noise", h=values)
+    return da.Model(tank, {"h": 2.25}, parameters, bounds=bounds), readings(times, da.noise.Gaussian("noise"), h=values)
 
 
 def test_the_posterior_of_a_tank_that_runs_empty():

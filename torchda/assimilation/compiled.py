@@ -20,6 +20,7 @@ from torchda.filters.compiled.kernel import CycleKernel
 from torchda.filters.compiled.table import Drive, before_breakpoints, table_of
 from torchda.filters.compiled.twins import twin_of
 from torchda.filters.context import Context
+from torchda.forecast.interval import Interval
 from torchda.forecast.solver import NoKernel
 from torchda.kernels.memo import remembered
 from torchda.kernels.program import Untraceable
@@ -121,7 +122,8 @@ class CompiledCycle:
         if kernel.drawing.needed:
             context = replace(context, rng=fork(context.rng))
         if kernel.prelude is not None:
-            belief = kernel.prelude(belief, context)
+            ahead = Interval(cycle.time, cycle.time, tuple(cycle.inputs))
+            belief = kernel.prelude(belief, replace(context, interval=ahead))
         outcome, rows = kernel(belief.bare(), table, cycle.health.alarm.numpy(), context.rng)
         stretch, seconds = Stretch(belief, table, outcome, rows, kernel.diagnostics), time.perf_counter() - began
         if rows < len(table.measured):

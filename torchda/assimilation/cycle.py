@@ -29,6 +29,11 @@ from torchda.observations.clock import Clock
 from torchda.observations.measurement import Measurement
 from torchda.randomness import fork
 
+SET_ASIDE = (
+    "Measurements were set aside, because they lie in a hole of their field, far from any of its nodes. The diagnostic "
+    "set_aside counts them."
+)
+
 
 @dataclass(frozen=True)
 class Step:
@@ -46,12 +51,9 @@ class Step:
         """The mean and spread (runs, columns) that the measurements were to have, on the scale of their noise."""
         if self.prediction is None or self.innovation is None:
             return None
-        (mean, spread), noise = self.prediction.readings.moments, self.prediction.noise
-        if mean.shape != self.innovation.shape:  # Each realisation has its own.
+        if self.prediction.readings.moments[0].shape != self.innovation.shape:  # Each realisation has its own.
             return None
-        if isinstance(noise.bias, Tensor):
-            mean = mean + noise.bias[:, 0]
-        spread = (spread.square() + noise.variance.squeeze(1)).sqrt()
+        mean, spread = self.prediction.noise.added_to(*self.prediction.readings.moments)
         unmeasured = self.innovation.isnan()
         return mean.masked_fill(unmeasured, math.nan), spread.masked_fill(unmeasured, math.nan)
 
@@ -138,6 +140,9 @@ class Cycle:
         if measurement.realisations is None:
             hidden = unresolved(prediction.readings.moments[1], prediction.noise)
             analysis = analysis.including(Report(warnings={UNRESOLVED: hidden}))
+        if measurement.stencils and (far := int(context.sensors.far(measurement.stencils).sum())):
+            count = innovation.new_full((context.runs,), far)
+            analysis = analysis.including(Report({"set_aside": count}, {SET_ASIDE: count > 0}))
         if evidence is not None and "log_evidence" in analysis.diagnostics:
             analysis = analysis.including(Report(diagnostics={"log_evidence": evidence}))
         analysis = health.concluded(analysis, mean_squares(innovation, rejected, complete) if watch else ())

@@ -85,7 +85,7 @@ class Loop:
     @property
     def has_estimate(self) -> bool:
         """Whether the belief has learnt from data. In a pass before the last it is the prior, or on its way."""
-        return self.recording and bool(self.cycle.rows or self.number or self.passes_done)
+        return self.finished or (self.recording and self.cycle.rows > 0) or self.number > 0
 
     @property
     def done(self) -> int:

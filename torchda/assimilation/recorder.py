@@ -15,11 +15,13 @@ from torchda.assimilation.schedule import Schedule
 from torchda.assimilation.scores import Scores
 from torchda.assimilation.smoothing import backward_smoother, final_estimates
 from torchda.assimilation.stretch import Stretch
+from torchda.assimilation.unmeasured import Unmeasured
 from torchda.beliefs.belief import Belief
 from torchda.devices import fetched, sent
 from torchda.errors import InputError, require_integer
 from torchda.filters.capabilities import BackwardSmoother
 from torchda.forecast.integrator import Path
+from torchda.kernels.sources.cycle.layout import FORECAST
 from torchda.limits import require_memory
 from torchda.storage import prefixed, section
 
@@ -54,7 +56,7 @@ class Recorder:
         self.keeps = _rows_to_keep(schedule, self.every)
         self._steps = int(cycle.setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum())
         self.path_every = max(self.every, math.ceil(self._steps * self.states / TRAJECTORY_VALUES))
-        self.scores, self.path_steps = Scores(), 0
+        self.scores, self.path_steps, self.unmeasured = Scores(), 0, Unmeasured(schedule, cycle)
         self.kept = Kept()
         self._pending: dict[str, Pending] = defaultdict(Pending)
         self._beliefs = Pending()
@@ -80,6 +82,8 @@ class Recorder:
             self._hold("predicted", row, centre=predicted[0], spread=predicted[1])
         if step.analysis.predictive is not None:
             self._hold("predictive", row, value=step.analysis.predictive)
+        if self.keeps[row] and self.unmeasured.rows[row] and not self.cycle.health.all_lost:
+            self._hold("unmeasured", row, None, **self.unmeasured.of_row(row, step.forecast.belief))
         for name, value in step.analysis.diagnostics.items():
             self._add_diagnostic(row, name, value)
         if step.forecast.path is not None:
@@ -108,6 +112,9 @@ class Recorder:
         hold(self._pending["measurement"], measured, innovation=stretch.innovation, **gated)
         centre, spread = stretch.predicted
         hold(self._pending["predicted"], measured & self.keeps[rows], centre=centre, spread=spread)
+        if (blank := self.keeps[rows] & self.unmeasured.rows[rows]).any():
+            forecasts = {name: torch.from_numpy(own[:, blank]) for name, own in stretch.beliefs(FORECAST).items()}
+            self._pending["unmeasured"].extend(rows[blank], self.unmeasured.of_stretch(rows[blank], forecasts))
         for name, value in stretch.diagnostics.items():
             hold(self._pending[DIAGNOSTIC + name], measured, value=value)
         if len((path := stretch.path).times):

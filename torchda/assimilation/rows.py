@@ -59,7 +59,9 @@ def measurement_of(row: Row, inputs: Sequence[float], context: Context) -> Measu
     """The row's values on the run's device and the noise's scale, for each run."""
     assert row.values is not None
     given = row.values.unsqueeze(1) if row.realisations is None else row.realisations.values
-    missing, like = given.isnan(), context.empty()
+    missing, like, time = given.isnan(), context.empty(), context.interval.end
+    if stencils := context.sensors.stencils(row.tracks, f"the row at time {time:.10g}"):
+        missing = missing | context.sensors.far(stencils)
     complete = not missing.any()
     values = context.sensors.to_noise_scale(given)
     values, used = sent(values if complete else values.masked_fill(missing, 0.0), like), sent(~missing, like)
@@ -69,8 +71,6 @@ def measurement_of(row: Row, inputs: Sequence[float], context: Context) -> Measu
     censored = None
     if row.censored is not None and row.censored.any():
         censored = sent(row.censored.unsqueeze(1).to(like.dtype), like)
-    time = context.interval.end
-    stencils = context.sensors.stencils(row.tracks, f"the row at time {time:.10g}")
     return Measurement(context.sensors, time, inputs, values, used, complete, std, row.realisations, censored, stencils)
 
 

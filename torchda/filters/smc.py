@@ -99,11 +99,11 @@ class SMC(Filter[Draws, Ensemble], WholeRecord):
         return Analysis(
             forecast.moved(forecast.values, log_evidence=torch.zeros_like(forecast.log_evidence)),
             diagnostics={"log_evidence": forecast.log_evidence},
-            predictive=_predictive(prediction, measurement, context),
+            predictive=predictive(prediction, measurement, context),
         )
 
 
-def _predictive(prediction: EnsemblePrediction, measurement: Measurement, context: Context) -> Tensor:
+def predictive(prediction: EnsemblePrediction, measurement: Measurement, context: Context) -> Tensor:
     """From one simulated measurement for each member, uncensored and in the table's own units."""
     replicas = replace(measurement, censored=None).simulate(
         prediction.readings.values, context.rng, prediction.noise.arguments

@@ -60,4 +60,5 @@ def _bends(grid: np.ndarray, results: np.ndarray) -> np.ndarray:
     bend = abs(results[1:-1] - (1 - share) * results[:-2] - share * results[2:])
     usual = STANDS_OUT * np.median(bend, 0) + 1e-6 * abs(results).max(0)
     around = np.pad(bend, ((1, 1), (0, 0)))
-    return np.asarray(((bend > usual) & (bend >= around[:-2]) & (bend >= around[2:])).any(1))
+    sharpest = ((bend > usual) & (bend >= around[:-2]) & (bend >= around[2:])).any(1)
+    return np.convolve(sharpest, np.ones(3))[1:-1] > 0  # The event may lie on either side of a bend.

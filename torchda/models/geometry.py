@@ -1,7 +1,7 @@
 """Where a model's variables lie in space, and how distances between them are measured."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ TURN, POLE = 360.0, 90.0
 BEYOND_POLE = POLE * (1 + 1e-6)  # A latitude in single precision may pass the pole by less.
 SPHERICAL_NAMES = {"lon": "lon", "long": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat"}
 SPACING_SAMPLES = 16
+FEWEST_IN_A_FIELD = 8  # A shorter vector may have the shape of a field by chance.
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,13 @@ def space_of(layout: Layout, positions: Mapping[str, Any], period: Any, radius: 
     """The positions (variables, dimensions), with NaN for what has no place, and their geometry."""
     if not isinstance(positions, Mapping):
         raise InputError(f"positions is a dictionary by the name of a state or a parameter, not {positions!r}.")
+    nowhere = {layout.variable("positions", name).name for name, own in positions.items() if own is None}
+    positions = {name: own for name, own in positions.items() if own is not None}
     names = _axis_names(positions, spherical=radius is not None)
     given = {name: _coordinates(layout.variable("positions", name), own, names) for name, own in positions.items()}
-    table = _table(layout, given or _indices(layout))
+    placed = {name: own for name, own in (given or _indices(layout)).items() if name not in nowhere}
+    table = _table(layout, placed)
+    _place_alike(layout, table, list(placed), nowhere)
     if names is not None and len(names) != table.shape[1]:
         raise InputError(f"All positions need the same dimensions, and the named axes are only {', '.join(names)}.")
     if radius is None:
@@ -160,6 +165,16 @@ def _table(layout: Layout, given: Mapping[str, Tensor]) -> Tensor:
             raise InputError(f"positions of '{name}' need the shape ({variable.size}, {dimensions}).")
         table[variable.place] = value.reshape(variable.size, dimensions)
     return table
+
+
+def _place_alike(layout: Layout, table: Tensor, placed: Sequence[str], nowhere: Collection[str]) -> None:
+    """Gives an array without positions those of the fields of its shape, if they agree."""
+    for variable in layout.variables.values():
+        is_field = variable.size >= (2 if variable.place.start < layout.state_size else FEWEST_IN_A_FIELD)
+        alike = [table[own.place] for own in map(layout.variables.__getitem__, placed) if own.shape == variable.shape]
+        free = variable.name not in placed and variable.name not in nowhere
+        if is_field and free and alike and all(torch.equal(alike[0], own) for own in alike):
+            table[variable.place] = alike[0]
 
 
 def _periods(period: Any, dimensions: int) -> tuple[float | None, ...]:

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,14 @@ def require_room_for(label: str, shape: Sequence[int]) -> None:
         require_memory(BYTES_FOR_EACH * size, f"{label}, of size {list(shape)},", "Give it a smaller size.")
 
 
+@lru_cache(maxsize=8)
+def _components(shape: tuple[int, ...]) -> np.ndarray:
+    """Their numbers, made once for all the sensors of a field."""
+    numbers = np.arange(math.prod(shape)).reshape(shape or 1)
+    numbers.flags.writeable = False
+    return numbers
+
+
 class Layout:
     """The states come first, then the parameters that have a distribution. The other parameters are `constants`."""
 
@@ -85,7 +93,7 @@ class Layout:
         """The variable in `x`, `x[3]`, `x[::2]` or `field[2,:]`, and the chosen components of it, in their shape."""
         match = None if name in self.variables else _SELECTION.fullmatch(name)
         variable = self.variable(user, match[1] if match else name)
-        chosen = np.arange(variable.size).reshape(variable.shape or 1)
+        chosen = _components(variable.shape)
         try:
             chosen = np.asarray(chosen[tuple(map(_index, match[2].split(",")))]) if match else chosen
         except IndexError:

@@ -78,6 +78,7 @@ class Model(Layout):
         self.breakpoints = as_numbers("breakpoints", breakpoints).detach().flatten().unique().numpy()
         self.noisy = bool(self.process_noise.any() or self.varying_noise)
         self.positions, self.geometry = space_of(self, positions or {}, period, sphere)
+        self.nowhere = {name for name, own in (positions or {}).items() if own is None}  # These have no place.
         self.indexed = not positions  # Whether the positions are only the states' indices.
         own = {self.variable("per_group", name).name for name in listed_names("per_group", per_group)}
         # The places of the variables that all groups have in common.

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MixtureSameFamily, TransformedDistribution, constraints
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    VonMises,
+    constraints,
+)
 
 from torchda.errors import AssimilationWarning, InputError, as_numbers
 
@@ -42,6 +49,8 @@ def stated_support(prior: Distribution) -> Support:
         constraint = prior.support
     except NotImplementedError:
         constraint = constraints.real
+    if isinstance(prior, VonMises):  # Its density repeats over the whole line, and its draws lie in one turn.
+        constraint = constraints.interval(-math.pi, math.pi)
     if getattr(constraint, "is_discrete", False):
         raise InputError(f"{type(prior).__name__} is discrete; the filters need a continuous prior.")
     if isinstance(prior, MixtureSameFamily):

@@ -24,6 +24,7 @@ ELEMENTWISE = {
 }
 # The result's shape does not depend on the operands' values.
 SHAPING = {"stack", "cat", "reshape", "view", "unsqueeze", "expand", "expand_as", "float", "type_as", "as_tensor"}
+JUMPING = {"lt", "le", "gt", "ge", "sign", "heaviside", "floor", "ceil", "round", "trunc", "floordiv", "remainder"}
 HARMLESS = {"dtype", "device"}
 EXPOSING = {"numpy", "array"}  # They give memory to NumPy, whose writes are not seen.
 READING = {*EXPOSING, "bool", "float", "int", "index", "item", "tolist"}  # They give values to Python.
@@ -51,6 +52,7 @@ class Watching(TorchFunctionMode):
     Attributes:
         steady: Whether all of them stayed within torch.
         elementwise: Whether the member met only elementwise operations on scalars, which a batch may be given to.
+        jumps: Whether it met an operation that jumps.
         writes: Whether anything was changed in place.
         reads_time: Whether the time was used.
         rounds: Whether something in float64 was rounded to float32.
@@ -60,6 +62,7 @@ class Watching(TorchFunctionMode):
     def __init__(self, times: Sequence[Tensor], inputs: Iterable[Tensor], member: Iterable[Tensor]) -> None:
         super().__init__()
         self.steady, self.elementwise, self.writes, self.reads_time, self.rounds = True, True, False, False, False
+        self.jumps = False
         self.record: list[Hashable] = []
         self._times, self._drive = {id(time) for time in times}, set[int]()
         self._followed: dict[int, tuple[int, Tensor]] = {}  # By id, its number. Holding it keeps the id its own.
@@ -94,6 +97,7 @@ class Watching(TorchFunctionMode):
             # Among a batch and scalars the batch's dtype wins, and among scalars the widest.
             wide = isinstance(result, Tensor) and not result.ndim and result.dtype in (torch.float64, torch.bool)
             self.elementwise &= elementwise and wide
+            self.jumps |= name in JUMPING
         self._follow(tensors_in(result), drive=of_drive)
         return result
 

@@ -13,6 +13,7 @@ from torchda.models.geometry import BEYOND_POLE, POLE, TURN, Geometry
 
 EDGE = 1e-4  # Of a cell: how far rounding to single precision may put a position beyond the domain.
 GAP = 1.5  # Meridians that lie so much further apart than any others are the edges of a regional grid.
+NEIGHBOURS = 8  # The distance to so many of them is the width of the cells around a node.
 CANDIDATES = 16  # The nearest triangles, which are tried before all the others.
 
 
@@ -23,6 +24,8 @@ class Weighted(NamedTuple):
 
 
 class Interpolation(ABC):
+    surroundings: "Surroundings | None" = None  # Of scattered nodes, whose triangles also bridge holes such as land.
+
     @abstractmethod
     def __call__(self, points: np.ndarray) -> Weighted:
         """For finite positions (points, dimensions)."""
@@ -49,6 +52,27 @@ def interpolation_on(nodes: np.ndarray, geometry: Geometry, label: str) -> Inter
             f"{label} lies on too few points, or on a line or a plane, to be interpolated in {nodes.shape[1]} "
             "dimensions. Give it positions with fewer dimensions."
         ) from None
+
+
+class Surroundings:
+    """Tells which positions lie in a hole: further from their nearest node than cells are wide, there and usually."""
+
+    def __init__(self, nodes: np.ndarray, simplices: np.ndarray, geometry: Geometry) -> None:
+        from scipy.spatial import KDTree
+
+        self.geometry, points = geometry, torch.from_numpy(nodes)
+        flat = geometry.radius is None and any(geometry.periods)
+        self.tree = KDTree(self._searchable(nodes), boxsize=[own or 0.0 for own in geometry.periods] if flat else None)
+        edges = geometry.chords(points[simplices], points[np.roll(simplices, 1, 1)]).norm(dim=-1)
+        around = self.tree.query(self.tree.data, [min(NEIGHBOURS, len(nodes) - 1) + 1])[0][:, 0]
+        self.reach = np.maximum(around, float(edges.amax(1).median()))
+
+    def in_a_hole(self, points: np.ndarray) -> np.ndarray:
+        distance, nearest = self.tree.query(self._searchable(points))
+        return np.asarray(distance > self.reach[nearest])
+
+    def _searchable(self, points: np.ndarray) -> np.ndarray:
+        return self.geometry.cartesian(torch.from_numpy(self.geometry.wrapped(points))).numpy()
 
 
 class _Axis:
@@ -129,6 +153,7 @@ class Triangles(Interpolation):
         copies = (geometry.wrapped(nodes) + np.array(shifts)[:, None]).reshape(-1, nodes.shape[1])
         self.centre = copies.mean(0)  # Qhull loses the digits that a far origin takes up.
         self.mesh = Delaunay(copies - self.centre)
+        self.surroundings = Surroundings(nodes, self.mesh.simplices % self.count, geometry)
 
     def __call__(self, points: np.ndarray) -> Weighted:
         points = self.geometry.wrapped(points) - self.centre
@@ -152,6 +177,7 @@ class SphericalTriangles(Interpolation):
         self.triangles = hull.simplices[hull.equations[:, -1] < -1e-9]
         self.corners = directions[self.triangles]
         self.tree = KDTree(self.corners.mean(1))
+        self.surroundings = Surroundings(nodes, self.triangles, geometry)
 
     def __call__(self, points: np.ndarray) -> Weighted:
         directions = self._directions(points)

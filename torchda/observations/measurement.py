@@ -34,6 +34,11 @@ class Noise:
     def unbiased(self, measured: Tensor) -> Tensor:
         return measured - self.bias if isinstance(self.bias, Tensor) else measured
 
+    def added_to(self, mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        """From the moments (runs, columns) of noiseless predictions, those of the measurements."""
+        centre = mean + self.bias[:, 0] if isinstance(self.bias, Tensor) else mean
+        return centre, (spread.square() + self.variance.squeeze(1)).sqrt()
+
     def decorrelate(self, standardised: Tensor, used: Tensor) -> tuple[Tensor, Tensor | float]:
         """Makes residuals (runs, members, columns) independent; also gives the correlations' log-determinant.
 

@@ -20,6 +20,7 @@ class Stencil(NamedTuple):
     positions: Tensor  # (count, dimensions), with NaN for a column that is only padding
     variables: Tensor  # (count, corners)
     weights: Tensor  # (count, corners)
+    far: Tensor  # (count,): which lie in a hole of the field, so that no node speaks for them
 
     def read(self, values: Tensor) -> Tensor:
         """(..., variables) to (..., count)."""
@@ -56,7 +57,10 @@ class MovingSensor:
         nodes = np.zeros((len(points), found.nodes.shape[1]), int)
         weights = np.full(nodes.shape, 1 / nodes.shape[1])
         nodes[given], weights[given] = found.nodes, found.weights
-        return Stencil(positions, torch.from_numpy(self.variables[nodes]), torch.from_numpy(weights))
+        far = np.zeros(len(points), bool)
+        if (surroundings := self._interpolation.surroundings) is not None:
+            far[given] = surroundings.in_a_hole(points[given])
+        return Stencil(positions, *map(torch.from_numpy, (self.variables[nodes], weights, far)))
 
     def _require_inside(self, points: np.ndarray, found: Weighted, row: str) -> None:
         for point in points[~found.inside][:1]:

@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torchda.devices import sent
 from torchda.errors import InputError, as_numbers, listed_names, require_integer
 from torchda.models.functions import MemberFunction, listed
+from torchda.models.geometry import BEYOND_POLE
 from torchda.models.layout import component_names
 from torchda.models.model import Model
 from torchda.noise import Binomial, Gaussian, NoiseLaw
@@ -97,6 +98,15 @@ def in_order(sensors: Mapping[str, Sensor]) -> dict[str, Sensor]:
     return dict(sorted(sensors.items()))
 
 
+def _require_on_the_sphere(name: str, position: Any, dimensions: int) -> None:
+    latitudes = as_numbers(f"The position of sensor '{name}'", position).flatten()[1::dimensions]
+    for latitude in latitudes[latitudes.abs() > BEYOND_POLE].tolist():
+        raise InputError(
+            f"Sensor '{name}' has the latitude {latitude:g}, beyond a pole. Positions on a sphere are (longitude, "
+            "latitude) in degrees."
+        )
+
+
 def _merged(laws: list[tuple[slice, NoiseLaw]]) -> list[tuple[slice, NoiseLaw]]:
     """Plain Gaussian sensors that stand side by side become one law, so that they cost one call."""
     merged: list[tuple[slice, NoiseLaw]] = []
@@ -137,6 +147,9 @@ class SensorSet:
         self.may_fail = bool(self.functions or self.arguments.functions or self.logarithmic)
         self._index = torch.tensor(self._sites, device="cpu").clamp_min(0)
         self._identity = self.variables == list(range(model.size))
+        for name, sensor in self.sensors.items() if model.sphere is not None else ():
+            if sensor.position is not None:
+                _require_on_the_sphere(name, sensor.position, model.positions.shape[1])
         # Whether the columns are linear in the variables, on the scales on which both are updated.
         transformed = self.functions or self.logarithmic or self.periodic
         fields = [model.variables[own.field].place.start for own in self.moving.values()]
@@ -148,6 +161,13 @@ class SensorSet:
             name = min(tracks.keys() ^ self.moving.keys())
             raise InputError(f"Sensor '{name}' needs a track if, and only if, the observations were made with one.")
         return {name: own.at(tracks[name], row) for name, own in self.moving.items()}
+
+    def far(self, stencils: Mapping[str, Stencil]) -> Tensor:
+        """Which columns (columns,) of a row lie in a hole of their field."""
+        far = torch.zeros(len(self.columns), dtype=torch.bool, device="cpu")
+        for name, stencil in stencils.items():
+            far[self.places[name]] = stencil.far
+        return far
 
     def measure(
         self, values: Tensor, time: float, inputs: Sequence[float] = (), stencils: Mapping[str, Stencil] | None = None

@@ -12,14 +12,15 @@ from torch import Tensor
 from torchda.assimilation.loop import Loop
 from torchda.assimilation.recorder import DIAGNOSTIC
 from torchda.assimilation.smoothing import smooths
+from torchda.migrations import FORMAT
 from torchda.observations.sensors import SensorSet
 from torchda.reporting import places
 
-RESULT_FORMAT = 1
 SAMPLE_VALUES, MOST_SAMPLES = 2**22, 4096
+WHOLE_ENSEMBLE, MEMBER_VALUES = 256, 2**28  # An ensemble of up to so many members, and values, is kept whole.
 FEWEST_GROUP_SAMPLES = 256  # A group's own estimates come from them.
 DETAIL_AXES = {"coefficients": "term", "quantiles": "quantile", "sobol": "input"}
-SUMMED_DIAGNOSTICS = ("log_evidence", "replaced_members", "smoothing_steps")
+SUMMED_DIAGNOSTICS = ("log_evidence", "replaced_members", "set_aside", "smoothing_steps")
 Z_90 = 1.645
 
 
@@ -31,7 +32,9 @@ def build(loop: Loop, groups: int = 1) -> xr.Dataset:
     ends = np.full(cycle.setup.runs, len(loop.schedule) if cycle.health.all_lost else recorded)
     for failure in cycle.health.failures:
         ends[failure["run"]] = min(failure["row"], recorded)
-    room = SAMPLE_VALUES // (cycle.setup.all_runs * cycle.setup.model.size * groups)
+    values, members = cycle.setup.all_runs * cycle.setup.model.size * groups, getattr(cycle.setup.filter, "members", 0)
+    whole = isinstance(members, int) and members <= min(WHOLE_ENSEMBLE, MEMBER_VALUES // values)
+    room = max(SAMPLE_VALUES // values, members if whole else 0)
     samples = min(MOST_SAMPLES, max(2 if groups == 1 else FEWEST_GROUP_SAMPLES, room))
     return _dataset(loop, kept, ends, len(loop.schedule) if cycle.health.all_lost else recorded, samples)
 
@@ -87,11 +90,18 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     if (censored := schedule.observations.censored) is not None:
         data["censored"] = (over_rows, _for_each_run(censored[:, measured], runs))
     data["innovation"] = (over_rows, laid_out("measurement", "innovation", measured, (len(columns),)))
-    if "predicted.rows" in kept:
-        centre, spread = (laid_out("predicted", name, measured, (len(columns),)) for name in ("centre", "spread"))
+
+    def predictions(track: str, name: str, width: tuple[int, ...]) -> np.ndarray:
+        table = laid_out(track, name, measured, width)
+        if f"unmeasured.{name}" in kept:
+            table = np.where(np.isnan(table), laid_out("unmeasured", name, measured, width), table)
+        return table
+
+    if "predicted.rows" in kept or "unmeasured.centre" in kept:
+        centre, spread = (predictions("predicted", name, (len(columns),)) for name in ("centre", "spread"))
         data |= {name: (over_rows, table) for name, table in _predicted(centre, spread, cycle.context.sensors).items()}
-    if "predictive.rows" in kept:
-        tables = np.moveaxis(laid_out("predictive", "value", measured, (3, len(columns))), 2, 0)
+    if "predictive.rows" in kept or "unmeasured.value" in kept:
+        tables = np.moveaxis(predictions("predictive", "value", (3, len(columns))), 2, 0)
         data |= {
             f"predictive_{n}": (over_rows, table) for n, table in zip(("mean", "lower", "upper"), tables, strict=True)
         }
@@ -106,6 +116,8 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     for name, moment in zip(("mean", "std"), recorder.prior, strict=True):
         data[f"prior_{name}"] = (("run", "variable"), moment.cpu().double().numpy())
     data["posterior_samples"] = (("run", "sample", "variable"), final(cycle.belief.samples(samples)))
+    if not loop.has_estimate:
+        data["posterior_samples"][1][:] = math.nan
     data |= {name: ("run", final(score)) for name, score in recorder.scores.per_run().items()}
     if "ranks" in recorder.scores.totals:
         data["rank_histogram"] = (("run", "rank"), final(recorder.scores.totals["ranks"]))
@@ -149,7 +161,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
     for name in diagnostic_names(kept):
         series = laid_out(DIAGNOSTIC + name, "value", measured, (), 0.0 if name in SUMMED_DIAGNOSTICS else math.nan)
         data[f"diagnostic_{name}" if name in taken else name] = (("run", "row"), series)
-    dataset = xr.Dataset(data, coordinates | more, {"format": RESULT_FORMAT})
+    dataset = xr.Dataset(data, coordinates | more, {"format": FORMAT})
     return places.with_places(dataset, cycle.context.sensors, schedule, measured)
 
 

@@ -1,5 +1,6 @@
 """The estimates as a table, for results that are small enough for one."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -7,21 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from torchda.reporting.text import spreadsheet_safe
-from torchda.storage import replacing
 
 CSV_VARIABLES, CSV_LINES = 100, 1_000_000
 TABLE, NOTE = "estimates.csv", "estimates.txt"
 
 
-def write_estimates(dataset: xr.Dataset, folder: Path) -> None:
-    """The table, or a note on why there is none. An earlier save may have left the other, which no longer holds."""
-    reason = why_no_table(dataset)
-    with replacing(folder / (NOTE if reason else TABLE)) as path:
-        if reason:
-            path.write_text(reason + "\n", encoding="utf-8")
-        else:
-            _table(dataset).to_csv(path, index=False)
-        (folder / (TABLE if reason else NOTE)).unlink(missing_ok=True)
+def write_estimates(dataset: xr.Dataset, path_for: Callable[[str], Path]) -> None:
+    """The table, or a note on why there is none."""
+    if reason := why_no_table(dataset):
+        path_for(NOTE).write_text(reason + "\n", encoding="utf-8")
+    else:
+        _table(dataset).to_csv(path_for(TABLE), index=False)
 
 
 def why_no_table(dataset: xr.Dataset) -> str | None:

@@ -1,7 +1,7 @@
 """Writes results.nc straight to disk, so that a large result is not held twice, with a shaped view of each field."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +11,24 @@ import xarray as xr
 from torchda.reporting.fields import Field
 from torchda.storage import replacing
 
+LARGE = 2**16
 MOST_VIEWS = 32  # A network that is estimated may have hundreds of arrays, and each view takes its time.
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path, fields: Sequence[Field] = ()) -> None:
     with replacing(path) as temporary, temporary.open("wb+", buffering=0) as disk:
         file = UnfailingFile(disk)
-        dataset.to_netcdf(file, engine="h5netcdf")
+        dataset.to_netcdf(file, engine="h5netcdf", encoding=_packed(dataset))
         for field in sorted(fields, key=lambda own: -own.size)[:MOST_VIEWS]:
             _add_view(file, field)
         if file.error is not None:
             raise file.error
+
+
+def _packed(dataset: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+    """Where groups have times of their own, most entries over time are NaN or repeat a parameter's estimate."""
+    sparse = [name for name, array in dataset.items() if "group" in dataset.coords and array.size > LARGE]
+    return {name: {"zlib": True, "complevel": 1} for name in sparse}
 
 
 def _add_view(file: "UnfailingFile", field: Field) -> None:

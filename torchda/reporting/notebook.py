@@ -14,7 +14,6 @@ from torchda.reporting.text import (
     closing_lines,
     first_lines,
     headline,
-    is_exact,
     number,
     printable,
     sections,
@@ -33,7 +32,7 @@ WARNING_COLOUR = "#e0701a"
 
 
 def result_html(summary: dict[str, Any]) -> str:
-    sound = summary["complete"] and (is_exact(summary) or summary.get("check", {}).get("verdict") == "agrees")
+    sound = summary["complete"] and (summary["exact"] or summary.get("check", {}).get("verdict") == "agrees")
     failures = [f"Run {own['run']} failed at time {own['time']}: {own['cause']}" for own in summary["failures"]]
     cautions = [] if sound else trust_lines(summary)
     cautions += first_lines(failures, "failures") + warning_lines(summary) + uninformed_lines(summary, LISTED_ROWS)

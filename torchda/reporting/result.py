@@ -10,13 +10,14 @@ import xarray as xr
 
 from torchda.errors import StorageError
 from torchda.limits import require_memory
-from torchda.reporting.dataset import RESULT_FORMAT
+from torchda.migrations import FORMAT, upgraded_summary
 from torchda.reporting.estimates import write_estimates
 from torchda.reporting.fields import field_named, fields_in
 from torchda.reporting.netcdf import write_netcdf
 from torchda.reporting.notebook import result_html, show_once
-from torchda.reporting.text import choice_lines, headline, trust_lines
-from torchda.storage import PathLike, replacing
+from torchda.reporting.saving import RESULTS, SUMMARY, saving
+from torchda.reporting.text import result_text
+from torchda.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,27 +71,24 @@ class Result:
         return made
 
     def save(self, folder: PathLike) -> None:
-        """Writes results.nc, summary.json, plots/ and, for a small model, estimates.csv, each atomically."""
+        """Writes results.nc, summary.json, plots/ and, for a small model, estimates.csv, each atomically.
+
+        An earlier result in the folder, and any other file in the way, is moved to the subfolder `earlier_N`.
+        """
         from matplotlib.figure import Figure
 
         from torchda.reporting.plots import figures
 
-        folder = Path(folder)
-        write_netcdf(self._dataset.assign_attrs(summary=self._summary), folder / "results.nc", fields_in(self._dataset))
-        write_estimates(self._dataset, folder)
-        for name, figure in figures(self._dataset, Figure):
-            with replacing(folder / "plots" / f"{name}.png") as path:
-                figure.savefig(path, format="png", dpi=110)
-        with replacing(folder / "summary.json") as path:
-            path.write_text(self._summary + "\n", encoding="utf-8")
+        with saving(Path(folder)) as path_for:
+            summary = path_for(SUMMARY)
+            write_netcdf(self._dataset.assign_attrs(summary=self._summary), path_for(RESULTS), fields_in(self._dataset))
+            write_estimates(self._dataset, path_for)
+            for name, figure in figures(self._dataset, Figure):
+                figure.savefig(path_for(f"plots/{name}.png"), format="png", dpi=110)
+            summary.write_text(self._summary + "\n", encoding="utf-8")
 
     def __repr__(self) -> str:
-        summary = self.summary()
-        lines = [headline(summary)]
-        lines += [f"  {n}: {v['mean']:.4g}" for n, v in summary["scores"].items() if v["mean"] is not None]
-        estimates = [(name, value) for name, value in summary["parameters"].items() if value["mean"] is not None]
-        lines += [f"  {name} = {v['mean']:.4g} ± {v['std']:.2g}" for name, v in estimates[:20]]
-        return "\n".join(lines + choice_lines(summary) + trust_lines(summary))
+        return result_text(self.summary())
 
     def _repr_html_(self) -> str:
         return result_html(self.summary())
@@ -104,13 +102,13 @@ def load_result(path: PathLike) -> Result:
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_times=DATE_CODER) as stored:
             version = stored.attrs["format"]
-            if version == RESULT_FORMAT:
+            if 1 <= version <= FORMAT:
                 require_memory(stored.nbytes, f"The result {path}", "Open a part of it with xarray.open_dataset.")
                 dataset = _in_nanoseconds(stored.load())
-                return Result(dataset, json.loads(dataset.attrs.pop("summary")))
+                return Result(dataset, upgraded_summary(json.loads(dataset.attrs.pop("summary"))))
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise StorageError(f"Cannot read {path} as a torchda result: {error}") from error
-    raise StorageError(f"{path} has format {version}, and this torchda reads format {RESULT_FORMAT}. Upgrade it.")
+    raise StorageError(f"{path} has format {version}, and this torchda reads format {FORMAT}. Upgrade it.")
 
 
 def _in_nanoseconds(dataset: xr.Dataset) -> xr.Dataset:

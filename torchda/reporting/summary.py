@@ -15,8 +15,9 @@ from torchda.assimilation.scores import over_runs
 from torchda.devices import description
 from torchda.forecast.integrator import Forecaster
 from torchda.forecast.simulation import KEPT_ERRORS
+from torchda.migrations import FORMAT
 from torchda.models.model import Model
-from torchda.reporting.dataset import RESULT_FORMAT, SUMMED_DIAGNOSTICS, diagnostic_names
+from torchda.reporting.dataset import SUMMED_DIAGNOSTICS, diagnostic_names
 
 LISTED_REJECTIONS = 1000
 
@@ -43,8 +44,7 @@ class Tally:
         if sampling is not None and (last or not sampling.finished):
             self.sampled = [sampling.figures(run) for run in range(len(sampling.sampled)) if sound[run]]
         self.sampler_warned = sampling is not None and any(done.progress.warnings for done in sampling.sampled)
-        # The passes before the recorded one hold the prior, or a step on the way from it.
-        self.estimated: bool = loop.finished or (loop.recording and cycle.rows > 0) or earlier is not None
+        self.estimated = loop.has_estimate
         self.simulation = cycle.context.plan.simulation
         self.failures: list[dict[str, Any]] = [
             {"run": first + f["run"], "time": f["time"], "cause": f["cause"]} for f in health.failures
@@ -95,7 +95,7 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
         for name, mean, std in zip(tallies[0].names, *parameters.mean(1).tolist(), strict=True)
     }
     summary = {
-        "format": RESULT_FORMAT,
+        "format": FORMAT,
         "filter": type(setup.filter).__name__,
         "runs": runs,
         "runs_at_once": max(tally.runs for tally in tallies),
@@ -143,6 +143,7 @@ def _sampler_figures(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "inner_members": named["inner_members"] or None,
         "stages": sum(run["stages"] for run in runs),
         "solves": sum(run["solves"] for run in runs),
+        "failed_solves": sum(run["failed_solves"] for run in runs),
         "acceptance": min(run["acceptance"] for run in runs),
         "log_evidence_error": _error_of_mean([run["log_evidence_error"] for run in runs]),
     }

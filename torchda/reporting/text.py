@@ -49,7 +49,7 @@ def choice_lines(summary: dict[str, Any]) -> list[str]:
 
 def sections(summary: dict[str, Any]) -> list[tuple[str, str, str, dict[str, Any]]]:
     """A summary's tables: what each lists, the key and the heading of its spreads, and its entries by name."""
-    if not _estimated(summary):
+    if not summary["estimated"]:
         return []
     scores = "score", "stderr", "standard error", summary["scores"] | summary["diagnostics"]
     parameters = "parameter", "std", "posterior std", summary["parameters"]
@@ -57,40 +57,30 @@ def sections(summary: dict[str, Any]) -> list[tuple[str, str, str, dict[str, Any
 
 
 def uninformed_lines(summary: dict[str, Any], most: int) -> list[str]:
-    if _estimated(summary) and (names := summary.get("uninformed")):
+    if summary["estimated"] and (names := summary.get("uninformed")):
         return [f"The data say little about {listing(names, most)}: the posterior is close to the prior."]
     return []
 
 
 def accuracy(summary: dict[str, Any]) -> str:
     """Whether the result is exact, and if not, what the check found."""
-    if not _estimated(summary):
+    if not summary["estimated"]:
         return NO_ESTIMATE
     check = summary.get("check", {"verdict": "skipped"})
     finding = [f"Check: {check['verdict']}. {check['reason']}"] if "reason" in check else []
     checked = check["verdict"] != "skipped"
     if "sampler" in summary:
         sentences = _of_sampler(summary)
-    elif is_exact(summary):
+    elif summary["exact"]:
         sentences = ["The result is exact, because the model is linear and Gaussian.", *finding * checked]
     else:
         sentences = ["The result is approximate." if checked else "The result is approximate and unchecked.", *finding]
     return " ".join([INCOMPLETE] * (not summary["complete"]) + sentences)
 
 
-def is_exact(summary: dict[str, Any]) -> bool:
-    """Summaries of format 1 say so only of the sampler, and of a Kalman filter that was chosen for the user."""
-    chosen_kalman = summary["filter"] == "EKF" and "choice" in summary
-    return bool(summary.get("exact", summary.get("sampler", {}).get("exact", chosen_kalman)))
-
-
-def _estimated(summary: dict[str, Any]) -> bool:
-    return bool(summary.get("estimated", summary["complete"] or summary["filter"] not in ("SMC", "ESMDA")))
-
-
 def _of_sampler(summary: dict[str, Any]) -> list[str]:
     sampler = summary["sampler"]
-    if sampler["exact"] and not is_exact(summary):
+    if sampler["exact"] and not summary["exact"]:
         return [f"The sampler warned, so its {sampler['members']:,} draws are approximate at best, and unchecked."]
     errors = [own["mc_error"] / own["std"] for own in summary["parameters"].values() if own.get("mc_error")]
     error = f"; the means' Monte Carlo error is up to {max(errors):.2f} standard deviations" if errors else ""

@@ -17,6 +17,7 @@ from torchda.models.model import Model
 from torchda.models.sampling import draw, marginal_law, quantiles_within
 from torchda.models.support import stated_support, support_of
 from torchda.randomness import Stream, generator, normal
+from torchda.sampling.laws import with_quantiles
 
 DRAWS = 2**14  # From which a prior's scale, and its share within the bounds, are estimated.
 TAIL = 6.0  # Standard deviations, beyond which a probability is too close to one for an inverse CDF to resolve it.
@@ -40,7 +41,7 @@ def chart_of(model: Model, variable: Variable) -> Chart:
     assert isinstance(variable.prior, Distribution)
     prior, lower, upper = _in_double(variable.prior), model.lower[variable.place], model.upper[variable.place]
     if (law := marginal_law(prior)) is not None:
-        support = stated_support(law)
+        law, support = with_quantiles(law), stated_support(law)
         if isinstance(law, Normal | LogNormal) and (lower <= support.lower).all() and (upper >= support.upper).all():
             return _Shifted(law)
         if quantiles_within(law, lower, upper, lower.new_full((1, variable.size), 0.5)) is not None:

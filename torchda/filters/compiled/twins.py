@@ -150,6 +150,8 @@ def _of_particle_filter(filter: ParticleFilter, context: Context) -> CycleKernel
 
 def _of_gaussian_filter(filter: GaussianFilter, context: Context) -> CycleKernel:
     model, flow, method = context.model, filter.flow(context), NO_METHOD._replace(inflation=float(filter.inflation))
+    if isinstance(filter, EKF) and isinstance(flow, SampledFlow):
+        raise NoKernel("it takes differences")
     if filter.smooth:
         raise NoKernel("it smooths")
     if context.sensors.arguments.functions or model.varying_noise:

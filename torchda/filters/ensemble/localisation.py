@@ -5,11 +5,12 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchda.errors import AssimilationWarning
+from torchda.errors import AssimilationWarning, InputError
 from torchda.filters.context import Context
-from torchda.models.geometry import grid_spacing
+from torchda.models.geometry import FEWEST_IN_A_FIELD, grid_spacing
+from torchda.models.model import Model
 from torchda.observations.measurement import Measurement
-from torchda.observations.neighbourhoods import HALF_WIDTH_PER_RADIUS, Neighbourhoods, require_independent
+from torchda.observations.neighbourhoods import HALF_WIDTH_PER_RADIUS, Neighbourhoods, require_independent, within_reach
 
 
 def neighbourhoods(context: Context, radius: float, share: range | None = None) -> Neighbourhoods | None:
@@ -21,6 +22,7 @@ def neighbourhoods(context: Context, radius: float, share: range | None = None) 
 
 def require_localisable(context: Context, radius: float, share: range | None = None) -> None:
     """Refuses sensors that cannot be localised, before any work is done."""
+    _require_placed_fields(context.model)
     if context.sensors.moving or context.model.sphere is not None:
         context.once(_warn_of_short_radius, radius)
     if context.sensors.moving:
@@ -28,6 +30,35 @@ def require_localisable(context: Context, radius: float, share: range | None = N
         context.sensors.positions_in({})  # The sensors that stay in place need their positions too.
     else:
         context.once(neighbourhoods, radius, share)
+    _require_sensors_in_reach(context, radius)
+
+
+def _require_placed_fields(model: Model) -> None:
+    """What has no position gets the mean of all sites' updates, which suits a global quantity and no field."""
+    for state in () if model.positions.isnan().all() else model.states:
+        unplaced = state.name not in model.nowhere and model.positions[state.place].isnan().all()
+        if unplaced and state.size >= FEWEST_IN_A_FIELD:
+            raise InputError(
+                f"A localised filter needs to know where the components of '{state.name}' lie. Give it positions, or "
+                f"positions={{'{state.name}': None}} if it belongs to the whole domain."
+            )
+
+
+def _require_sensors_in_reach(context: Context, radius: float) -> None:
+    model, sensors = context.model, context.sensors
+    given = [name for name, sensor in sensors.sensors.items() if sensor.position is not None]
+    if not given or model.positions.isnan().all():
+        return
+    positions, sites = sensors.positions_in({}), model.positions[~model.positions[:, 0].isnan()]
+    # A short radius has a warning of its own.
+    radius = max(radius, grid_spacing(model.positions, model.geometry) or 0.0)
+    reached = within_reach(model, positions.nan_to_num(), sites, radius)[1].any(1)
+    for name in given:
+        for position in positions[sensors.places[name]][~reached[sensors.places[name]]].tolist():
+            raise InputError(
+                f"Sensor '{name}' is at {position}, out of reach of every variable, so it would update nothing. Check "
+                "the order and the unit of its position, or raise filter.radius."
+            )
 
 
 def _warn_of_short_radius(context: Context, radius: float) -> None:

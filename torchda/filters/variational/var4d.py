@@ -10,6 +10,7 @@ from torchda.filters.capabilities import FixedLagSmoother
 from torchda.filters.context import Context
 from torchda.filters.ensemble.ienks import WindowEnsemble
 from torchda.filters.ensemble.prior import require_room
+from torchda.filters.jumps import unknown_in_a_jump
 from torchda.filters.outcomes import Analysis, Forecast
 from torchda.filters.requirements import require_deterministic
 from torchda.filters.variational.base import Estimate, VariationalFilter, VariationalPrediction
@@ -50,6 +51,11 @@ class Var4D(VariationalFilter[Window], FixedLagSmoother[Window]):
             raise InputError("var4d needs the model's gradients, and a Simulator has none. Use var3d, letkf or enks.")
         require_deterministic("var4d", context.model)
         require_gradients(right_hand_side(context.model, context.plan.start, context.plan.inputs))
+        if unknown := unknown_in_a_jump(context):
+            raise InputError(
+                f"var4d follows gradients, and those do not show where a jump lies that depends on {unknown}. Use "
+                "ienks or smc, or smooth the jump with torch.sigmoid."
+            )
         require_room(self.member_count(context), context, self.lag)
         super().check(context)
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from torchda.assimilation.scores import over_runs
+from torchda.migrations import FORMAT
 from torchda.reporting.comparison.evidence import Evidence, evidence_in
 from torchda.reporting.comparison.labels import Settings, read_settings
-from torchda.reporting.dataset import RESULT_FORMAT
 
 ERROR_LENGTH = 400
 # What h5py, xarray and json raise on a damaged file, and what a summary of the wrong shape raises here.
@@ -116,8 +116,8 @@ def _read_result(entry: Entry) -> None:
 
 
 def _take_summary(entry: Entry, summary: dict[str, Any]) -> None:
-    if summary["format"] != RESULT_FORMAT:
-        raise ValueError(f"it has format {summary['format']}, and this torchda reads format {RESULT_FORMAT}")
+    if not 1 <= summary["format"] <= FORMAT:
+        raise ValueError(f"it has format {summary['format']}, and this torchda reads format {FORMAT}")
     runs, failed, seconds = int(summary["runs"]), int(summary["failed_runs"]), summary["seconds"]
     entry.scores = {name: _pair(value, "stderr") for name, value in summary["scores"].items()}
     entry.parameters = {name: _pair(value, "std") for name, value in summary["parameters"].items()}
