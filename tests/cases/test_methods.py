@@ -83,9 +83,9 @@ def test_particles_stay_spread_along_a_curved_ridge(where):
 def test_whole_numbers_stay_whole_among_particles():
     seen = []
 
-    def thinned(t0, t1, x, p, rng):
+    def thinned(t0, t1, x, p, seed):
         seen.append(float(x.n))
-        return {"n": rng.binomial(round(float(x.n)), float(p.keep))}
+        return {"n": np.random.default_rng(seed).binomial(round(float(x.n)), float(p.keep))}
 
     model = da.Model(da.Simulator(thinned, workers=0), {"n": 100.0}, {"keep": uniform(0.2, 0.95)})
     da.assimilate(
@@ -121,8 +121,7 @@ def test_the_local_network_is_no_worse_than_the_enkf_on_folded_readings():
     folded = da.Sensor(lambda t, x, p: (x.u[::2] - 0.3).abs(), 0.1, position=np.arange(0.0, 32, 2))
     twin, local = da.simulate(model, {"z": folded}, np.arange(1.0, 101)), da.filters.LocalNeuralTransport()
     errors = [da.assimilate(model, twin, own).summary()["scores"] for own in (local, da.filters.EnKF(local.members))]
-    print(errors)
-    assert errors[0]["analysis_rmse"]["mean"] <= errors[1]["analysis_rmse"]["mean"]
+    assert errors[0]["rmse_analysis"]["mean"] <= errors[1]["rmse_analysis"]["mean"]
 
 
 def two_fields(size, **positions):

@@ -142,7 +142,7 @@ class Cycle:
             analysis = analysis.including(Report(warnings={UNRESOLVED: hidden}))
         if measurement.stencils and (far := int(context.sensors.far(measurement.stencils).sum())):
             count = innovation.new_full((context.runs,), far)
-            analysis = analysis.including(Report({"set_aside": count}, {SET_ASIDE: count > 0}))
+            analysis = analysis.including(Report(diagnostics={"set_aside": count}, warnings={SET_ASIDE: count > 0}))
         if evidence is not None and "log_evidence" in analysis.diagnostics:
             analysis = analysis.including(Report(diagnostics={"log_evidence": evidence}))
         analysis = health.concluded(analysis, mean_squares(innovation, rejected, complete) if watch else ())

@@ -31,12 +31,12 @@ class Cells:
     centred: Tensor  # (runs, draws, variables): draws from the cloud less their cell's mean, sorted by cell.
 
     @classmethod
-    def of(cls, values: Tensor, weights: Tensor, deciding: int | None = None) -> "Cells":
-        """From members (runs, members, variables) and their weights. Only so many first variables decide the cuts."""
+    def of(cls, values: Tensor, weights: Tensor) -> "Cells":
+        """From members (runs, members, variables) and their weights (runs, members)."""
         drawn = systematic(weights, min(MOST_DRAWS, math.ceil(weights.shape[1] / MEMBERS_PER_DRAW)), 0.5)
         values = values - values[:, :1]  # So that a constant is exactly zero.
         mean, spread = (moment.unsqueeze(1) for moment in moments(values, weights))
-        standard = _least_gaussian(((values - mean) * inverse_of(spread))[..., :deciding], drawn).double()
+        standard = _least_gaussian((values - mean) * inverse_of(spread), drawn).double()
 
         sample = take(standard, drawn), take(weights, drawn).double()
         terms = _terms(*sample)

@@ -90,7 +90,8 @@ class ParticleFilter(EnsembleFilter):
         # After a collapse the truth may lie outside the cloud, which then has to grow to find it again.
         width = self.bandwidth * silverman * (1 + COLLAPSED / effective_size(weights)).unsqueeze(-1)
         steps = (width * duplicate.to(values)).unsqueeze(-1) * draws[due]
-        moved = context.model.scale.samples(_jittered(steps, values, weights, chosen, context))
+        moved = take(values, chosen) + _jitter(steps, values, weights, chosen)
+        moved = context.model.scale.samples(context.once(Ridges).kept(take(values, chosen), moved, context))
         copies = take(belief.values[due], chosen)
         moved = copies.where(_counts(belief.values[due], context.model.state_size), moved)
         return Ensemble(belief.values.index_copy(0, due, moved), belief.weights.index_fill(0, due, 1 / members))
@@ -108,21 +109,7 @@ def _counts(values: Tensor, states: int) -> Tensor:
     return whole.all(1, keepdim=True) & (torch.arange(values.shape[-1], device=values.device) < states)
 
 
-def _jittered(steps: Tensor, values: Tensor, weights: Tensor, chosen: Tensor, context: Context) -> Tensor:
-    """The chosen members after their steps. What the model's functions give is jittered along with them."""
-    ridges, size = context.once(Ridges), values.shape[-1]
-    if not ridges.functions or steps.shape[-1] < size:
-        return take(values, chosen) + _jitter(steps, values, weights, chosen, size)
-    cloud = torch.cat([values, ridges.results(values, context)], -1)
-    # The results' own steps are those of other members, so that no more random numbers are drawn.
-    copies = steps[..., :1] != 0
-    others = [steps[..., :1].roll(7 * shift, 1) for shift in range(1, min(cloud.shape[1:]) - size + 1)]
-    steps = torch.cat([steps, *(other * copies for other in others)], -1)
-    moved, wanted = (take(cloud, chosen) + _jitter(steps, cloud, weights, chosen, size)).tensor_split([size], -1)
-    return ridges.restored(moved, wanted, cloud, weights, context)
-
-
-def _jitter(steps: Tensor, values: Tensor, weights: Tensor, chosen: Tensor, deciding: int) -> Tensor:
+def _jitter(steps: Tensor, values: Tensor, weights: Tensor, chosen: Tensor) -> Tensor:
     """Gives isotropic steps (runs, members, n) the covariance of the cloud around each chosen member (runs, members).
 
     On the whole cloud's scale, jitter would wash out a narrow mode, and throw particles off a curved ridge.
@@ -131,7 +118,7 @@ def _jitter(steps: Tensor, values: Tensor, weights: Tensor, chosen: Tensor, deci
     runs = (effective_size(weights) >= SMALLEST_CLOUD).nonzero()[:, 0]
     if not len(runs):
         return jitter
-    cells = Cells.of(values[runs], weights[runs], deciding)
+    cells = Cells.of(values[runs], weights[runs])
     local = steps[runs, :, :1] * cells.deviations(chosen[runs])
     return jitter.index_copy(0, runs, torch.where(cells.whole[:, None, None], jitter[runs], local))
 
