@@ -29,7 +29,7 @@ from torchda.kernels.gpu_code import Function, lowered
 from torchda.kernels.graph import Graph, Varies
 from torchda.kernels.operations import OPERATIONS, on_tensors
 
-pytestmark = pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.7 or later is not installed")
+pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.6 or later is not installed")]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 without_a_gpu = pytest.mark.skipif(DEVICE.type == "cuda", reason="the interpreter would spoil Triton for the GPU")
 UNIT, DRIVEN = Interval(0.0, 1.0), Interval(0.0, 0.1, (0.3,), (-2.0,))
@@ -270,7 +270,7 @@ def test_a_long_right_hand_side_is_compiled_only_on_demand():
 def test_it_steps_aside_without_triton_or_if_told_to(monkeypatch):
     assert on_device(decay(), da.Integrator(fused=False)).reason == "integrator.fused is false"
     monkeypatch.setitem(sys.modules, "triton", None)
-    assert_steps_aside(decay(), "auto", "Triton 3.7 or later is not installed")
+    assert_steps_aside(decay(), "auto", "Triton 3.6 or later is not installed")
 
 
 @without_a_gpu

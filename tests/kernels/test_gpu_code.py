@@ -21,7 +21,7 @@ from torchda.kernels.gpu_code import Function, lowered
 from torchda.kernels.operations import OPERATIONS
 from torchda.models.functions import right_hand_side
 
-pytestmark = pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.7 or later is not installed")
+pytestmark = pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.6 or later is not installed")
 
 
 def system(rate=2.0):
