@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 from problems import FILTERS, RK4, TIMES, VALUES, configured, normal, oscillator, run, sensors, table
 from scipy.stats import norm
-from simulated_device import DEVICE, simulated
+from second_device import DEVICE, second_device
 
 import torchda as da
 from torchda.extend import Analysis, Ensemble, Forecast, ShiftingFilter, Whitened, increments
@@ -194,7 +194,7 @@ def test_another_device_and_single_precision_give_the_same(name):
     filter, observations = configured(name, 24, inflation="adaptive", radius=2.0), twin(2)
     filter = filter if name == "letkf" else replace(filter, max_iterations=1)
     expected = run(filter, ring(), observations, integrator=STEP)
-    with simulated():
+    with second_device():
         found = da.assimilate(ring(), observations, filter, integrator=STEP, device=DEVICE)
     xr.testing.assert_allclose(found.to_xarray(), expected)
     single = run(filter, ring(), observations, integrator=STEP, dtype="float32")

@@ -6,7 +6,7 @@ import pytest
 import torch
 from problems import normal, run
 from scipy import stats
-from simulated_device import DEVICE, simulated
+from second_device import DEVICE, second_device
 from torch.distributions import Gamma
 
 import torchda as da
@@ -157,6 +157,6 @@ def test_a_track_moves_what_lies_near_it_in_each_row_on_any_device(filter):
     moved = np.abs(result.analysis_mean - result.forecast_mean)[0].to_numpy()
     for shift, places, measured in zip(moved, ([5.5, 39.5], [20.0]), ([5, 6, 39, 0], [20]), strict=True):
         assert shift[tapers(places).sum(0) == 0].max() < 1e-5 and shift[measured].mean() > 0.2
-    with simulated():
+    with second_device():
         found = run(filter, model, observations, check=False, device=DEVICE)
     np.testing.assert_allclose(found.analysis_mean, result.analysis_mean, atol=1e-9)

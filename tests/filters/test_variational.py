@@ -11,7 +11,7 @@ import torch
 from problems import RK4, normal, run
 from scipy.linalg import solve_discrete_lyapunov
 from scipy.optimize import least_squares
-from simulated_device import DEVICE, simulated
+from second_device import DEVICE, second_device
 
 import torchda as da
 from torchda.filters import Var3D, Var4D
@@ -149,7 +149,7 @@ def test_conjugate_gradients_repeat_on_a_second_device_and_keep_a_lost_run_apart
     twin = da.simulate(ring(), {"y": da.Sensor("x[::2]", NOISE)}, [1.0, 2.0], runs=2)
     spoilt, filter = twin.values.clone(), Var4D(members=4, radius=0.8, climate_rows=2)
     spoilt[1, 0, 0] = 1e300
-    with simulated(), pytest.warns(da.AssimilationWarning, match="Run 1 was lost"):
+    with second_device(), pytest.warns(da.AssimilationWarning, match="Run 1 was lost"):
         found = run(filter, ring(), replace(twin, values=spoilt), device=DEVICE)
     assert found.failed.to_numpy().tolist() == [False, True]
     np.testing.assert_allclose(found.analysis_mean[0], run(filter, ring(), twin).analysis_mean[0], atol=1e-9)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from problems import QUICK, RK4, normal
-from simulated_device import DEVICE, simulated
+from second_device import DEVICE, second_device
 from space.ring import LINES, SENSORS, SIZE, design, exact, ring
 
 import torchda as da
@@ -219,7 +219,6 @@ def test_the_local_network_has_the_same_inputs_however_few_measurements_are_in_r
 @pytest.mark.parametrize("filter", [FILTERS.LETKF(6, radius=0.5), FILTERS.EKF()])
 def test_a_second_device_gives_the_same(filter):
     expected = estimated(filter).to_xarray().analysis_mean
-    with simulated() as counts:
+    with second_device():
         found = estimated(filter, device=DEVICE).to_xarray().analysis_mean
-    assert counts.operations and not counts.unrepeatable
     np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -7,6 +7,8 @@ from typing import Any
 
 import yaml
 
+from torchda.migrations import upgraded_config
+
 # These change no result.
 UNRELATED = ("resume", "check", "checkpoint_seconds", "filter._target_")
 MOST_EXTRA_KEYS = 3
@@ -29,8 +31,7 @@ def read_settings(folder: Path) -> Settings:
     try:
         if not (folder / ".hydra").is_dir():
             return Settings()
-        # A built-in system has two names, with and without its folder.
-        config = {key: text.replace(".models.systems.", ".models.") for key, text in _flat(load("config.yaml"))}
+        config = dict(_flat(upgraded_config(load("config.yaml"))))
         choices = load("hydra.yaml")["hydra"]["runtime"]["choices"]
         groups = {str(key): str(name) for key, name in choices.items() if name and not key.startswith("hydra/")}
         given = [override.partition("=")[0].lstrip("+~") for override in load("overrides.yaml")]
