@@ -183,6 +183,20 @@ def test_callbacks_see_each_update_and_change_nothing(network, tmp_path):
         assert nn.functional.mse_loss(module(inputs[0]), targets[0]).item() == pytest.approx(min(losses), rel=1e-5)
 
 
+@pytest.mark.parametrize("width, activation", [(8, nn.Tanh), (4, nn.ReLU)])
+def test_a_checkpoint_refuses_an_edited_network(tmp_path, width, activation):
+    def fit(width, activation):
+        def make(inputs, outputs):
+            return nn.Sequential(nn.Linear(inputs, width), activation(), nn.Linear(width, outputs))
+
+        filter = configured("nn_enkf", 64, training=replace(QUICK, network=make))
+        return run(filter, None, table(TIMES[:2], VALUES[:2]), checkpoint=tmp_path / "state.npz")
+
+    xr.testing.assert_equal(fit(4, nn.Tanh), fit(4, nn.Tanh))
+    with pytest.raises(da.StorageError, match="its network"):
+        fit(width, activation)
+
+
 def test_lightnings_own_callbacks_start_afresh_at_each_update(tmp_path):
     keep = Keep()
     callbacks = [keep, EarlyStopping("held_out_loss", min_delta=100.0, patience=3), ModelCheckpoint(tmp_path)]

@@ -13,7 +13,15 @@ from torch import Tensor
 
 from torchda.assimilation.cycle import Cycle
 from torchda.assimilation.health import Health
-from torchda.assimilation.identity import Description, described, first_change, setting, simulated, trial_points
+from torchda.assimilation.identity import (
+    Description,
+    described,
+    first_change,
+    network,
+    setting,
+    simulated,
+    trial_points,
+)
 from torchda.errors import StorageError
 from torchda.filters.context import Context
 from torchda.filters.settings import settings_of
@@ -93,7 +101,10 @@ def _problem(cycle: Cycle, points: Tensor, now: float, whole: bool) -> Descripti
         f"input '{column}'": {name: setting(value) for name, value in asdict(given).items()}
         for column, given in cycle.setup.inputs.items()
     }
-    return {"gate": setting(cycle.setup.gate), **inputs} | described(cycle.context, cycle.functions, points, now, whole)
+    parts: Description = {"gate": setting(cycle.setup.gate), **inputs}
+    if make := getattr(getattr(cycle.setup.filter, "training", None), "network", None):
+        parts["network"] = network(make)
+    return parts | described(cycle.context, cycle.functions, points, now, whole)
 
 
 class _Probes(list[dict[str, Tensor]]):

@@ -4,18 +4,19 @@ A description maps what a message calls each part to text, to a list of numbers,
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchda.errors import InputError
 from torchda.filters.context import Context
 from torchda.forecast.interval import Interval
+from torchda.maps.neural.own import OwnNetwork
 from torchda.models.climate import Climate
 from torchda.models.fingerprint import GOLDEN, ingredients
 from torchda.models.functions import MemberFunction
@@ -31,6 +32,7 @@ FEW = 16  # Numbers that were typed, and not computed.
 DOUBLE, SINGLE = 1e-9, 1e-6  # What is computed rounds differently by machine.
 SOLVER_SETTINGS = ("name", "step", "rtol", "atol", "max_step", "max_steps")
 TRIAL_READINGS = (0.5, 3.0, 40.0)
+TRIAL_INPUTS = 3
 
 
 def trial_points(model: Model) -> Tensor:
@@ -123,6 +125,18 @@ def _noise(law: NoiseLaw, place: slice) -> Description:
         if torch.equal(first, second):
             own["draws"] = numbers((first - readings).float())
     return own
+
+
+@torch.no_grad()
+def network(make: Callable[[int, int], nn.Module]) -> Description:
+    """A user's own network is known by what a small one gives with fixed weights."""
+    with suppress(InputError):  # It may suit only its own problem's sizes.
+        own = OwnNetwork(make, TRIAL_INPUTS, 2, generator(0, Stream.PROBE))
+        scattered = torch.arange(1, own.size + 4 * TRIAL_INPUTS + 1, dtype=torch.float64, device="cpu") * GOLDEN % 1
+        weights, inputs = scattered.tensor_split([own.size])
+        outputs = own.evaluate(weights[None] / own.widest, inputs.reshape(1, 4, TRIAL_INPUTS) - 0.5)
+        return {"number of weights": numbers(own.size), "result on trial inputs": numbers(outputs)}
+    return {}
 
 
 def simulated(context: Context, point: Tensor, interval: Interval, times: int) -> Tensor | None:

@@ -28,7 +28,7 @@ class Ridges:
         self.functions = functions if sum(own.size for own in functions) <= MOST_RESULTS else []
 
     def kept(self, copies: Tensor, jittered: Tensor, context: Context) -> Tensor:
-        """The `jittered` members, or in a run where they have left a ridge, shorter steps from the `copies` along it."""
+        """The `jittered` members or, in a run where they left a ridge, shorter steps from the `copies` along it."""
         if not self.functions:
             return jittered
         before, moves = self._results(copies, context), (jittered != copies).any(-1, keepdim=True)
