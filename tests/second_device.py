@@ -20,7 +20,7 @@ def second_device():
     if not HAS_GPU:
         with simulated_device.simulated() as counts:
             yield
-        assert counts.operations and not counts.unrepeatable
+        assert counts.operations and not counts.unrepeatable, counts.unrepeatable
         return
     before = _allocations()
     with mock.patch("torchda.randomness.Generator", _generator), _DrawingOnTheHost():

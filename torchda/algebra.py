@@ -65,7 +65,8 @@ def swamping(squares: Tensor, shift: float) -> Tensor | None:
     `squares` (..., n) are their diagonals or eigenvalues. Such a matrix has to be decomposed by way of its root, whose
     condition is only the square root of its own. None if there is no such matrix, as is usual.
     """
-    large = squares.sum(-1) > shift * torch.finfo(squares.dtype).eps ** -0.7
+    trace = squares.sum(-1)
+    large = (trace > shift * torch.finfo(squares.dtype).eps ** -0.7) & trace.isfinite()  # An overflow loses the run.
     return large[..., None, None] if large.any() else None
 
 

@@ -215,17 +215,17 @@ def test_no_digit_depends_on_how_the_rows_are_cut_into_stretches(name, monkeypat
     xr.testing.assert_identical(run(checkpoint=tmp_path / "state.npz"), whole)
 
 
-def test_a_kernel_that_differs_from_torch_steps_aside_and_says_so():
+def test_a_sensor_that_writes_through_a_view_is_compiled():
     def reading(t, x, p):
         whole = x.v.clone()
         view = whole[:1]
-        view[0] = 2 * x.v[1]  # A trace does not follow this into `whole`.
+        view[0] = 2 * x.v[1]
         return whole[0]
 
     model, observations, _, table = problem(2)
     observations = da.read_observations(table, dict(observations.sensors, a=da.Sensor(reading, 0.4)))
     found, _ = both_ways(model, observations, FILTERS["etkf"], integrator=RK4)
-    assert found.summary()["cycle"] == {"path": "torch", "reason": "its first row differed from torch's"}
+    assert found.summary()["cycle"]["path"] == "compiled"
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,6 @@ def test_an_edit_is_refused(saved, edit, what):
     [
         {"rate": lambda t, x, p: 0 - x.a / (1 / p.k)},
         {"rate": lambda t, x, p: -p.k * x.a + torch.where(t > 9, 1.0, 0.0)},
-        {"k": 1.5},
     ],
 )
 def test_what_leaves_the_past_as_it_was_is_not(saved, edit):

@@ -79,7 +79,7 @@ def test_an_input_needs_a_value_from_the_start():
 @pytest.mark.filterwarnings("error")
 def test_the_gate_treats_an_outlier_as_missing_and_reports_it():
     spiked, blank = VALUES.copy(), VALUES.copy()
-    spiked[6, 1], blank[6, 1] = 999.0, NAN
+    spiked[6, 1], blank[6, 1] = 900.0, NAN
     result = da.assimilate(oscillator(), table(values=spiked), ETKF, integrator=RK4, gate=5)
     expected = run(ETKF, None, table(values=blank))
     xr.testing.assert_allclose(
@@ -87,7 +87,7 @@ def test_the_gate_treats_an_outlier_as_missing_and_reports_it():
     )
     assert result.summary()["rejected"] == {
         "count": 1,
-        "values": [{"run": 0, "time": "2.5", "column": "b", "value": 999.0}],
+        "values": [{"run": 0, "time": "2.5", "column": "b", "value": 900.0}],
     }
     assert np.argwhere(result.to_xarray().rejected.to_numpy()).tolist() == [[0, 6, 1]]
 

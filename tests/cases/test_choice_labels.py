@@ -89,7 +89,7 @@ def test_an_estimate_that_fails_when_run_again_is_warned_of():
 
 
 def test_draws_that_fit_far_worse_than_the_best_are_warned_of():
-    result = fitted(F.UKF(inflation=1.3), grown(0.2) + NOISE, noise=da.noise.Laplace(1.0), check=NO_TIME)
+    result = fitted(F.UKF(inflation=1.3), grown(0.2) + NOISE, noise=da.noise.StudentT(1.0, 4), check=NO_TIME)
     assert "most draws fit far worse than the best" in warned(result)
 
 

@@ -12,7 +12,7 @@ from torchda.cli.folders import claimed
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux gives each job its own process")
 
 MODEL = """
-import os, signal, time
+import os, signal, time, traceback
 from pathlib import Path
 import torch
 import torchda.reporting.plots
@@ -25,8 +25,9 @@ def decay(t, x, p):
 
 
 def gauge(t, x, p):
-    # Plays a fault once, in the middle of the filter's run.
-    if float(t) == 3 and Path("fault").exists() and any(Path().glob("out/*/checkpoint.npz")):
+    # Plays a fault once, in the middle of the filter's run, and not in a trial of the function.
+    is_due = float(t) == 3 and Path("fault").exists() and any(Path().glob("out/*/checkpoint.npz"))
+    if is_due and not any(frame.filename.endswith(("checkpoint.py", "captured.py")) for frame in traceback.extract_stack()):
         fault = Path("fault").read_text()
         Path("fault").unlink()
         exec(fault)
@@ -118,9 +119,10 @@ def test_ctrl_c_saves_the_running_job_and_the_sweep_resumes(torchda, tmp_path, s
     assert torchda(*SWEEP, "seed=0,1") == 130
     assert not complete(tmp_path / "out/0") and not (tmp_path / "out/1/checkpoint.npz").exists()
     assert "'runs=2' cannot be given" in torchda("resume=out", "runs=2")
-    (tmp_path / "mine.yaml").write_text("edited since")
-    assert torchda(*SWEEP, "seed=0,1", "resume=out") is None
+    (tmp_path / "mine.yaml").write_text(EXPERIMENT.replace("members: 20", "members: 30"))
+    assert "model.members was 20, and is now 30" in torchda(*SWEEP, "seed=0,1", "resume=out")
     (tmp_path / "mine.yaml").write_text(EXPERIMENT)
+    assert torchda(*SWEEP, "seed=0,1", "resume=out") is None
     same_as_alone("out/0", "seed=0")
     assert complete(tmp_path / "out/1")
 

@@ -183,7 +183,7 @@ def test_a_lost_run_and_an_unmeasured_one_touch_no_other():
 )
 def test_a_row_that_the_gate_rejects_is_inflated_no_more_than_an_empty_one(filter):
     spiked, blank = VALUES.copy(), VALUES.copy()
-    spiked[6], blank[6] = 999.0, np.nan
+    spiked[6], blank[6] = 900.0, np.nan
     found, expected = run(filter, None, table(values=spiked), gate=50), run(filter, None, table(values=blank))
     np.testing.assert_allclose(found.analysis_std, expected.analysis_std)
     np.testing.assert_allclose(found.analysis_mean, expected.analysis_mean, atol=1e-9)

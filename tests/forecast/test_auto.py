@@ -413,7 +413,7 @@ def test_a_state_that_has_died_away_costs_no_steps_but_a_common_decay_keeps_its_
         values, _ = propagate(values, Interval(time, time + 1.0), torch.Generator())
         counts.append(propagate.kernel.accepted_steps())
     np.testing.assert_allclose(values[0, 0], [0.327, 0, 0], atol=1e-12)
-    assert max(counts[5:]) < 70
+    assert max(counts[16:]) < 70  # It is followed as long as it is a normal floating-point number.
     assert counts[-1] < 25
     decay = da.Model(lambda t, x, p: {"x": -x.x}, {"x": 1.0})
     twin = da.simulate(decay, {"x": da.Sensor("x", 0.0)}, np.arange(5.0, 101, 5), integrator=steps)

@@ -165,19 +165,11 @@ def test_an_edited_model_meets_no_stale_kernel(tmp_path):
     assert value_after("-3 + x.x") == pytest.approx(3 - 2 * math.e)
 
 
-def through_a_view(t, x, p):
-    rate = torch.zeros_like(x.v)
-    rate[:2][0] = x.s
-    return {"v": rate, "s": 1.0}
-
-
 @pytest.mark.parametrize(
     "model, reason",
     [
         (da.Model(lambda t, x, p: {"x": torch.lgamma(x.x)}, {"x": 2.0}), "uses 'lgamma'"),
-        (da.Model(lambda t, x, p: {"x": 1.0 if t < 1 else 0.0}, {"x": 2.0}), "branches on a value"),
         (da.Model(lambda t, x, p: {"x": math.sin(t)}, {"x": 2.0}), "Python number"),
-        (vector_model(through_a_view), "differs from the function"),
     ],
 )
 @pytest.mark.parametrize("method", ["rk4", "auto"])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from coarse import COARSE
-from forecast.test_fused import EXPRESSIONS, through_a_view, vector_model
+from forecast.test_fused import EXPRESSIONS, vector_model
 from hypothesis import HealthCheck, Phase, given, settings
 from kernels.test_graph import arguments_for
 from problems import ROOT, composed, normal, oscillator, table
@@ -82,7 +82,8 @@ def test_each_operation_is_torchs_also_at_zero_infinity_and_nan():
     leaves = {name: [graph.leaf() for _ in rows] for name, rows in arguments.items()}
     states, rates = [graph.leaf(Varies.STATE) for _ in leaves], [graph.apply(name, *leaves[name]) for name in leaves]
     equations = Equations(graph, graph.leaf(Varies.TIME), [], states, sum(leaves.values(), []), rates)
-    code = lowered(equations, [Function("rates", {"time": equations.time, "states": states}, rates)])
+    unbounded = Function("clipped", {"states": states}, states)
+    code = lowered(equations, [Function("rates", {"time": equations.time, "states": states}, rates), unbounded])
     expected = torch.stack([on_tensors(name, *rows) for name, rows in arguments.items()])
 
     values = torch.cat([torch.zeros_like(expected), *arguments.values()]).T.contiguous().to(DEVICE)
@@ -250,7 +251,6 @@ def assert_steps_aside(model, method, reason):
     "model, method, reason",
     [
         (da.Model(lambda t, x, p: {"x": torch.lgamma(x.x)}, {"x": 2.0}), "rk4", "uses 'lgamma'"),
-        (vector_model(through_a_view), "auto", "differs from the function"),
         (da.Model(lambda t, x, p: {"x": -x.x}, {"x": np.ones(65)}), "rk4", "too large for Triton: it has 65 equations"),
         (decay(), "dopri8", "dopri8 has no kernel on"),
         (decay(), "rosenbrock", "rosenbrock has no kernel on"),

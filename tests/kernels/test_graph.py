@@ -49,7 +49,10 @@ def test_each_operation_in_the_kernel_is_torchs(name):
 
     def rhs(t, x, p):
         arguments = [p[key] for key in keys]
-        return {"x": on_tensors(name, *arguments) if torch.is_tensor(p.a) else getattr(p.a, name)(*arguments[1:])}
+        if torch.is_tensor(p.a):
+            return {"x": on_tensors(name, *arguments)}
+        tracer = p.a.tracer  # Not every operation has a name in torch.
+        return {"x": tracer.symbol(tracer.build.apply(name, *map(tracer.array, arguments)), p.a.like, True)}
 
     model = da.Model(rhs, {"x": 0.0}, dict.fromkeys(keys, normal(0.5, 0.01)))
     kernel = InterpretedRK4(System.of_members(right_hand_side(model, 0.0)), da.Integrator("rk4", 1.0))

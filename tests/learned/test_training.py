@@ -135,7 +135,7 @@ def test_an_interrupted_training_goes_on_from_its_checkpoint(tmp_path, monkeypat
         da.train_filter(oscillator(), sensors(), **BRIEF, checkpoint=path)
     with pytest.raises(da.StorageError, match=r"its interval is 0\.5, not 1"):
         da.train_filter(oscillator(), sensors(), **BRIEF | {"interval": 1.0}, checkpoint=path)
-    with pytest.raises(da.InputError, match="other process noise"):
+    with pytest.raises(da.StorageError, match="its process noise of 'a'"):
         da.train_filter(oscillator(process_noise={"a": 0.1}), sensors(), **BRIEF, checkpoint=path)
     ended, again = (da.train_filter(oscillator(), sensors(), **BRIEF, checkpoint=path) for _ in range(2))
     assert steps == [0, 1, 2, 3, 3, 4, 5] and ended.digest == again.digest

@@ -41,7 +41,7 @@ def test_the_file_holds_no_code_and_gives_the_same_filter(trained, tmp_path):
     trained.save(tmp_path / "filter.npz")
     arrays = dict(np.load(tmp_path / "filter.npz", allow_pickle=False))
     header = json.loads(arrays["header"].tobytes())
-    assert (header["format"], header["interval"]) == (1, 0.5)
+    assert (header["format"], header["interval"]) == (2, 0.5)
     loaded = da.filters.LearnedFilter.load(tmp_path / "filter.npz")
     assert (loaded.members, loaded.report) == (20, trained.report)
     xr.testing.assert_equal(run(loaded).to_xarray(), run(trained).to_xarray())
@@ -50,7 +50,7 @@ def test_the_file_holds_no_code_and_gives_the_same_filter(trained, tmp_path):
 def test_a_file_that_is_something_else_is_refused(trained, tmp_path):
     trained.save(path := tmp_path / "filter.npz")
     arrays = dict(np.load(path))
-    later = json.dumps(json.loads(arrays["header"].tobytes()) | {"format": 2}).encode()
+    later = json.dumps(json.loads(arrays["header"].tobytes()) | {"format": 3}).encode()
     np.savez(tmp_path / "later.npz", **arrays | {"header": np.frombuffer(later, np.uint8)})
     np.savez(tmp_path / "pickled.npz", **arrays | {"priors": np.array([print], object)})
     np.savez(tmp_path / "partial.npz", **{name: array for name, array in arrays.items() if "exit" not in name})

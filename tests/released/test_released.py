@@ -69,7 +69,7 @@ def test_a_checkpoint_of_another_problem_resumes(name, stored):
 
 
 def test_a_sampler_goes_on_from_its_stage(stored):
-    path, solves = stored / "checkpoints" / "sampler.npz", 10**9
+    path, solves = stored / "checkpoints" / "sampler.npz", 10**5  # More than a whole run takes.
     arrays = dict(np.load(path))
     header = json.loads(arrays["header"].tobytes())
     header["sampling"]["running"]["solves"] = solves

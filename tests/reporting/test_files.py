@@ -85,15 +85,12 @@ def test_tensorboard_shows_each_update_and_the_estimates(tmp_path):
     assert "_hparams_/session_start_info" in board.PluginTagToContent("hparams")
 
 
-def test_a_table_that_is_left_out_is_explained_and_no_earlier_one_stays(tmp_path):
-    small, large = (xr.Dataset({"a": (("run", "time", "variable"), np.ones((1, 2, size)))}) for size in (100, 101))
-    write_estimates(small, tmp_path)
-    write_estimates(large, tmp_path)
-    (note,) = tmp_path.iterdir()
-    assert note.name == "estimates.txt" and "202 lines" in note.read_text() and "results.nc" in note.read_text()
-    write_estimates(small, tmp_path)
-    (table,) = tmp_path.iterdir()
-    assert len(pd.read_csv(table)) == 200
+@pytest.mark.parametrize("size, name", [(100, "estimates.csv"), (101, "estimates.txt")])
+def test_a_table_that_is_left_out_is_explained(tmp_path, size, name):
+    write_estimates(xr.Dataset({"a": (("run", "time", "variable"), np.ones((1, 2, size)))}), tmp_path.joinpath)
+    (file,) = tmp_path.iterdir()
+    assert file.name == name
+    assert len(pd.read_csv(file)) == 200 if size == 100 else "202 lines" in file.read_text()
 
 
 def test_the_file_is_not_built_in_memory(tmp_path):

@@ -16,7 +16,7 @@ def test_a_row_is_predicted_from_the_rows_before_it():
     law = stats.norm((expm(DRIFT / 2) @ means[5])[:2], np.hypot(stds[6, :2], NOISE))
     for name, level in (("lower", 0.05), ("mean", 0.5), ("upper", 0.95)):
         np.testing.assert_allclose(data[f"predicted_{name}"][6], law.ppf(level), atol=1e-3)
-    np.testing.assert_array_equal(data.predicted_mean.isnull(), np.isnan(VALUES))
+    assert data.predicted_mean.notnull().all()
 
 
 def test_predictions_are_in_the_measurements_own_units():

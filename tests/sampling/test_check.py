@@ -1,6 +1,8 @@
 """The check, on problems whose posterior is known by a closed form or on a grid."""
 
 import itertools
+import math
+import traceback
 import warnings
 
 import numpy as np
@@ -129,9 +131,9 @@ def test_a_law_without_a_density_is_skipped_with_the_reason():
 
 def test_a_model_that_raises_in_the_check_does_not_cost_the_result():
     def fussy(t, x, p):
-        if x.c.numel() > 100:
+        if any(frame.filename.endswith("sampler.py") for frame in traceback.extract_stack()):
             raise OverflowError("too many")
-        return {"c": x.c * p.rate}
+        return {"c": x.c * p.rate * math.cos(0 * t)}  # Not traced, so that the sampler calls it.
 
     model = da.Model(fussy, {"c": 1.0}, {"rate": Uniform(0.1, 0.9)}, time_step=1.0)
     observations = da.read_observations(pd.DataFrame({"t": [1.0], "c": [0.5]}), {"c": da.Sensor("c", 0.01)})

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.assimilation.cycle import Cycle
 from torchda.assimilation.schedule import Schedule
 from torchda.beliefs.belief import Belief
+from torchda.devices import repeatable
 from torchda.filters.smc import SMC, predictive
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, generator
@@ -54,13 +55,15 @@ class Unmeasured:
         context = replace(self.cycle.context, rng=generator(self.cycle.setup.seed, Stream.PROBE, row, values.device))
         sampled = isinstance(self.cycle.filter, SMC)
         try:
-            prediction = self.cycle.filter.predict(forecast, measurement, context)
+            with repeatable(values.device):
+                prediction = self.cycle.filter.predict(forecast, measurement, context)
         except Exception:  # A sensor's function need not be defined where nothing was measured.
             unknown = torch.full_like(values, torch.nan)
             return {"value": unknown.repeat(1, 3, 1)} if sampled else dict.fromkeys(("centre", "spread"), unknown[:, 0])
         if sampled:
             return {"value": predictive(prediction, measurement, context)}
-        moments = prediction.noise.added_to(*prediction.readings.moments)
+        with repeatable(values.device):
+            moments = prediction.noise.added_to(*prediction.readings.moments)
         return {name: own.where(used[:, 0], torch.nan) for name, own in zip(("centre", "spread"), moments, strict=True)}
 
     @cached_property

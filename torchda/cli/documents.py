@@ -16,7 +16,7 @@ DEEPEST = 32
 ADDED, ADDED_FOR_EACH = 20_000, 50
 # `${a.b}`, `${..b}` or `${oc.select:a.b}`, and the `$` with which a computed name such as `${rates.${kind}}` goes on.
 _REFERENCE = re.compile(
-    r"\$\{\s*+(?:oc\.(?:select|deprecated|dict\.\w+)\s*:\s*['\"]?)?(\.*+)([\w.\[\]-]*+)(?!\s*:)(\$?)"
+    r"\$\{\s*+(?:oc\.(?:select|deprecated|dict\.\w+)\s*:\s*['\"]?)?(\.*+)([\w.\[\]-]*+)(?!\s*:)(?=(\$?))"
 )
 
 

@@ -61,7 +61,7 @@ def test_lynx_and_hare():
         "t,x\n1,2.5\n2,-4\n".encode("utf-16-be"),
         "t,x\n1,2.5\n2,-4\n".encode("utf-32"),
         "t,x\n1,2.5\n2,-4\n\x1a",
-        "t,x,note\n1,2.5,a\x00\n2,-4,\x1b[1mb\n",
+        "t,x,note\n1,2.5,a\x07\n2,-4,\x1b[1mb\n",
     ],
 )
 def test_forms(read, content):
