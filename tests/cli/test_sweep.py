@@ -27,7 +27,7 @@ def decay(t, x, p):
 def gauge(t, x, p):
     # Plays a fault once, in the middle of the filter's run, and not in a trial of the function.
     is_due = float(t) == 3 and Path("fault").exists() and any(Path().glob("out/*/checkpoint.npz"))
-    if is_due and not any(frame.filename.endswith(("checkpoint.py", "captured.py")) for frame in traceback.extract_stack()):
+    if is_due and not {Path(frame.filename).stem for frame in traceback.extract_stack()} & {"checkpoint", "captured"}:
         fault = Path("fault").read_text()
         Path("fault").unlink()
         exec(fault)
