@@ -25,6 +25,7 @@ SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
 # Those that are ready to run: tests/learned has the one that is trained first.
 FILTERS = sorted({path.stem for path in (ROOT / "conf" / "filter").glob("*.yaml")} - {"auto", "nn_learned"})
+EACH_BELIEF = ["etkf", "particle", "ekf", "ukf", "daho", "pctu", "smc"]  # One for each way to hold and move a belief.
 QUICK = da.Training(layers=(16,), steps=20, batch_size=128)
 RK4 = da.Integrator("rk4", 0.1, fused=False)
 EXACT = da.Integrator("dopri8", 2.0, rtol=1e-13, fused=False)
@@ -36,6 +37,11 @@ NAN = np.nan
 # Irregular, with a row at the start, gaps, an empty row and two rows at one time.
 TIMES = np.array([0.0, 0.3, 1.0, 1.1, 1.9, 1.9, 2.5, 3.6])
 VALUES = np.array([[1.4, 0.2], [1.2, NAN], [NAN, NAN], [NAN, -0.4], [0.3, -0.5], [0.5, NAN], [0.4, 0.1], [0.7, 0.4]])
+
+
+def slow_beyond_each_belief(names):
+    """As parameters of a test that `make test` runs once for each kind of belief."""
+    return [pytest.param(name, marks=() if name in EACH_BELIEF else pytest.mark.slow) for name in names]
 
 
 def normal(loc, scale):

@@ -60,6 +60,7 @@ def test_the_smoothers_own_state_is_saved_and_follows_replaced_members(own, tmp_
     assert torch.equal(live().load(tmp_path / "state.npz").step(1.0, {"a": 2.0}).mean, first.step(1.0, {"a": 2.0}).mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [da.filters.EKF(), da.filters.UKF(), da.filters.GNPCTU(degree=1)])
 def test_the_stepper_is_of_second_order_with_any_filter(own, filter):
     results = (run(filter, integrator=da.Integrator(own("heun.py", "Heun"), step)) for step in (0.05, 0.025))
@@ -67,6 +68,7 @@ def test_the_stepper_is_of_second_order_with_any_filter(own, filter):
     assert coarse < 2e-3 and coarse / fine == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_runs(own, torchda, tmp_path):
     assert torchda(*re.search(r"^torchda (.*)", PAGE, re.MULTILINE)[1].split(), "hydra.run.dir=out") is None
     summary = da.load_result(tmp_path / "out").summary()

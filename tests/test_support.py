@@ -148,6 +148,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_filter_that_cannot_take_a_kind_of_model_names_one_that_can(kind):
     model, gauges = KINDS[kind]()

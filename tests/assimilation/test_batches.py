@@ -32,6 +32,7 @@ def leaves(data):
     return {"": data}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [da.filters.ETKF(20), da.filters.BGNMK(members=8), da.filters.UKF(smooth=True)])
 def test_batches_give_what_one_does_even_if_a_whole_batch_is_lost(twin, filter, tmp_path):
     values = twin.values.clone()

@@ -125,7 +125,9 @@ def is_covered(name, kind, noisy, jumps, sensors, varying):
     return not (noisy and kind == "auto")
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "etkf" else pytest.mark.slow) for name in FILTERS]
+)
 @settings(max_examples=10, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 1000),
@@ -144,6 +146,7 @@ def test_the_whole_result_is_that_of_torch(name, seed, kind, sensors, flags, run
         assert rows_in_torch <= 2  # The first forecast and the first update are confirmed.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["etkf", "ekf", "ukf", "particle"])
 def test_a_twin_experiment_by_the_models_own_kernel_has_the_same_scores(name, monkeypatch):
     monkeypatch.setattr(movers, "MANY_STEPS", 1)
@@ -193,6 +196,7 @@ def test_an_alarm_sounds_at_the_same_row_for_the_same_runs(name):
     assert [1, 2] in [warning["runs"] for warning in found.summary()["warnings"]]
 
 
+@pytest.mark.slow
 @MAIN_FILTERS
 def test_no_digit_depends_on_how_the_rows_are_cut_into_stretches(name, monkeypatch, tmp_path):
     model, observations, _, _ = problem(1, noisy=True, inputs=True)
@@ -228,6 +232,7 @@ def test_a_sensor_that_writes_through_a_view_is_compiled():
     assert found.summary()["cycle"]["path"] == "compiled"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("filter", "options", "reason"),
     [
@@ -281,6 +286,7 @@ def live_estimates(model, observations, filter, table, between=lambda row: None)
     return torch.stack(found)
 
 
+@pytest.mark.slow
 @MAIN_FILTERS
 @pytest.mark.parametrize("options", [{}, {"noisy": True, "inputs": True, "sensors": "rich", "bounded": True}], ids=str)
 def test_live_steps_are_those_of_torch(name, options):
@@ -319,6 +325,7 @@ def test_the_log_likelihood_is_compiled_unless_it_needs_gradients(name):
     assert advance.call_count <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rk4", "map"])
 def test_the_samplers_inner_ensembles_give_the_posterior_of_torch(kind):
     model, observations, _, table = problem(7, kind, noisy=True, inputs=True, sensors="rich", varying=True)

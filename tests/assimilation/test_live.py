@@ -46,6 +46,7 @@ def test_dates_and_lookup_by_name():
     assert torch.equal(estimate["k"][0], assimilator().step(1.5, {"a": 1.0}).mean[:, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["enkf", "enks", "particle"])
 def test_memory_does_not_grow_with_the_steps(name):
     live = assimilator(configured(name, 30))

@@ -58,6 +58,7 @@ def test_a_run_and_its_resume_lose_none_of_the_users_files(torchda):
     assert before <= contents("out")
 
 
+@pytest.mark.slow
 def test_a_sweep_loses_none_of_the_users_files(torchda):
     names = [f"0/{name}" for name in THEIRS if ".hydra" not in name]
     theirs = filled("out", [*names, "multirun.yaml", "sweep.json", "comparison.csv", "1/.hydra/config.yaml"])

@@ -100,6 +100,7 @@ def test_a_task_takes_the_gpu_that_it_is_shown(monkeypatch, visible, shared, ind
         chosen.assert_called_once_with(torch.device("cuda", index))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", ["the file", "Ctrl-C"])
 def test_a_job_that_is_not_forked_saves_and_ends_its_sweep(torchda, monkeypatch, without_plots, stop):
     def sensor(t, x, p):

@@ -218,6 +218,7 @@ def test_an_edited_training_is_refused(tmp_path):
             train(**edit)
 
 
+@pytest.mark.slow
 def test_an_unchanged_problem_resumes_in_a_new_process(saved):
     program = "import sys, test_edited_problem as t; t.live().load(sys.argv[1] + '/live.npz')\n"
     program += "print(t.fit(sys.argv[1] + '/run.npz').summary()['parameters'])"

@@ -68,6 +68,7 @@ def test_a_narrow_mode_gets_its_share():
     assert (result.to_xarray()["posterior_samples"][0, :, 1] < 0).mean() == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["sensor", "map"])
 def test_particles_stay_spread_along_a_curved_ridge(where):
     """The posterior of a is proportional to 1 / a. Each run alone rests on the 60 particles that fit the first row."""

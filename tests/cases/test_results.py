@@ -100,6 +100,7 @@ def test_the_work_for_many_sensors_is_in_proportion_to_them(tmp_path):
     assert many - more < 2.2 * (more - few)
 
 
+@pytest.mark.slow
 def test_the_file_of_many_groups_at_their_own_times_stays_small(tmp_path, without_plots):
     times = np.random.default_rng(0).uniform(0, 5, 600)
     frame = pd.DataFrame({"id": np.arange(600) // 3, "t": times, "y": np.exp(-0.3 * times)})

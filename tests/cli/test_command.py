@@ -15,6 +15,7 @@ def summary_in(folder):
     return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
 
 
+@pytest.mark.slow
 def test_the_main_job_is_quiet_and_repeats_itself(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path_factory.mktemp("matplotlib")))  # as on a first run
     for _ in range(2):
@@ -43,6 +44,7 @@ def still(t, x, p):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments, informs",
     [("seed=0", False), ("-m seed=0", False), ("hydra.verbose=true", True), ("hydra/job_logging=stdout", True)],
@@ -85,6 +87,7 @@ def test_mistakes_get_a_short_message_and_leave_no_folder(torchda, tmp_path, arg
     assert not list(tmp_path.glob("logs/*"))
 
 
+@pytest.mark.slow
 def test_a_mistake_ends_the_process_without_a_traceback(tmp_path):
     done = command("filter.members=1", cwd=tmp_path)
     assert (done.returncode, done.stderr) == (1, "error: filter.members must be a whole number of at least 2, not 1.\n")
@@ -109,6 +112,7 @@ def scores_of(torchda, tmp_path, monkeypatch, without_plots):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" in problem])
 def test_every_experiment_on_realisations_halves_the_distance(scores_of, choice):
     arguments = "wasserstein_analysis", choice, "filter.members=20", "observations.count=5"
@@ -116,6 +120,7 @@ def test_every_experiment_on_realisations_halves_the_distance(scores_of, choice)
     assert filtered < free / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", [problem for problem in PROBLEMS if "gpc_" not in problem])
 def test_every_other_model_and_experiment_beats_no_updates(scores_of, choice):
     arguments = "spread_analysis", choice, "filter.members=60", "observations.count=12", "burn_in=0"
@@ -126,6 +131,7 @@ def test_every_other_model_and_experiment_beats_no_updates(scores_of, choice):
     assert filtered < free
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_plots")
 def test_the_integrator_changes_the_forecast_and_not_the_data(torchda, tmp_path):
     for name in ("rk4", "dopri8"):

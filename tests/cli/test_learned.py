@@ -16,6 +16,7 @@ pytestmark = [
 PROBLEM = ("experiment=sakov_lorenz63", "filter=nn_learned", "observations.count=5", "burn_in=0")
 
 
+@pytest.mark.slow
 def test_it_trains_without_the_runs_seed_or_truth_and_says_how_to_reuse_the_weights(torchda, tmp_path, capsys):
     assert torchda(*PROBLEM, "filter.steps=3", "hydra.run.dir=first") is None
     assert "filter.weights=first/filter.npz" in capsys.readouterr().out
@@ -30,6 +31,7 @@ def test_it_trains_without_the_runs_seed_or_truth_and_says_how_to_reuse_the_weig
     assert "interval of 0.25, not 0.1" in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments, message",
     [
@@ -45,6 +47,7 @@ def test_mistakes_are_refused_before_any_training(torchda, tmp_path, arguments, 
     assert not list(tmp_path.glob("logs/*"))
 
 
+@pytest.mark.slow
 def test_a_training_that_the_scheduler_ends_is_resumed(torchda, tmp_path):
     arguments = *PROBLEM, "filter.steps=40", "hydra.run.dir=out"
     saving_at_once = program_after("from torchda.learning import watchers; watchers.CHECKPOINT_SECONDS = 0")

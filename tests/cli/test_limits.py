@@ -38,6 +38,7 @@ def test_the_limit_of_any_enclosing_cgroup_holds(tmp_path, monkeypatch, membersh
     assert limits.memory_allowance() == 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [resource.RLIMIT_AS, resource.RLIMIT_DATA])
 def test_work_beyond_a_ulimit_is_refused_before_it_starts(kind, torchda):
     before, used = resource.getrlimit(kind), psutil.Process().memory_info()

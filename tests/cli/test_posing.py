@@ -88,11 +88,13 @@ def on_grid(grid, density):
     return mean, np.average((grid - mean) ** 2, weights=density) ** 0.5
 
 
+@pytest.mark.slow
 def test_subjects_share_a_parameter(solve):
     data = solve(SHARED_GAIN, SUBJECTS, WEIGHTS, "filter=ukf")
     np.testing.assert_allclose(final(data, "gain"), [0.4864, 0.1876], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["0", "each"])
 def test_subjects_own_parameters_are_those_of_a_linear_regression(solve, start):
     data = solve(OWN_GAIN, SUBJECTS, WEIGHTS, f"filter=ekf start={start}")
@@ -105,6 +107,7 @@ def test_subjects_own_parameters_are_those_of_a_linear_regression(solve, start):
     np.testing.assert_allclose(final(data, "gain", "own[A]", "own[B]", "own[C]"), expected, atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_run_of_groups_resumes_to_the_same_numbers(attempt, solve, torchda, monkeypatch):
     problem, armed, advance = (OWN_GAIN, SUBJECTS, WEIGHTS, "filter=enkf runs=2"), [True], Cycle.advance
 
@@ -122,6 +125,7 @@ def test_a_run_of_groups_resumes_to_the_same_numbers(attempt, solve, torchda, mo
     assert resumed | {"seconds": None} == whole | {"seconds": None}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups, second", [("2", "2"), ("[ann, bob]", "bob"), ("[7, 9]", "9")])
 def test_a_twin_of_groups_takes_true_values_by_group(solve, groups, second):
     truth = f"{{w: 10, gain: 0.5, own: 0, 'own[{second}]': 0.25}}"
@@ -183,6 +187,7 @@ def test_a_start_is_computed_from_a_parameter(solve):
     np.testing.assert_allclose(final(data, "share"), on_grid(shares, density), atol=0.006)
 
 
+@pytest.mark.slow
 def test_cells_below_a_limit_count_as_such(solve):
     model = "{source: models.py:decay, states: {a: 10}, parameters: {k: {law: Uniform, low: 0.02, high: 1}}}"
     table = {"t": [0.5, 1, 4, 6, 8, 12], "a": ["8.4", "7.7", "<2", "<2", "<2", "<2"]}
@@ -218,6 +223,7 @@ def test_a_noise_level_is_learnt_or_refused(attempt, solve):
     np.testing.assert_allclose(final(data, "scatter"), on_grid(levels, density), atol=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise, spread", [("models.py:fifth", 47.05), ("level", 3 * 5**0.5)])
 def test_process_noise_is_a_function_or_a_parameter(solve, noise, spread):
     model = f"{{source: models.py:still, states: {{a: 100}}, parameters: {{level: 3}}, process_noise: {{a: {noise}}}}}"
@@ -226,6 +232,7 @@ def test_process_noise_is_a_function_or_a_parameter(solve, noise, spread):
     np.testing.assert_allclose(final(data, "a"), [100, spread], rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "override, message",
     [
@@ -249,6 +256,7 @@ def test_a_programs_placeholders_need_quotes(attempt):
     assert "put placeholders in quotes" in attempt(model, READS_A, None, "filter=enkf")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "size, overrides, noted",
     [

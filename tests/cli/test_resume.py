@@ -18,6 +18,7 @@ def unbroken(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_a_killed_run_resumes_to_the_same_numbers(unbroken, torchda, tmp_path, monkeypatch, without_plots, number):
     # A checkpoint after every row makes it likely that SIGKILL comes in the middle of a write.
@@ -43,6 +44,7 @@ def test_a_resumed_run_keeps_its_settings(unbroken):
     assert "'filter.members=5' cannot be given" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a (b).csv", "a #2.csv", "~/a.csv"])
 def test_a_quoted_table_may_be_typed_again_beside_resume(torchda, tmp_path, monkeypatch, without_plots, name):
     for variable in ("HOME", "USERPROFILE"):

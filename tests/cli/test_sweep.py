@@ -74,6 +74,7 @@ def complete(folder):
     return json.loads((folder / "summary.json").read_text())["complete"]
 
 
+@pytest.mark.slow
 def test_joblib_gives_the_numbers_of_single_runs_and_outlives_a_killed_job(torchda, tmp_path, same_as_alone, capfd):
     from joblib import cpu_count
     from joblib.externals.loky import get_reusable_executor
@@ -93,6 +94,7 @@ def test_joblib_gives_the_numbers_of_single_runs_and_outlives_a_killed_job(torch
     assert complete(error.parent) and not error.exists()
 
 
+@pytest.mark.slow
 def test_a_job_gives_the_same_numbers_with_its_share_of_the_threads(tmp_path):
     """An iteration that does not converge magnifies the last digit, so "within rounding" needs every digit."""
     job = "filter=gn_pctu model=lorenz63 runs=2 observations.count=1 burn_in=0 filter.max_iterations=3"
@@ -102,6 +104,7 @@ def test_a_job_gives_the_same_numbers_with_its_share_of_the_threads(tmp_path):
     xr.testing.assert_equal(*(xr.load_dataset(tmp_path / threads / "results.nc") for threads in "12"))
 
 
+@pytest.mark.slow
 def test_failed_jobs_leave_their_errors_and_the_others_finish(torchda, tmp_path):
     (tmp_path / "fault").write_text("os._exit(3)")
     assert torchda(*SWEEP, "filter.members=1,10,11") == 1
@@ -114,6 +117,7 @@ def test_failed_jobs_leave_their_errors_and_the_others_finish(torchda, tmp_path)
     assert complete(tmp_path / "out/1") and (tmp_path / "out/2/summary.json").read_text() == finished
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_the_running_job_and_the_sweep_resumes(torchda, tmp_path, same_as_alone):
     (tmp_path / "fault").write_text(f"[os.kill(process, signal.SIGINT) for process in (os.getpid(), {os.getpid()})]")
     assert torchda(*SWEEP, "seed=0,1") == 130
@@ -127,6 +131,7 @@ def test_ctrl_c_saves_the_running_job_and_the_sweep_resumes(torchda, tmp_path, s
     assert complete(tmp_path / "out/1")
 
 
+@pytest.mark.slow
 def test_a_requeued_job_goes_on_from_its_checkpoint(torchda, tmp_path, same_as_alone):
     # A second start from the beginning would meet the fault again, which then fails the job. So would the check.
     notice = "[os.kill(process, signal.SIGUSR2) for process in (os.getpid(), os.getppid())]"
@@ -137,6 +142,7 @@ def test_a_requeued_job_goes_on_from_its_checkpoint(torchda, tmp_path, same_as_a
     same_as_alone("out/0")
 
 
+@pytest.mark.slow
 def test_a_sweep_into_a_used_folder_keeps_the_earlier_one(torchda, tmp_path):
     (tmp_path / "other.yaml").write_text(EXPERIMENT.replace("enkf", "etkf"))
     assert torchda("-m", "experiment=mine.yaml,other.yaml", "hydra.sweep.dir=out") is None
@@ -164,6 +170,7 @@ def test_a_mistaken_sweep_is_refused_before_any_job(torchda, tmp_path, arguments
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_gpu_launcher_asks_slurm_for_one_gpu_and_notice_of_the_time_limit(torchda, tmp_path, monkeypatch, capsys):
     (tmp_path / "bin").mkdir()
     for name in ("srun", "sbatch"):

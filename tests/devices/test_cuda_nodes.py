@@ -100,6 +100,7 @@ def test_which_launchers_ask_for_a_gpu(launcher, required, tmp_path):
     assert Gpus.of(OmegaConf.create(launcher), "SlurmLauncher", 1, tmp_path).required == required
 
 
+@pytest.mark.slow
 @on_linux
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 def test_a_job_that_was_to_have_a_gpu_does_not_run_on_the_cpu(torchda, tmp_path, monkeypatch):

@@ -55,6 +55,7 @@ def assert_close(result, reference):
     assert np.abs(result.analysis_std / reference.analysis_std - 1).max() < 0.3
 
 
+@pytest.mark.slow
 @every_filter()
 def test_no_tensor_is_made_on_the_default_device_and_single_precision_is_close(name, changes, tmp_path):
     run = problem(name, changes)
@@ -64,6 +65,7 @@ def test_no_tensor_is_made_on_the_default_device_and_single_precision_is_close(n
     assert_close(run(dtype="float32"), elsewhere)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "rosenbrock", "dopri5", "crank_nicolson"])
 def test_nor_by_the_other_integrators(method):
     run = problem("etkf", {}, method=method)

@@ -64,6 +64,7 @@ def table(sensors=None, group=None, inputs=None, **columns):
     return da.read_observations(frame, sensors or {"q": da.Sensor("q", 0.2)}, "t", group=group, inputs=inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", STEPPERS)
 @pytest.mark.parametrize("name", ["enkf", pytest.param("ekf", marks=pytest.mark.slow)])
 def test_every_integrator(name, method):
@@ -142,6 +143,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     "name", ["enkf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ukf", "particle"))]
@@ -154,6 +156,7 @@ def test_every_kind_of_model(kind, name):
     assert_as_on_the_cpu(work)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["auto", "kalman", "particle", "ensemble"])
 def test_the_sampler(inner):
     kicks = {} if inner == "auto" else {"q": 0.1}
@@ -190,6 +193,7 @@ def all_laws(rows=2, censored=True):
     return da.read_observations(pd.DataFrame({"t": 0.1 * np.arange(1, rows + 1)} | columns), sensors, "t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["enkf", "ekf", "particle"])
 def test_every_noise_law(name):
     filter = configured(name, 32)
@@ -221,6 +225,7 @@ def test_the_likelihood_and_its_gradient(filter):
     assert_as_on_the_cpu(work)
 
 
+@pytest.mark.slow
 def test_the_learned_filter(tmp_path):
     def work(device):
         options = {"integrator": RK4, "device": device}
@@ -266,6 +271,7 @@ def test_a_live_filter_goes_on_from_another_device(name, first, second, tmp_path
     torch.testing.assert_close(found, expected, atol=0, rtol=0.05 if name == "enkf" and first != second else 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), [(DEVICE, "cpu"), ("cpu", DEVICE)])
 def test_the_command_names_its_device_and_resumes_on_another(first, second, torchda, tmp_path, monkeypatch, capsys):
     def interrupted(cycle, *given, advance=Cycle.advance, **named):

@@ -16,6 +16,7 @@ from torchda.algebra import cholesky
 pytestmark = [without_a_gpu, pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", ["filter=nn_enkf training.steps=20", "filter=enkf integrator=rk4"])
 def test_the_host_waits_at_most_six_times_in_a_row(arguments, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
@@ -35,12 +36,14 @@ def waits_of(run):
     return counts.waits.total()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["etkf", "ekf", "pctu", "daho", "gpc_particle"])
 def test_more_integration_steps_make_the_host_wait_no_more_often(name):
     few, many = (waits_of(problem(name, {}, step, members=32)) for step in (0.2, 0.1))
     assert 0 < many <= few
 
 
+@pytest.mark.slow
 def test_nor_do_more_training_steps():
     trainings = (da.Training(layers=(8,), steps=steps) for steps in (2, 6))
     few, many = (waits_of(problem("nn_transport", {"training": training}, 0.2, members=64)) for training in trainings)

@@ -48,6 +48,7 @@ def errors(monkeypatch, **settings):
     return np.array(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pseudo_step", [0.6, 0.3, 0.1])
 @pytest.mark.parametrize("belief", ["ensemble", "chaos"])
 @pytest.mark.parametrize("maps", ["projection", "bayesian"])
@@ -109,6 +110,7 @@ def posterior():
     return np.average(start, 1, weights), np.sqrt(np.diag(np.cov(start, aweights=weights)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*degree is too low")
 @pytest.mark.parametrize(
     "settings",

@@ -15,6 +15,7 @@ from torchda.models.systems.lorenz63 import lorenz63
 quietly = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoother", [False, True])
 @pytest.mark.parametrize("kind", [PCTU, SRPCU, PCSKF, GNPCTU])
 @pytest.mark.parametrize("process", [(0, 0, 0), (0.3, 0, 0.2)], ids=["plain", "noisy"])
@@ -26,6 +27,7 @@ def test_every_square_root_update_is_the_kalman_filter(kind, smoother, process):
     np.testing.assert_allclose(result.analysis_std[0], std, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("propagation", ["galerkin", "sparse_grid", "regression"])
 def test_the_lag_one_estimate_is_the_exact_one(propagation):
     result = run(GNPCTU(propagation=propagation), integrator=EXACT)
@@ -43,6 +45,7 @@ def forecast(filter, model, end, **options):
     return np.stack([result.forecast_mean[0, -1], result.forecast_std[0, -1]])
 
 
+@pytest.mark.slow
 @quietly
 def test_the_galerkin_forecast_converges_to_a_large_ensemble():
     states = {"x": normal(1.5, 1.0), "y": normal(-1.5, 1.0), "z": normal(25.0, 1.0)}

@@ -20,6 +20,7 @@ from problems import (
     oscillator,
     run,
     sensors,
+    slow_beyond_each_belief,
     smoothed,
     table,
 )
@@ -27,11 +28,13 @@ from problems import (
 import torchda as da
 from torchda.assimilation.cycle import Cycle
 
-pytestmark = pytest.mark.parametrize("name", [name for name in FILTERS if name != "gpc_particle"])
+TRACKING = [name for name in FILTERS if name != "gpc_particle"]
+every_filter = pytest.mark.parametrize("name", slow_beyond_each_belief(TRACKING))
 WHOLE_RECORD = ("esmda", "smc")
 quietly = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 
 
+@pytest.mark.parametrize("name", TRACKING)
 def test_gaps_and_irregular_times_give_the_exact_posterior(name):
     result = run(configured(name, 4000), runs=2)
     mean, std = smoothed() if name in WHOLE_RECORD else kalman(values=VALUES * np.nan if name == "free" else VALUES)[:2]
@@ -41,6 +44,7 @@ def test_gaps_and_irregular_times_give_the_exact_posterior(name):
     assert np.abs(result.analysis_std / std - 1).max() < (0.6 if name == "denkf" else 0.1)
 
 
+@every_filter
 def test_units_twelve_orders_apart_change_nothing(name):
     units = np.array([2.0**20, 2.0**-20, 2.0**-10])
     plain = run(configured(name, 200))
@@ -49,6 +53,7 @@ def test_units_twelve_orders_apart_change_nothing(name):
         np.testing.assert_allclose(scaled[quantity] / units, plain[quantity], rtol=1e-6, atol=1e-8)
 
 
+@every_filter
 def test_an_interrupted_run_resumes_to_the_same_numbers(name, tmp_path, monkeypatch):
     number = (signal.SIGINT, signal.SIGTERM)[FILTERS.index(name) % 2]  # The loop takes the signal, and no filter.
     filter, model, armed, advance = configured(name, 100), oscillator(), [True], Cycle.advance
@@ -72,6 +77,7 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(name, tmp_path, monkeypa
     xr.testing.assert_identical(resumed, run(filter, model, twin, forecast_to=4.5))
 
 
+@every_filter
 def test_live_steps_agree_exactly_with_the_whole_record(name, tmp_path):
     filter = configured(name, 100)
     if name in WHOLE_RECORD:
@@ -91,6 +97,7 @@ def test_live_steps_agree_exactly_with_the_whole_record(name, tmp_path):
 
 
 @quietly
+@every_filter
 def test_an_exact_sensor_pins_its_state(name):
     observations = table(TIMES[:2], VALUES[:2], noise=[0.0, NOISE[1]])
     if name == "smc":
@@ -104,6 +111,7 @@ def test_an_exact_sensor_pins_its_state(name):
 
 
 @quietly
+@every_filter
 def test_more_sensors_than_members_and_constant_ones(name):
     if name == "smc":
         pytest.skip("it refuses exact sensors")
@@ -117,6 +125,7 @@ def test_more_sensors_than_members_and_constant_ones(name):
 
 
 @quietly
+@every_filter
 def test_a_lost_run_does_not_touch_the_others(name):
     twin = da.simulate(oscillator(), sensors(), TIMES, runs=3, integrator=RK4)
     spoilt = twin.values.clone()

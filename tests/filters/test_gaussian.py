@@ -137,6 +137,7 @@ def test_gradients_of_the_likelihood_are_its_finite_differences(kind, damping):
     np.testing.assert_allclose(settings.grad, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrator", [None, da.Integrator("rk4", 0.05)], ids=["adaptive", "fixed"])
 def test_gradients_to_noise_levels_are_those_of_the_exact_likelihood(integrator):
     def exact(levels):
@@ -149,6 +150,7 @@ def test_gradients_to_noise_levels_are_those_of_the_exact_likelihood(integrator)
     np.testing.assert_allclose(levels.grad, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_example_recovers_both_noise_levels():
     found = runpy.run_path(str(ROOT / "examples" / "fit_noise.py"))["logarithms"].exp().tolist()
     assert found == pytest.approx([0.5, 0.3], rel=0.15)

@@ -127,6 +127,7 @@ def test_each_source_of_spread_gives_its_kalman_update(proposal, settings, varia
     np.testing.assert_allclose(result.analysis_coefficients[0, 0, :, 0], exact, atol=0.03)
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(("algorithm", "states", "degree"), [("direct", 24, 1), ("collocation", 2, 11)])
 def test_componentwise_weights_reach_the_posterior_where_one_weight_collapses(algorithm, states, degree):
@@ -192,6 +193,7 @@ def test_a_nonlinear_forecast_goes_on_from_the_corrected_coefficients(settings, 
     assert np.abs(last.free_coefficients - exact).max() > 0.03
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_papers_algorithm_beats_no_update_on_its_heat_problem(seed):

@@ -7,7 +7,19 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from problems import FILTERS, RK4, TIMES, VALUES, configured, normal, oscillator, run, sensors, table
+from problems import (
+    FILTERS,
+    RK4,
+    TIMES,
+    VALUES,
+    configured,
+    normal,
+    oscillator,
+    run,
+    sensors,
+    slow_beyond_each_belief,
+    table,
+)
 from scipy.stats import norm
 from second_device import DEVICE, second_device
 
@@ -65,7 +77,7 @@ def test_the_evidence_is_the_slope_and_information_of_the_likelihood():
     np.testing.assert_allclose(information, np.average(expected**2, weights=np.exp(likelihood(0))), rtol=0.03)
 
 
-@pytest.mark.parametrize("name", SHIFTING)
+@pytest.mark.parametrize("name", slow_beyond_each_belief(SHIFTING))
 def test_every_filter_relaxes_and_adapts(name):
     first, once = table(TIMES[:1], VALUES[:1] + [0, 2.5]), {"max_iterations": 1} if name == "esmda" else {}
     prior = run(configured("free", 60), None, first).analysis_std
@@ -97,6 +109,7 @@ def test_a_users_own_relaxation_stays_theirs():
     xr.testing.assert_allclose(run(Own(30)), run(da.filters.ETKF(30)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["etkf", "enks", "ienks"])
 def test_what_was_learnt_goes_through_a_saved_state(name, tmp_path):
     filter, path = configured(name, 30, inflation="adaptive"), tmp_path / "live.npz"
@@ -120,6 +133,7 @@ def test_groups_that_take_turns_keep_their_own(tmp_path):
     assert stored["group0.belief.inflation_share"] > 0.2 and "group1.belief.inflation_share" not in stored
 
 
+@pytest.mark.slow
 def test_it_holds_a_filter_that_is_lost_without_it_and_finds_more_for_a_wrong_model():
     observations, filter = twin(300), da.filters.LETKF(6, radius=3.0, inflation="adaptive")
     right, wrong, without = (
@@ -156,6 +170,7 @@ def test_a_misfit_never_widens_a_parameter_nor_breaks_a_conserved_total():
     np.testing.assert_allclose(result.posterior_samples.sel(variable=["b", "c"]).sum("variable"), 10, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_constant_is_still_learnt_ever_better():
     model, rows = da.Model(lambda t, x, p: {"q": 0.0}, {"q": normal(0.0, 1.0)}), 400
     observations = da.simulate(model, {"y": da.Sensor("q", 1.0)}, 0.1 * np.arange(rows), runs=20, integrator=RK4)

@@ -29,6 +29,7 @@ def test_square_roots_equal_the_kalman_filter_of_their_own_prior(name, rotate):
     np.testing.assert_allclose(result.analysis_std[0], std, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["enks", "ienks"])
 def test_a_long_lag_gives_the_exact_smoother(name):
     result = run(configured(name, 6, lag=20), integrator=FINE)
@@ -92,6 +93,7 @@ def test_inflation_scales_the_spread_alone():
     np.testing.assert_allclose(inflated.analysis_mean, plain.analysis_mean)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.data(), st.sampled_from(["etkf", "denkf", "enkf_n", "letkf"]), st.integers(3, 9), st.integers(1, 7))
 def test_order_and_units_of_sensors_do_not_matter(data, name, members, count):
@@ -148,6 +150,7 @@ def test_letkf_equals_a_kalman_update_at_each_site():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, members", [("letkf", 12), ("enkf_n", 24), ("nn_local", 60)])
 def test_lorenz96_is_tracked_and_its_forcing_found(name, members):
     model, step = ring(20, normal(7.0, 1.0)), da.Integrator("rk4", 0.05, fused=True)

@@ -18,6 +18,7 @@ def two_slopes(t, x, p):
     return torch.where(p.k > 0, 10 * (p.k - 5), p.k + 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("idle", "dtype"), [(1, "float64"), (1, "float32"), (40, "float64")])
 def test_a_narrow_mode_keeps_its_mass_however_many_other_variables_there_are(idle, dtype):
     grid = torch.linspace(-10, 10, 40_001, dtype=torch.float64)
@@ -83,6 +84,7 @@ def test_correlated_constants_keep_their_spread_over_many_rows():
     assert (last.analysis_mean.values[:, 1:] - mean) / std == pytest.approx(0.0, abs=0.5)
 
 
+@pytest.mark.slow
 @needs_shared
 def test_perelsons_plateau_does_not_take_the_mode():
     def hiv(t, x, p):

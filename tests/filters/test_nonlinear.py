@@ -110,6 +110,7 @@ def test_collapsed_particles_give_a_warning():
         one_update(da.filters.ParticleFilter(50), "q", 1e-3, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nn_enkf", "nn_transport", "nn_local"])
 def test_a_ruined_network_falls_back_to_the_linear_map(name):
     ruinous = replace(QUICK, optimizer="sgd", learning_rate=1e6, keep_best=False, warm_start=True)

@@ -17,6 +17,7 @@ def estimates(torchda, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "filter, beta, gamma", [("nn_enkf", 0.12, 0.02), ("nn_transport", 0.04, 0.01), ("esmda", 0.03, 0.01)]
 )
@@ -26,6 +27,7 @@ def test_school_flu(estimates, filter, beta, gamma):
     assert found["gamma"]["mean"] == pytest.approx(FLU["gamma"][0], abs=gamma)
 
 
+@pytest.mark.slow
 def test_lynx_hare(estimates):
     found = estimates("experiment=lynx_hare", "filter=nn_enkf")
     for name, (mean, std) in LYNX.items():

@@ -19,6 +19,7 @@ def updated(filter, model, sensors, **values):
     return run(filter, model, da.read_observations(frame, sensors)).isel(run=0, time=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [HOPUF, HOPUFG])
 @pytest.mark.parametrize(
     ("order", "expected"), [(1, [0.98182]), (3, [0.94837, 0.14648]), (5, [0.91890, 0.44121, -0.50674])]

@@ -26,6 +26,7 @@ def test_gram_schmidt_is_qr_and_drops_a_dependent_column():
     assert not found[..., 4].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("orthogonal", "trajectories"), [(True, 100), (False, 100), (False, 56)])
 def test_after_four_days_it_is_ten_times_as_accurate_as_any_fit_in_the_fixed_basis(orthogonal, trajectories):
     model, basis = da.Model(lorenz84, dict.fromkeys("xyz", normal(0.0, 1.0)), CONSTANTS), basis_of((HERMITE,) * 3, 4)

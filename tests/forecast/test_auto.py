@@ -50,6 +50,7 @@ def test_robertson_has_its_published_values(method, fused):
     np.testing.assert_allclose(moved[0], [0.7158270687, 9.185534765e-6, 0.2841637457], rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["enkf", "particle", "ekf", "ukf", "pctu", "daho"])
 def test_each_kind_of_filter_takes_it_with_default_settings(name):
     model = da.Model(robertson, {"a": normal(1.0, 1e-6), "b": 0.0, "c": 0.0})
@@ -177,6 +178,7 @@ def friction(t, x, p):
     return {"speed": 0.5 * torch.sin(t) - torch.sign(x.speed), "place": x.speed}
 
 
+@pytest.mark.slow
 @both_paths
 @both_methods
 def test_a_full_tank_overflows_without_crawling(method, fused):
@@ -223,6 +225,7 @@ def test_one_wild_member_is_solved_like_the_others_in_any_unit(unit, fused):
     np.testing.assert_allclose(moved[:, 1] / unit, 100 * ka / (ka - 0.2) * (np.exp(-0.4) - np.exp(-2 * ka)), rtol=3e-6)
 
 
+@pytest.mark.slow
 @both_paths
 @both_methods
 def test_members_that_blow_up_fail_alone(method, fused):
@@ -263,6 +266,7 @@ FUNCTIONS = [  # Of torch or NumPy, and a vector.
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=12, phases=[Phase.generate])
 @given(
     st.lists(st.sampled_from(FUNCTIONS), min_size=2, max_size=2),
@@ -343,6 +347,7 @@ def test_and_the_gaussian_filters_its_covariance(name, fused):
     np.testing.assert_allclose(result.forecast_std[0, 0], spreads(1e5, 1.0), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "step"), [("auto", None), ("rosenbrock", None), ("rk4", 0.05)])
 def test_the_extended_filter_is_compiled_for_any_traced_model_and_agrees_with_torch(method, step):
     def rhs(t, x, p):
@@ -441,6 +446,7 @@ def test_a_live_run_follows_what_its_right_hand_side_has_captured():
     assert live.step(24.0, {"a": 30.0}).mean.item() == pytest.approx(dosed(7.3), rel=3e-6)
 
 
+@pytest.mark.slow
 @needs_shared
 def test_the_benchmark_finds_the_published_likelihood_of_boehms_model(monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")

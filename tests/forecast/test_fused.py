@@ -142,6 +142,7 @@ def test_threads_blocks_weights_and_noise(monkeypatch):
     assert torch.equal(alone, both_ways(decay(process_noise={"x": 0.3}), **arguments)[0])
 
 
+@pytest.mark.slow
 def test_an_edited_model_meets_no_stale_kernel(tmp_path):
     script, cache = tmp_path / "edited.py", tmp_path / "cache"
 

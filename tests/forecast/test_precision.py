@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from problems import FILTERS, configured, normal
+from problems import EACH_BELIEF, configured, normal
 from scipy.linalg import expm
 
 import torchda as da
@@ -41,6 +41,7 @@ def forecast(model, method, start, span, dtype, inputs=()):
     return moved[0, 0].detach().numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("wave", WAVES)
 def test_a_forecast_in_single_precision_sees_unix_time(wave, method):
@@ -56,8 +57,8 @@ def test_so_does_a_linear_input(method):
     assert forecast(model, method, EPOCH, 2.0, torch.float32, (1.0,)) == pytest.approx(2.0, abs=tolerance)
 
 
-@pytest.mark.parametrize("name", [name for name in FILTERS if name != "gpc_particle"])
-def test_and_every_filter_with_its_sensors(name):
+@pytest.mark.parametrize("name", EACH_BELIEF)
+def test_and_each_kind_of_belief_with_its_sensors(name):
     model = da.Model(WAVES["number"], {"v": normal(0.0, 0.01)})
     sensors = {"y": da.Sensor(lambda t, x, p: x.v + (t - EPOCH), 0.1, position=0.0)}
     table = da.read_observations(pd.DataFrame({"t": [EPOCH + 2], "y": [math.sin(2) + 2]}), sensors)
@@ -89,6 +90,7 @@ def linear(product, spread=None):
     return da.Model(lambda t, x, p: {"v": PRODUCTS[product](x.v)}, {"v": start})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("product", PRODUCTS)
 def test_captured_and_new_tensors_follow_the_members(product, dtype):
@@ -99,6 +101,7 @@ def test_captured_and_new_tensors_follow_the_members(product, dtype):
     assert (rates.shape, rates.device, rates.dtype) == (hollow.shape, hollow.device, dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", ["etkf", "ekf", "ukf", "pctu"])
 @pytest.mark.parametrize("product", ["float64", "numpy", "made", "module"])

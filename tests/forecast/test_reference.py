@@ -58,6 +58,7 @@ def test_a_stiff_model_gets_advice():
         forecast(model, da.Integrator("dopri5", max_steps=200), torch.ones(1, 3, 1).double(), 1.0)
 
 
+@pytest.mark.slow
 def test_process_noise_is_fed_in_finely_enough_for_a_fast_model():
     model = da.Model(lambda t, x, p: {"x": -30 * x.x}, {"x": 0.0}, process_noise={"x": 2.0})
     values, _ = forecast(model, da.Integrator("dopri5"), torch.zeros(1, 20_000, 1).double(), 1.0)

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from problems import FILTERS, configured, normal
+from problems import EACH_BELIEF, configured, normal
 
 import torchda as da
 from torchda.forecast.steppers import Stepper
@@ -21,8 +21,8 @@ class Heun(Stepper):
             yield states
 
 
-@pytest.mark.parametrize("name", FILTERS)
-def test_every_filter_takes_its_steps(name):
+@pytest.mark.parametrize("name", [*EACH_BELIEF, "gpc_particle"])
+def test_each_kind_of_belief_takes_its_steps(name):
     """Two steps multiply by (1 − h + h²/2)², which is 6% off the exact decay."""
     model, steps = da.Model(lambda t, x, p: {"x": -x.x}, {"x": normal(1.0, 1e-3)}), da.Integrator(Heun, 0.5)
     sensors = {"x": da.Sensor("x", 1.0)}

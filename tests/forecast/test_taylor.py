@@ -33,6 +33,7 @@ def by_daceypy(centre, indices, steps):
     return [[component.getCoefficient(row) for component in x] for row in indices.tolist()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("integrator", "steps", "tolerance"),
     [

@@ -94,6 +94,7 @@ def test_each_operation_is_torchs_also_at_zero_infinity_and_nan():
     torch.testing.assert_close(found, expected, rtol=1e-14, atol=0, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rk4", "auto"])
 @pytest.mark.parametrize("name", [name for name in choices("model") if name not in COARSE])  # Too large for it.
 def test_built_in_models_agree(name, method):
@@ -103,6 +104,7 @@ def test_built_in_models_agree(name, method):
     assert method != "rk4" or name == "heat" or torch.equal(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
 @settings(max_examples=4, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(first=EXPRESSIONS, second=EXPRESSIONS, third=EXPRESSIONS)
@@ -157,6 +159,7 @@ def spike(**options):
     return da.Model(lambda t, x, p: {"x": torch.exp(-(((t - 0.73) / 0.01) ** 2))}, {"x": 1.0}, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("breakpoints, longest", [([0.7, 0.73, 0.76], None), ([], 0.04)])
 def test_breakpoints_or_a_longest_step_find_a_spike(breakpoints, longest):
     model, integrator = spike(breakpoints=breakpoints), da.Integrator("dopri5", 1.0, rtol=1e-5, max_step=longest)
@@ -194,6 +197,7 @@ def test_a_stiff_member_goes_to_torch_and_the_others_stay():
     assert torch.equal(found[..., 1], values[..., 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "dopri5"])
 def test_a_member_that_fails_does_so_alone_and_if_all_run_out_of_steps_the_error_says_so(method):
     model = da.Model(lambda t, x, p: {"x": p.k.sqrt() * torch.cos(p.k * t)}, {"x": 1.0}, {"k": normal(1.0, 0.1)})
@@ -205,6 +209,7 @@ def test_a_member_that_fails_does_so_alone_and_if_all_run_out_of_steps_the_error
         forecast(model, da.Integrator(method, 1.0, max_steps=3), values[:, 3:4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, method", [("EKF", "rk4"), ("EKF", "auto"), ("UKF", "rk4")])
 def test_gaussian_filters_with_process_noise_agree_with_the_cpu(name, method):
     model, rows = oscillator(process_noise={"b": 0.3}), table(np.array([0.2]), np.array([[1.2, 0.1]]))
@@ -294,6 +299,7 @@ def test_and_if_the_kernel_is_faulty(method, right, wrong, reason, monkeypatch):
         on_device(decay(), da.Integrator(method, 0.1, fused=True))
 
 
+@pytest.mark.slow
 def test_the_benchmark_compares_the_kernels(monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     importlib.import_module("gpu").kernels(DEVICE, torch.float64, quick=True)

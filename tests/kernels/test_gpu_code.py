@@ -65,6 +65,7 @@ def compile_all():
             print(binary.name, target, binary.asm["cubin"][:4] == b"\x7fELF", "convert_layout" in binary.asm["ttgir"])
 
 
+@pytest.mark.slow
 def test_each_kernel_and_operation_compiles_once_for_sm_80_and_sm_90(tmp_path):
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     environment |= {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), "TRITON_CACHE_DIR": str(tmp_path)}

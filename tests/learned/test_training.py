@@ -26,6 +26,7 @@ def scores(model, twin, filter, **options):
     return {name: entry["mean"] for name, entry in summary["scores"].items()}
 
 
+@pytest.mark.slow
 def test_ten_members_come_closer_to_the_kalman_filter_than_the_etkf_with_ten():
     times = 0.5 * np.arange(1, 7)
     trained = da.train_filter(oscillator(), sensors(), **BRIEF | {"cycles": 6, "steps": 150, "missing": 0.2})
@@ -43,6 +44,7 @@ def test_ten_members_come_closer_to_the_kalman_filter_than_the_etkf_with_ten():
     np.testing.assert_allclose(learned.analysis_std.mean("run"), std, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_on_a_ring_it_soon_beats_the_letkf_and_serves_other_sizes():
     build = composed("experiment=learned_lorenz96", "model.size=20", "observations.count=100", "runs=8")
     model, integrator = build.model(), replace(build.integrator(), fused=True)
@@ -55,6 +57,7 @@ def test_on_a_ring_it_soon_beats_the_letkf_and_serves_other_sizes():
         assert 0.8 < learned["coverage_90"] < 0.98
 
 
+@pytest.mark.slow
 def test_forecasts_that_chaos_has_folded_do_not_wreck_it():
     build = composed("model=lorenz63")
     model = build.model()
@@ -63,6 +66,7 @@ def test_forecasts_that_chaos_has_folded_do_not_wreck_it():
     assert report["learned"]["relative_error"] < 1.05 * report["linear"]["relative_error"]
 
 
+@pytest.mark.slow
 def test_it_learns_a_noise_level_which_no_linear_filter_can():
     model = da.Model(lambda t, x, p: {"q": x.q}, {"q": normal(0.0, 0.01)}, {"level": Uniform(0.5, 3.0)}, time_step=1.0)
     sensor = {name: da.Sensor("q", da.noise.Gaussian("level")) for name in "abcd"}
@@ -82,6 +86,7 @@ class Spreading(torch.nn.Module):
         return {"field": torch.nn.functional.conv2d(x.field[None], self.kernel, padding=1)[0]}
 
 
+@pytest.mark.slow
 def test_a_torch_module_on_a_grid_is_trained_for_and_left_as_it_was():
     module, sensor = Spreading(), {"field": da.Sensor("field[::2,::2]", 0.3)}
     model = da.Model(module, {"field": normal(np.zeros((5, 5)), 1.0)}, time_step=1.0, process_noise={"field": 0.3})
@@ -91,6 +96,7 @@ def test_a_torch_module_on_a_grid_is_trained_for_and_left_as_it_was():
     assert module.kernel.grad is None and (module.kernel == 0.1).all()
 
 
+@pytest.mark.slow
 def test_it_repeats_by_its_seed_and_leaves_no_trace(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     before = torch.get_rng_state()
@@ -113,6 +119,7 @@ def test_a_time_that_is_used_up_gives_the_kalman_update_and_says_so():
         assert da.train_filter(oscillator(), sensors(), **options).report["steps"] == 0
 
 
+@pytest.mark.slow
 def test_tensorboard_has_the_loss_and_both_validations(tmp_path):
     report = da.train_filter(oscillator(), sensors(), **BRIEF | {"steps": 20}, tensorboard=tmp_path).report
     events = {run: EventAccumulator(str(tmp_path / run)).Reload() for run in ("learned", "linear")}
@@ -167,6 +174,7 @@ def test_validation_shrinks_to_a_quarter_of_the_time_if_a_cycle_takes_a_second(m
     assert (fitted.cycles, len(fitted.episodes)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 @pytest.mark.parametrize("experiment", [name for name in choices("experiment") if not name.startswith(("gpc_", "qg"))])
 def test_it_trains_and_runs_on_every_experiment_of_one_trajectory_with_fixed_sensors(experiment):
@@ -195,6 +203,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 @pytest.mark.parametrize("law, fused", [(law, False) for law in LAWS] + [("logarithm", True)])
 def test_gradients_pass_every_noise_law_and_a_model_with_much_in_it(law, fused):

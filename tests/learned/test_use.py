@@ -139,12 +139,14 @@ def test_a_limit_moves_the_estimate_to_its_side(trained):
     assert below.analysis_mean[0, 1, 0] < below.forecast_mean[0, 1, 0] < above.analysis_mean[0, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("members", [20, 200])
 def test_records_like_the_training_get_no_warning(trained, members):
     assert not run(replace(trained, members=members), twin(0.5 * np.arange(1, 301), runs=30)).summary()["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change, message",
     [(lambda values: 2 * values, "innovations are larger"), (lambda values: values + 30, "far outside")],

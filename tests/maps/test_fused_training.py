@@ -81,6 +81,7 @@ def test_a_run_depends_neither_on_threads_nor_on_a_lost_run(monkeypatch):
         assert torch.equal(shared.weights()[1:], alone.weights()[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nn_enkf", "nn_transport", "nn_local"])
 @pytest.mark.parametrize("changes", [{"warm_start": True, "held_out": 0}, {"patience": 2}])
 def test_a_filter_gives_the_same_estimates_on_both_paths(name, changes):

@@ -124,7 +124,7 @@ def test_a_warm_start_is_saved_and_goes_on_to_the_same_numbers(tmp_path):
         return plain(inputs, outputs)
 
     edited.__name__ = "noisy"
-    with pytest.raises(da.StorageError, match="warm start has"):
+    with pytest.raises(da.StorageError, match="its network: number of weights"):
         live(network=edited).load(path).step(1.0, {"a": 0.5})
 
 
@@ -217,6 +217,7 @@ make, mark = nn.Linear, Mark()
 """
 
 
+@pytest.mark.slow
 def test_a_config_names_both_by_file(torchda, tmp_path, capsys):
     (tmp_path / "own.py").write_text(OWN)
     job = "model=lorenz63 filter=nn_enkf filter.members=64 observations.count=2 training.steps=2 hydra.run.dir=out"

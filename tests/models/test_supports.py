@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from problems import FILTERS, SHARED, configured, needs_shared, normal, run
+from problems import FILTERS, SHARED, configured, needs_shared, normal, run, slow_beyond_each_belief
 from scipy import stats
 from torch import distributions as laws
 from torch.distributions import AffineTransform, Beta, Dirichlet, Gamma, TransformedDistribution, Uniform
@@ -36,7 +36,7 @@ def posterior(filter, model, measures, readings, noise):
 
 
 @quietly
-@pytest.mark.parametrize("name", UPDATING)
+@pytest.mark.parametrize("name", slow_beyond_each_belief(UPDATING))
 def test_shares_stay_positive_and_sum_to_one(name):
     first = np.linspace(0, 1, 2001)
     density = (1 - first) * stats.norm.pdf(first, 0.95, 0.05 / 3**0.5)
@@ -51,7 +51,7 @@ def test_shares_stay_positive_and_sum_to_one(name):
 
 
 @quietly
-@pytest.mark.parametrize("name", UPDATING)
+@pytest.mark.parametrize("name", slow_beyond_each_belief(UPDATING))
 def test_a_posterior_at_a_wall_is_the_truncated_one(name):
     mean, std, samples = posterior(configured(name, 2000), constant(Uniform(1.0, 2.0)), "k", [0.9, 1.05, 0.95], 0.1)
     centre, width = np.mean([0.9, 1.05, 0.95]), 0.1 / 3**0.5

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from problems import FILTERS, configured, normal
+from problems import EACH_BELIEF, FILTERS, configured, normal, slow_beyond_each_belief
 from scipy.interpolate import interp1d
 from torch.distributions import Beta
 
@@ -12,7 +12,7 @@ import torchda as da
 
 TRACKING = [name for name in FILTERS if name != "gpc_particle"]
 WITHOUT_NOISE = {"bgnmk", "esmda", "ienks", "var4d"}
-every_filter = pytest.mark.parametrize("name", TRACKING)
+each_belief = pytest.mark.parametrize("name", EACH_BELIEF)
 pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge", "error:.*blew up")
 
 
@@ -32,14 +32,14 @@ def decay(t, x, p):
     return {"x": -0.5 * x.x, "new": 0.5 * x.x}
 
 
-@every_filter
+@each_belief
 def test_a_counter_goes_back_after_each_row(name):
     model = da.Model(decay, {"x": normal(100.0, 1e-4), "new": 0.0}, counters=["new"])
     result = unmeasured(name, model, [1.0, 2.0, 2.0, 3.0], "new")
     np.testing.assert_allclose(at(result, "new"), [39.347, 23.865, 14.475], atol=2e-3)
 
 
-@every_filter
+@each_belief
 def test_a_counter_with_a_period_goes_back_between_rows_and_after_one_on_it(name):
     model = da.Model(decay, {"x": normal(100.0, 1e-4), "new": 0.0}, counters={"new": 0.7})
     times, last_reset = np.array([0.3, 0.7, 1.0, 0.7 * 3, 3.0]), np.array([0, 0, 0.7, 1.4, 2.8])
@@ -47,7 +47,7 @@ def test_a_counter_with_a_period_goes_back_between_rows_and_after_one_on_it(name
     np.testing.assert_allclose(at(unmeasured(name, model, times, "new"), "new"), expected, atol=2e-3)
 
 
-@every_filter
+@each_belief
 def test_a_bolus_enters_after_the_measurement_of_its_row(name):
     model = da.Model(lambda t, x, p: {"a": -0.1 * x.a}, {"a": normal(0.0, 1e-5)})
     inputs = {"dose": da.Input(adds_to="a")}
@@ -55,14 +55,16 @@ def test_a_bolus_enters_after_the_measurement_of_its_row(name):
     np.testing.assert_allclose(at(result, "a"), [0.0, 100 * np.exp(-0.47), 18.825], atol=1e-3)
 
 
-@every_filter
+@each_belief
 def test_a_map_takes_whole_steps(name):
     model = da.Model(lambda t, x, p: {"v": 0.75 * x.v, "s": x.s + t}, {"v": normal(4.0, 1e-6), "s": 0.0}, time_step=1.0)
     result = unmeasured(name, model, [1.0, 3.0], "v")
     np.testing.assert_allclose(result.analysis_mean[-1], [1.6875, 0 + 1 + 2], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", [name for name in TRACKING if name not in WITHOUT_NOISE | {"free"}])
+@pytest.mark.parametrize(
+    "name", slow_beyond_each_belief(name for name in TRACKING if name not in WITHOUT_NOISE | {"free"})
+)
 def test_a_noisy_map_gives_the_kalman_filter(name):
     steps, values = np.array([1, 2, 5, 6]), [0.9, 0.1, -0.6, 0.2]
     mean, variance, done = 1.0, 1.0, 0
@@ -99,7 +101,7 @@ def test_a_map_is_forecast_on_its_own_steps():
     assert result.time[-1] == 12
 
 
-@pytest.mark.parametrize("name", [name for name in TRACKING if name not in WITHOUT_NOISE])
+@pytest.mark.parametrize("name", slow_beyond_each_belief(name for name in TRACKING if name not in WITHOUT_NOISE))
 def test_noise_that_scales_is_read_as_ito_does(name):
     model = da.Model(lambda t, x, p: {"n": 0 * x.n}, {"n": 100.0}, process_noise={"n": lambda t, x, p: 0.2 * x.n})
     for times in ([5.0], [1.0, 2.0, 5.0]):
@@ -108,6 +110,7 @@ def test_noise_that_scales_is_read_as_ito_does(name):
         assert at(result, "n", "analysis_std") == pytest.approx(47.05, rel=0.005 if name in ("ekf", "ukf") else 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["enkf", "ekf", "ukf"])
 @pytest.mark.parametrize("rate", [0.3, 300.0])
 def test_noise_that_is_a_function_has_the_stationary_spread_of_a_slow_or_stiff_state(name, rate):
@@ -117,7 +120,7 @@ def test_noise_that_is_a_function_has_the_stationary_spread_of_a_slow_or_stiff_s
     assert at(result, "v", "analysis_std")[-1] == pytest.approx(2 / np.sqrt(2 * rate), rel=0.05)
 
 
-@every_filter
+@each_belief
 def test_starts_that_follow_from_a_parameter_keep_their_sum(name):
     states = {"a": lambda p: 7.7 * p.share, "b": lambda p: 7.7 * (1 - p.share)}
     model = da.Model(lambda t, x, p: {"a": -x.a, "b": x.a}, states, {"share": Beta(10.0, 10.0)})
@@ -177,6 +180,7 @@ class Scaled(torch.nn.Module):
         return {"a": a, "b": b}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["etkf", "ekf", "ukf", "gn_pctu"])
 @pytest.mark.parametrize("wrap", [lambda linear: linear, Scaled])
 @pytest.mark.parametrize("time_step", [None, 0.5])
@@ -194,6 +198,7 @@ def test_a_module_in_single_precision_is_the_same_model_as_its_formula(name, wra
     assert linear.weight.dtype == torch.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detached", [False, True])
 @pytest.mark.parametrize("noise", [{}, {"h": 0.1}])
 def test_the_ekf_takes_differences_of_a_function_that_goes_through_scipy(detached, noise):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from problems import FILTERS, configured, normal
+from problems import FILTERS, configured, normal, slow_beyond_each_belief
 from scipy.stats import multivariate_normal
 
 import torchda as da
@@ -55,13 +55,14 @@ def assert_near(found, exact, closeness):
     assert abs(found[0] - exact[0]) < closeness * exact[1] and abs(found[1] / exact[1] - 1) < closeness, (found, exact)
 
 
-@pytest.mark.parametrize("name", TRACKING)
+@pytest.mark.parametrize("name", slow_beyond_each_belief(TRACKING))
 def test_subjects_share_their_gain(name):
     gain = da.assimilate(SHARED, subjects(), configured(name, 4000)).summary()["parameters"]["gain"]
     closeness = 1e-3 if name in EXACT else 0.7 if name == "denkf" else 0.15
     assert_near((gain["mean"], gain["std"]), (0.4864, 0.1876), closeness)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ukf", "etkf", "esmda", "particle", "pctu"])
 def test_each_subjects_own_variables_are_given_all_subjects(name):
     result = da.assimilate(MIXED, subjects(), configured(name, 20000))
@@ -107,6 +108,7 @@ def test_each_subject_has_its_own_doses_and_its_own_times_in_the_result(tmp_path
     assert "".join(stored.row_group.values) == "AABABCBCC"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "pctu", "etkf", "ienks", "particle"])
 def test_live_subjects_may_take_turns_across_a_save(name, tmp_path):
     def assimilator():
@@ -128,6 +130,7 @@ def test_live_subjects_may_take_turns_across_a_save(name, tmp_path):
         live.step(5.0, {"w": 13.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["enkf", "esmda", "ukf", "particle"])
 @pytest.mark.parametrize("runs_at_once", [None, 2])
 def test_a_run_that_is_stopped_within_a_group_resumes_to_the_same_numbers(name, runs_at_once, tmp_path, monkeypatch):
@@ -159,6 +162,7 @@ def test_a_new_run_does_not_take_up_the_later_groups_of_an_old_one(tmp_path):
     xr.testing.assert_equal(again.to_xarray(), da.assimilate(SHARED, subjects(table), da.filters.EKF()).to_xarray())
 
 
+@pytest.mark.slow
 def test_a_twin_of_groups_shares_one_truth_and_is_calibrated():
     twin = da.simulate(MIXED, SENSORS, [1.0, 2.0], groups=["x", "y", "z"], runs=300)
     result = da.assimilate(MIXED, twin, da.filters.EKF())

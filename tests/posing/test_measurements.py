@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from problems import FILTERS, configured, normal
+from problems import FILTERS, configured, normal, slow_beyond_each_belief
 from scipy import stats
 from torch.distributions import Beta, LogNormal, Uniform
 
@@ -12,7 +12,7 @@ import torchda as da
 
 TRACKING = [name for name in FILTERS if name not in ("gpc_particle", "free")]
 NONLINEAR = ["lnetf", "nn_enkf", "nn_local", "nn_pce", "nn_transport", "particle", "poly_enkf", "smc"]
-every_filter = pytest.mark.parametrize("name", TRACKING)
+every_filter = pytest.mark.parametrize("name", slow_beyond_each_belief(TRACKING))
 
 
 def still(t, x, p):
@@ -149,6 +149,7 @@ SCATTERED = 3 + 0.4 * np.random.default_rng(0).normal(size=12)
 UNKNOWN_NOISE = da.Model(still, {"v": normal(2.5, 1.0)}, {"size": LogNormal(0.0, 1.0)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_a_nonlinear_filter_learns_a_noise_level(name):
     mean, size = np.meshgrid(np.linspace(1, 5, 300), np.exp(np.linspace(-3, 2, 300)))
@@ -159,6 +160,7 @@ def test_a_nonlinear_filter_learns_a_noise_level(name):
     assert_near(found, exact, *((0.15, 0.15) if name in ("particle", "smc") else (1.5, 1.0)))  # The prior is 17 away.
 
 
+@pytest.mark.slow
 def test_nn_transport_gathers_small_gains_on_a_noise_level_over_a_long_record():
     """One row says little of the level, so the network beats the linear fit only narrowly. It must still be used."""
     values, size = np.random.default_rng(0).normal(0.0, 1.0, 60), np.exp(np.linspace(-3, 3, 2000))
@@ -171,7 +173,7 @@ def test_nn_transport_gathers_small_gains_on_a_noise_level_over_a_long_record():
     assert_near(found, exact, 1.0, 0.3)
 
 
-@pytest.mark.parametrize("name", [name for name in TRACKING if name not in NONLINEAR])
+@pytest.mark.parametrize("name", slow_beyond_each_belief(name for name in TRACKING if name not in NONLINEAR))
 def test_a_linear_filter_refuses_to_learn_a_noise_level(name):
     observations = rows({"v": da.Sensor("v", lambda t, x, p: 2 * p.size)}, v=SCATTERED)
     with pytest.raises(da.InputError, match="cannot learn 'size'.*Use smc, particle"):

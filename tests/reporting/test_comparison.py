@@ -78,6 +78,7 @@ class Page(HTMLParser):
         self.text.append(data)
 
 
+@pytest.mark.slow
 def test_a_real_sweep_is_labelled_paired_and_counted(tmp_path, capsys, monkeypatch, without_charts):
     small = "runs=3", "observations.count=2", "observations.interval=0.05", "burn_in=0", "integrator.fused=false"
     arguments = "-m", "filter=enkf", "model.members=8,16", *small, "hydra.sweep.dir=sweep"
@@ -111,6 +112,7 @@ def test_differences_are_those_of_a_paired_t_test_on_the_shared_sound_runs(tmp_p
     assert re.search("5 of 6.*1 of 9 runs failed.*it blew up", capsys.readouterr().out, re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "reason"),
     [

@@ -25,6 +25,7 @@ def cells(folder):
     return [{e.folder.name: row for e, row in own.rows} for own in evidence_tables(compare(find([folder])))]
 
 
+@pytest.mark.slow
 def test_models_are_ranked_on_the_same_measurements(save, tmp_path, capsys):
     still = da.Model(lambda t, x, p: {"u": 0.0}, {"u": normal(0.0, 1.0)})
     frame = pd.DataFrame({"t": TIMES, "a": VALUES[:, 0], "b": VALUES[:, 1]})
@@ -48,6 +49,7 @@ def test_models_are_ranked_on_the_same_measurements(save, tmp_path, capsys):
         assert "differs" in text and "exact only for a linear model" in text and same["exact"][0] in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 2])
 def test_groups_are_compared_and_censoring_tells_data_apart(save, tmp_path, every):
     for name, cell, filter in (("a", "0.2", da.filters.EKF()), ("b", "0.2", da.filters.UKF()), ("c", "<0.2", None)):
@@ -64,6 +66,7 @@ def subjects(who="BBBBAAAAA", **options):
     return da.read_observations(frame.assign(who=list(who)).sort_values("t", kind="stable"), sensors(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twin", [False, True])
 def test_groups_are_paired_however_they_are_thinned(save, tmp_path, twin):
     observations = subjects(group="who")

@@ -112,6 +112,7 @@ def test_groups_are_an_axis_of_their_own_variables(grouped):
     assert "group 0" in drawn(grouped).get_suptitle()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "names"), [("mapped", ["u", "k"]), ("grouped", ["u", "own", "common"])])
 def test_the_file_shows_the_fields_to_plain_xarray(kind, names, request, tmp_path, monkeypatch):
     monkeypatch.setattr("torchda.reporting.plots.figures", lambda *given: ())

@@ -32,6 +32,7 @@ def test_a_saved_result_opens_whole(tmp_path):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("year", "unit"), [(1601, "us"), (2020, "ns"), (2300, "us")])
 def test_dates_of_any_century_are_saved_and_opened(tmp_path, year, unit):
     dates = [f"{year}-01-01T00:00", f"{year}-01-02T06:00:00.000001"]

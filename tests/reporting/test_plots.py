@@ -43,6 +43,7 @@ def test_the_pairs_show_the_whole_of_a_gaussian_filters_law():
     assert abs(stats.skew(points.get_xydata())).max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_twin_of_groups_shows_what_is_measured_and_fits_the_page():
     model = da.Model(lambda t, x, p: {"u": -p.k * x.u}, {"u": normal(np.zeros(8), 1.0)}, {"k": normal(0.1, 0.01)})
     frame = pd.DataFrame({"t": [1, 3, 5, 2, 4, 6], "s": ["<0", ">0", "1"] * 2, "who": list("AAABBB")})

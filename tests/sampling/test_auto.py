@@ -37,6 +37,7 @@ def test_a_start_that_is_not_normal_is_no_case_for_the_kalman_smoother():
     assert result.to_xarray()["analysis_mean"].item() == pytest.approx(half_normal_mean, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "name", "cause", "most_error"),
     [

@@ -57,6 +57,7 @@ def reason(monkeypatch):
     return of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rhs", "states", "prior", "rows", "chaotic"),
     [

@@ -35,6 +35,7 @@ def subjects(count, each=False):
 MIXED = growth({"w": normal(10.0, 2.0)}, {"own": normal(0.0, 0.3), "gain": normal(0.0, 1.0)}, per_group=["own"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "start"), [(3, None), (3, "each"), (12, None)])
 def test_shared_and_own_unknowns(count, start):
     observations, names, exact = subjects(count, start == "each")
@@ -53,6 +54,7 @@ def test_only_shared_or_only_own_unknowns(own):
     assert_posterior(result, ["gain[A]", "gain[B]"] if own else ["gain"], exact)
 
 
+@pytest.mark.slow
 def test_the_spread_between_subjects_is_learnt():
     parameters = {"mean": normal(0.0, 5.0), "spread": HalfNormal(2.0), "z": normal(0.0, 1.0)}
     start = {"w": lambda p: p.mean + p.spread * p.z}

@@ -97,6 +97,7 @@ def test_inputs(interpolation, sums):
     assert_posterior(sample(model, observations, integrator=PLAIN), "k", given(K * np.c_[sums], np.c_[readings]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("counters", "since"), [(["new"], [0, 1, 2]), ({"new": 1.5}, [0, 1.5, 3])])
 def test_counters(counters, since):
     model = da.Model(lambda t, x, p: {"c": -p.k * x.c, "new": p.k * x.c}, {"c": 10, "new": 0}, RATE, counters=counters)

@@ -78,6 +78,7 @@ def test_the_size_of_the_process_noise(inner):
     assert_posterior(sample(model, RECORD, 512, inner), "k", exact, 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", INNER)
 def test_an_equation_with_a_wandering_parameter_and_irregular_rows(inner):
     model = oscillator(process_noise={"a": 0.3, "k": 0.2})
@@ -87,6 +88,7 @@ def test_an_equation_with_a_wandering_parameter_and_irregular_rows(inner):
     assert evidence(result) == pytest.approx(kalman(process=(0.3, 0, 0.2))[2], abs=1e-4 if inner == "kalman" else 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", INNER)
 def test_groups_share_the_parameter(inner):
     parts = READINGS[:4], READINGS[4:]

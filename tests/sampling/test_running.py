@@ -40,6 +40,7 @@ STOPPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 @pytest.mark.parametrize("kind", STOPPED)
 def test_a_run_that_is_stopped_after_every_stage_and_row_ends_with_the_same_numbers(kind, tmp_path, monkeypatch):
@@ -69,6 +70,7 @@ def test_a_checkpoint_is_refused_when_a_later_groups_data_have_changed(tmp_path)
         run(2.5)
 
 
+@pytest.mark.slow
 def test_in_twin_experiments_the_truth_is_like_one_more_draw():
     twin = da.simulate(shrinking(), SENSORS, [1.0, 2.0, 4.0], runs=30)
     result = sample(shrinking(), twin, 128)
@@ -98,6 +100,7 @@ def test_progress_logs_and_files(tmp_path, capsys):
     np.testing.assert_array_equal(draws(loaded, "k"), draws(result, "k"))
 
 
+@pytest.mark.slow
 def test_the_command(torchda, tmp_path):
     arguments = (
         "experiment=school_flu",

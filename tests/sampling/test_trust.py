@@ -15,6 +15,7 @@ import torchda as da
 from torchda.sampling.sampler import Sampler, by_island
 
 
+@pytest.mark.slow
 def test_over_ten_seeds_the_evidence_is_right_and_the_errors_are_honest():
     (mean, _), exact, scores = smoothed(), kalman()[2], []
     for seed in range(10):
@@ -49,6 +50,7 @@ def test_a_frequency_among_many_false_ones():
     assert_posterior(sample(constant({"k": Uniform(0.0, 3.0)}), observations), "k", quadrature(k, log_mass))
 
 
+@pytest.mark.slow
 def test_a_chaotic_model_gets_a_warning():
     model = da.Model(lambda t, x, p: {"v": 3.9 * x.v * (1 - x.v)}, {"v": Uniform(0.1, 0.9)}, time_step=1.0)
     twin = da.simulate(model, {"v": da.Sensor("v", 0.05)}, np.arange(3.0, 150, 3))
@@ -77,6 +79,7 @@ def doubts(members, sensor, parameters, reading, seed):
     return {own["message"].partition(".")[0] for own in result.summary()["warnings"]}, draws(result, "k")
 
 
+@pytest.mark.slow
 def test_the_offspring_of_a_lone_survivor_is_not_taken_for_a_posterior():
     sensor, collapsed = da.Sensor(lambda t, x, p: 0 * (0.004 - p.k).sqrt(), 1.0), 0
     for seed in range(16):
@@ -112,6 +115,7 @@ def test_tempering_that_runs_out_of_stages_gets_a_warning(monkeypatch):
     assert any("stalled on the way" in own for own in said)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_mode_that_holds_a_hundredth_of_the_members_for_long_ends_with_half(seed):
     def two_bumps(measured, predicted):

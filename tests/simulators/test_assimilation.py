@@ -53,6 +53,7 @@ def no_worker_is_left():
     assert set(psutil.Process().children(recursive=True)) <= before
 
 
+@pytest.mark.slow
 def test_lorenz63_in_numpy_gives_the_scores_of_the_built_in_one():
     states = {"x": normal(1.509, 1.4), "y": normal(-1.531, 1.4), "z": normal(25.46, 1.4)}
     parameters = {"sigma": 10.0, "rho": normal(28.0, 1.0), "beta": 8 / 3}
@@ -68,6 +69,7 @@ def test_lorenz63_in_numpy_gives_the_scores_of_the_built_in_one():
     assert summary["model_runs"] == 2 * 30 * 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [da.filters.UKF(), da.filters.EKF()], ids=["ukf", "ekf"])
 def test_gaussian_filters_give_the_kalman_filter(filter):
     found = da.assimilate(oscillator(exact, workers=0), table(), filter).to_xarray()
@@ -76,6 +78,7 @@ def test_gaussian_filters_give_the_kalman_filter(filter):
     assert np.allclose(found["analysis_std"][0], std, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     first, *others = (
         da.assimilate(oscillator(shaken, workers=workers), table(), da.filters.EnKF(25), runs=2).to_xarray()
@@ -95,6 +98,7 @@ def test_a_random_simulator_has_the_spread_of_its_noise():
     assert live.step(3.0, {"a": None}).std.item() == pytest.approx(2.0, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_random_simulator_resumes_to_the_same_numbers(tmp_path, monkeypatch):
     def study(workers, **options):
         return da.assimilate(oscillator(shaken, workers=workers), table(), da.filters.EnKF(20), **options)
@@ -114,6 +118,7 @@ def test_a_random_simulator_resumes_to_the_same_numbers(tmp_path, monkeypatch):
     assert resumed.summary()["model_runs"] == whole.summary()["model_runs"] == 20 * INTERVALS
 
 
+@pytest.mark.slow
 def test_live_steps_give_the_whole_record():
     model, filter = oscillator(shaken, workers=1), da.filters.EnKF(20)
     whole = da.assimilate(model, table(TIMES[:4], VALUES[:4]), filter).to_xarray()
@@ -137,6 +142,7 @@ def test_an_error_in_a_with_block_ends_the_workers_of_every_group():
     assert set(psutil.Process().children()) <= before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "filter", [da.filters.ESMDA(8), da.filters.IEnKS(8), da.filters.BGNMK()], ids=["esmda", "ienks", "bgnmk"]
 )
@@ -173,6 +179,7 @@ def test_the_advice_on_many_failures_fits_what_failed(source, options, measures,
     assert ("integrator" in str(caught[0].message)) == ("integrator" in remedy)
 
 
+@pytest.mark.slow
 def test_failing_members_are_replaced_and_reported():
     def fragile(start, end, x, p):
         if start == 0 and p.k > 1.8:

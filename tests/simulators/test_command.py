@@ -39,6 +39,7 @@ def test_the_program_gets_the_documented_file_and_its_arguments_as_they_are(work
     }
 
 
+@pytest.mark.slow
 def test_a_program_fails_alone(tmp_path, monkeypatch):
     script(
         tmp_path,

@@ -33,6 +33,7 @@ def processes():
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [ThreadPoolExecutor, processes])
 def test_a_standard_executor_runs_members_and_stays_open(make):
     with make() as executor:

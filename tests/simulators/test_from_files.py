@@ -25,6 +25,7 @@ simulator = da.Simulator(advance, workers=1)
 """
 
 
+@pytest.mark.slow
 def test_the_example_finds_its_rates_as_does_a_function_with_the_closed_form(torchda, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)  # For the program's python3.
     before = set(psutil.Process().children(recursive=True))
@@ -48,6 +49,7 @@ def test_the_example_finds_its_rates_as_does_a_function_with_the_closed_form(tor
     assert set(psutil.Process().children(recursive=True)) <= before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 def test_the_benchmark_runs(monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")

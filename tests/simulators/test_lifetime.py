@@ -82,6 +82,7 @@ def start(tmp_path):
         process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda number: number.name)
 def test_nothing_outlives_a_parent_that_is_ended(number, start, tmp_path):
     parent, family = start("hang")
@@ -92,6 +93,7 @@ def test_nothing_outlives_a_parent_that_is_ended(number, start, tmp_path):
     assert not list((tmp_path / "scratch").glob("torchda-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sender", ["terminal", "scheduler"])
 def test_a_parent_that_defers_a_signal_gets_its_members(sender, start, tmp_path):
     parent, family = start("wait")

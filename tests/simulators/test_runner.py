@@ -72,6 +72,7 @@ FAULTS = [
 ]
 
 
+@pytest.mark.slow
 def test_a_member_fails_alone_also_inside_a_chunk():
     def advance(start, end, x, p):
         print("member", x.a)

@@ -39,6 +39,7 @@ def test_gaussian_filters_are_the_kalman_filter_with_a_changing_design(filter):
     assert float(data.log_evidence.sum()) == pytest.approx(evidence, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("filter", "smooths"),
     [

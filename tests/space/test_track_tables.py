@@ -112,6 +112,7 @@ def orbit(t, rng): return [[100 * t, 50.0], [100 * t + 20, -10.0]]
 """
 
 
+@pytest.mark.slow
 def test_a_config_poses_a_sphere_with_a_table_or_a_twin(torchda, tmp_path):
     twin = CONFIG.replace("[lon, lat]", '"sea.py:orbit"').split("  file")[0] + "  count: 2\n"
     files = {"real.yaml": CONFIG, "twin.yaml": twin, "swapped.yaml": CONFIG.replace("[lon, lat]", "[lat, lon]")}
