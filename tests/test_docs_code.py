@@ -144,7 +144,7 @@ class Reader:
 
     def python(self, script, *words):
         if (script, *words[:1]) == ("-m", "pytest"):
-            assert all((ROOT / word).is_file() for word in words[1:])
+            subprocess.run([sys.executable, script, *words, "--collect-only", "--quiet"], check=True, cwd=ROOT)
         elif script.startswith("benchmarks/"):
             _parse_only(ROOT / script, words)
         else:

@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchda.storage import Contents
-
+Contents = tuple[dict[str, Any], dict[str, "Tensor"]]  # A header, and tensors by name.
 FORMAT = 2  # Of results, checkpoints, live states and weights.
 
 # Format 1 could name a built-in system without its folder, as in torchda.models.sir:sir.
 _SYSTEM = re.compile(r"^torchda\.models\.(arctan|burgers|decay|heat|lorenz63|lorenz84|lorenz96|lotka_volterra|sir):")
 
 
-def upgraded_checkpoint(header: dict[str, Any], tensors: dict[str, "Tensor"]) -> "Contents":
+def upgraded_checkpoint(header: dict[str, Any], tensors: dict[str, "Tensor"]) -> Contents:
     """Format 1 holds no description of its problem, so only its settings, its data and its functions are compared."""
     cycles = {f"group{number}.": group["cycle"] for number, group in enumerate(header.get("groups", []))}
     for prefix, cycle in (cycles | {"": header["cycle"]}).items():
@@ -36,12 +35,12 @@ def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
     return {"exact": summary.get("sampler", {}).get("exact", chosen_kalman), "estimated": estimated} | summary
 
 
-def upgraded_weights(header: dict[str, Any], tensors: dict[str, "Tensor"]) -> "Contents":
+def upgraded_weights(header: dict[str, Any], tensors: dict[str, "Tensor"]) -> Contents:
     _add_trial_inputs(tensors, "functions", 0)
     return header, tensors
 
 
-def upgraded_training(header: dict[str, Any], tensors: dict[str, "Tensor"]) -> "Contents":
+def upgraded_training(header: dict[str, Any], tensors: dict[str, "Tensor"]) -> Contents:
     return upgraded_weights(header | {"problem": {}}, tensors)
 
 

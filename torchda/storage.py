@@ -17,10 +17,9 @@ from torch import Tensor
 from torchda.errors import StorageError
 from torchda.keeping import set_aside
 from torchda.limits import require_memory
-from torchda.migrations import FORMAT, upgraded_checkpoint
+from torchda.migrations import FORMAT, Contents, upgraded_checkpoint
 
 PathLike = str | os.PathLike[str]
-Contents = tuple[dict[str, Any], dict[str, Tensor]]  # A header, and tensors by name.
 
 
 @contextmanager

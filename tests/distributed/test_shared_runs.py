@@ -20,9 +20,11 @@ ONLY_PLOTTED = {"kicks between adaptive steps": ["trajectory_std"]}
 
 
 def assert_same(found, expected, tolerance=1e-9, without=()):
-    xr.testing.assert_allclose(
-        found[0].drop_vars(without), expected[0].drop_vars(without), rtol=tolerance, atol=tolerance
-    )
+    """Only a single process predicts the empty cells."""
+    compared = [own.drop_vars(without) for own in (found[0], expected[0])]
+    for own in compared:
+        own.update({name: own[name].where(own.measured.notnull()) for name in own if name.startswith("predicted_")})
+    xr.testing.assert_allclose(*compared, rtol=tolerance, atol=tolerance)
     for key in ("filter", "failures", "failed_runs"):
         assert found[1][key] == expected[1][key]
     assert len(found[1]["warnings"]) == len(expected[1]["warnings"])
