@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchda.assimilation.schedule import Schedule
 from torchda.devices import repeatable
 from torchda.filters.context import Context
 from torchda.filters.smc import SMC, Draws
+from torchda.kernels.threads import cores_for_kernels
 from torchda.limits import require_memory
 from torchda.models.moving import moving_places
 from torchda.randomness import Stream, generator
@@ -71,7 +73,8 @@ class Sampling:
     def advance(self) -> None:
         with repeatable(self.context.device):
             sampler = self._started() if self.sampler is None or self.sampler.progress.finished else self.sampler
-            sampler.advance()
+            with cores_for_kernels() if sampler.target.likelihood.mostly_in_kernels else nullcontext():
+                sampler.advance()
         if sampler.progress.finished:
             self.sampled.append(Sampled(sampler.points, self._choice, sampler.progress, sampler.target.solves))
 

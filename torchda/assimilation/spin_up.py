@@ -3,8 +3,7 @@
 import hashlib
 import inspect
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 
@@ -16,6 +15,7 @@ from torchda.errors import InputError, StorageError, require_integer, require_nu
 from torchda.forecast.integrator import Integrator, Interval, Plan
 from torchda.forecast.propagator import Propagator
 from torchda.kernels import cache
+from torchda.kernels.threads import cores_for_kernels
 from torchda.limits import require_memory
 from torchda.models.climate import Climate
 from torchda.models.model import Model
@@ -60,7 +60,8 @@ def free_run(model: Model, integrator: Integrator, times: list[float]) -> Tensor
     """The variables (times, variables) of a model without randomness, from time 0."""
     propagate, rng = Propagator(Plan(model, integrator)), seeded(0, "cpu")
     values, kept = model.sample(1, rng)[None], []
-    with _one_thread():
+    # Chaos would turn torch's rounding with another number of threads into other snapshots.
+    with cores_for_kernels():
         for start, end in pairwise([0.0, *times]):
             for piece in propagate.members(values, Interval(start, end)):
                 values = piece[:, -1].clone()
@@ -89,14 +90,3 @@ def _kept(name: str, model: Model, integrator: Integrator, times: list[float]) -
     except StorageError as error:
         print(f"{error} Set TORCHDA_CACHE to a folder that can keep the spin-up.", file=sys.stderr)
     return snapshots
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Chaos would turn the rounding of another number of threads into other snapshots."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

@@ -1,17 +1,33 @@
 """Shares a kernel's tasks among threads, and gives it room to work in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import torch
 
-THREADED_WORK = 2e7  # Operations below which starting threads costs more than it saves.
+THREADED_WORK = 1e7  # Operations below which starting threads costs more than it saves.
+_LEFT_TO_KERNELS = ContextVar("threads left to kernels", default=0)
+
+
+@contextmanager
+def cores_for_kernels() -> Iterator[None]:
+    """Keeps torch to one thread. Its others would spin between small operations, on the cores that a kernel needs."""
+    threads = torch.get_num_threads()
+    token = _LEFT_TO_KERNELS.set(max(threads, _LEFT_TO_KERNELS.get()))
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        _LEFT_TO_KERNELS.reset(token)
 
 
 def in_threads(do: Callable[[int, int], None], tasks: int, work: float) -> None:
     """Calls `do(first, last)` on shares of the tasks, if their operations in all are worth several threads."""
-    threads = min(torch.get_num_threads(), tasks) if work > THREADED_WORK else 1
+    threads = min(_LEFT_TO_KERNELS.get() or torch.get_num_threads(), tasks) if work > THREADED_WORK else 1
     if threads == 1:
         do(0, tasks)
         return

@@ -20,6 +20,7 @@ MOST_COORDINATES = 16  # In more, no draw from the prior comes near a narrow mod
 # The draws, as a share of the sampler's solves so far. Where the record holds so few values that a solve costs less
 # than the sampler's own work on a member, the share rises, up to one.
 LEAST_SHARE, CHEAP_VALUES = 0.02, 5.0
+ON_A_LINE, FOR_EACH_COORDINATE = 1000, 4  # The most draws in one dimension, and their growth with each further one.
 FEWEST_CLIMBERS, MOST_CLIMBERS, MOST_STEPS = 1, 8, 12  # Climbers for each way of choosing them.
 FREE_STEPS = 2  # After which a climber goes on only while its peak promises to be as high as some member.
 FIRST_WIDTH, FIRST_RADIUS = 0.02, 1.0  # Of the differences and of a step, in the prior's standard deviations.
@@ -80,7 +81,8 @@ class _Search:
         share = LEAST_SHARE + (CHEAP_VALUES / values_each if model.simulator is None else 0.0)
         count = math.ceil(min(share, 1 / searches) * target.solves)  # The solves include the earlier searches.
         climbers = min(max(count // (MOST_STEPS * 4 * len(self.stencil.offsets)), FEWEST_CLIMBERS), MOST_CLIMBERS)
-        draws = target.unknowns.draw(count, self.rng)
+        enough = ON_A_LINE * FOR_EACH_COORDINATE ** (self.members.shape[1] - 1)
+        draws = target.unknowns.draw(min(count, enough), self.rng)
         ranks = _ranks(self.heights(draws))
         chosen = [(ranks + _ranks(far)).argsort(descending=True)[:climbers] for far in self._distances(draws)]
         highest = self.members_excess.topk(climbers)

@@ -37,6 +37,11 @@ class Likelihood(ABC):
         """The variables whose start it estimates itself."""
         return []
 
+    @property
+    def mostly_in_kernels(self) -> bool:
+        """Whether the calls so far have left torch only small operations."""
+        return False
+
     @abstractmethod
     def __call__(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Tensor:
         """The log-density (count, rows) of each of the first rows, given those before.

@@ -14,6 +14,7 @@ from torchda.sampling.likelihoods.base import VALUES_AT_ONCE, Likelihood, fixed_
 from torchda.sampling.record import Record, side_by_side
 
 MOST_ROWS = 32  # That are solved and judged in one call, since on small models a call costs more than its work.
+FEW_VALUES = 48  # Of one member in one row.
 
 
 class Replay(Likelihood):
@@ -30,6 +31,11 @@ class Replay(Likelihood):
             sensors.moving or any(own.reads_time or own.reads & set(plan.inputs) for own in functions)
         )
         self._measurements: dict[tuple[Record, int, int], tuple[Measurement, Noise]] = {}
+
+    @property
+    def mostly_in_kernels(self) -> bool:
+        small = self.model.size + len(self.context.sensors.columns) <= FEW_VALUES
+        return small and any(own.kernel is not None for own in self._propagators.values())
 
     def __call__(self, members: Tensor, record: Record, rows: int, rng: Generator) -> Tensor:
         densities, first = [], 0
