@@ -10,6 +10,8 @@ from scipy.integrate import quad
 from small import course, estimate, on_a_grid, readings, require_posterior, uniform
 
 import torchda as da
+from torchda.forecast.integrator import Interval, Plan
+from torchda.forecast.propagator import Propagator
 
 PATHS = {
     "kernel": da.Integrator(),
@@ -127,3 +129,16 @@ def test_a_posterior_that_failures_cut_off_is_not_called_sound():
     with pytest.warns(da.AssimilationWarning, match="fails where the posterior still has mass"):
         summary = da.assimilate(*emptying(), start=0).summary()
     assert not summary["exact"] and summary["sampler"]["failed_solves"] > 0
+
+
+def test_stiffness_is_noticed_in_a_state_far_below_the_others():
+    def chain(t, x, p):
+        source = 1e-14 * torch.exp(-0.15 * t) * x.large
+        return {"large": 0 * x.large, "slow": source - x.slow, "fast": x.slow - 60 * x.fast}
+
+    model = da.Model(chain, {"large": 100.0, "slow": 0.0, "fast": 1.0})
+    propagate = Propagator(Plan(model, da.Integrator(rtol=1e-4, fused=True)))
+    start = torch.tensor([[[100.0, 0.0, 1.0]]], dtype=torch.float64)
+    end, _ = propagate(start, Interval(0.0, 200.0), torch.Generator())
+    assert end[0, 0, 2].item() == pytest.approx(1e-12 * math.exp(-30) / 0.85 / 59.85, rel=1e-3, abs=0)
+    assert propagate.kernel.accepted_steps() < 1000  # Explicit steps are stable only if there are 3,600.

@@ -18,7 +18,7 @@ from torchda.kernels.threads import cores_for_kernels
 from torchda.limits import require_memory
 from torchda.models.moving import moving_places
 from torchda.randomness import Stream, generator
-from torchda.sampling.choice import Choice, Likelihoods
+from torchda.sampling.choice import REPLAY, ROUGH, Choice, Likelihoods
 from torchda.sampling.record import Record
 from torchda.sampling.sampler import Progress, Sampler, monte_carlo_error
 from torchda.sampling.target import MOST_BLOCKS
@@ -75,8 +75,19 @@ class Sampling:
             sampler = self._started() if self.sampler is None or self.sampler.progress.finished else self.sampler
             with cores_for_kernels() if sampler.target.likelihood.mostly_in_kernels else nullcontext():
                 sampler.advance()
+            if sampler.progress.finished and self._choice == ROUGH:
+                sampler = self._confirmed(sampler)
         if sampler.progress.finished:
             self.sampled.append(Sampled(sampler.points, self._choice, sampler.progress, sampler.target.solves))
+
+    def _confirmed(self, rough: Sampler) -> Sampler:
+        """The same sampler if its rough solver did no harm, or else a new one with the model's own."""
+        if not rough.progress.cut_off and self.likelihoods.rough_stands(rough.target, rough.fleets[0].cloud, rough.rng):
+            self._choice = REPLAY
+            return rough
+        again = self._started(REPLAY)
+        again.advance()
+        return again
 
     def _started(self, choice: Choice | None = None) -> Sampler:
         run = len(self.sampled)

@@ -10,7 +10,9 @@ from torch import Generator, Tensor
 from torchda.errors import InputError
 from torchda.filters.context import Context
 from torchda.filters.smc import SMC, USUAL_MEMBERS
+from torchda.forecast.integrator import Integrator
 from torchda.models.moving import moving_places
+from torchda.randomness import Stream, generator
 from torchda.sampling.likelihoods.base import Likelihood, fixed_noise
 from torchda.sampling.likelihoods.ensemble import InnerEnsemble
 from torchda.sampling.likelihoods.kalman import Kalman
@@ -19,7 +21,7 @@ from torchda.sampling.likelihoods.particles import Particles
 from torchda.sampling.likelihoods.replay import Replay
 from torchda.sampling.moves import Moves
 from torchda.sampling.record import Record
-from torchda.sampling.target import Target
+from torchda.sampling.target import Cloud, Target
 from torchda.sampling.tempering import Tempered
 from torchda.sampling.unknowns import Unknowns
 
@@ -31,6 +33,9 @@ PARTICLES, MOST_PARTICLES = 64, 1024
 # Of the log-likelihood's estimate at a good member. About this is the cheapest (Sherlock and others, 2015).
 VARIANCE = 2.0
 PILOT_MEMBERS, PILOT_INNER, PILOT_STAGES, PILOT_ROUNDS, REPEATS = 64, 32, 20, 2, 32
+# A model that takes more steps than this is first sampled with a rougher solver. That stands if it changes the
+# log-likelihood of the final draws by no more than this, in the root mean square.
+MANY_STEPS, ROUGH_RTOL, HARMLESS = 150, 1e-4, 0.05
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,9 @@ class Choice:
 
     likelihood: str
     inner_members: int = 0
+
+
+REPLAY, ROUGH = Choice("replay"), Choice("rough replay")
 
 
 class Likelihoods:
@@ -75,6 +83,8 @@ class Likelihoods:
 
     def choose(self, records: Sequence[Record], offsets: Tensor, rng: Generator) -> Choice:
         """The fewest particles that give a steady estimate at a good member, or else an ensemble."""
+        if self.fixed == REPLAY and self._takes_many_steps(records, offsets):
+            return ROUGH
         if self.fixed is not None:
             return self.fixed
         point, count = self._good_point(records, offsets, rng), self.settings.inner_members or PARTICLES
@@ -87,11 +97,26 @@ class Likelihoods:
                 return choice if self.settings.inner == "particle" else self._ensemble()
             count = min(MOST_PARTICLES, count * (2 if variance < 4 * VARIANCE else 4))
 
+    def rough_stands(self, rough: Target, cloud: Cloud, rng: Generator) -> bool:
+        """Whether the model's own solver gives these draws the likelihoods that the rough one did."""
+        exact = self.target(REPLAY, rough.records, rough.offsets).at(cloud.points, rough.blocks, rng)
+        return bool((exact.likelihood - cloud.likelihood).sum((2, 3)).square().mean().sqrt() <= HARMLESS)
+
+    def _takes_many_steps(self, records: Sequence[Record], offsets: Tensor) -> bool:
+        """A tolerance that the user has set is left alone."""
+        integrator = self.context.plan.integrator
+        if not integrator.adaptive or (integrator.rtol, integrator.atol) != (Integrator.rtol, Integrator.atol):
+            return False
+        unknowns, replay = self.made(REPLAY)
+        assert isinstance(replay, Replay)
+        members = unknowns.members(unknowns.draw(PILOT_MEMBERS, generator(0, Stream.PROBE)), offsets)[0]
+        return replay.steps(members[:, 0].to(self.context.empty()), records[0]) > MANY_STEPS
+
     def _evident(self, records: Sequence[Record]) -> Choice | None:
         """The choice, where it needs no trial."""
         inner, moving = self.settings.inner, len(moving_places(self.model))
         if not self.model.random:
-            return Choice("replay")
+            return REPLAY
         if inner == "kalman" or (inner == "auto" and moving <= MOST_KALMAN):
             if (reason := why_not_linear(self.context, records)) is None:
                 return Choice("kalman")
@@ -117,6 +142,9 @@ class Likelihoods:
         if choice.inner_members:
             kind = Particles if choice.likelihood == "particle" else InnerEnsemble
             return kind(self.context, self.members, choice.inner_members)
+        if choice == ROUGH:
+            plan = replace(self.context.plan, integrator=replace(self.context.plan.integrator, rtol=ROUGH_RTOL))
+            return Replay(replace(self.context, plan=plan), self.members)
         return (Kalman if choice.likelihood == "kalman" else Replay)(self.context, self.members)
 
     def _good_point(self, records: Sequence[Record], offsets: Tensor, rng: Generator) -> Tensor:

@@ -19,7 +19,7 @@ PREPARE, EVALUATE, LOOK_AHEAD, DIFFERENTIATE = range(4)
 # each of Python's own integers that it is called with.
 RATE, STAGE, LAST_STAGE, STATE, ERROR, TOLERANCE, ANCHOR, DRIFT, SPARE = np.array([0, 1, 6, 7, 8, 9, 10, 11, 12])
 BEFORE, BEND = DRIFT, SPARE  # Explicit steps keep the sixth stage's argument there, and the dense output's last term.
-PEAK, BIRTH, NOISE = np.array([13, 14, 15])
+PEAK, BIRTH, NOISE, ALLOWED = np.array([13, 14, 15, 16])  # The last is the absolute tolerance of the latest step.
 TOP = DRIFT  # Once the step has been made.
 OUTPUT = ERROR  # Once the error has been judged.
 # The record. Time counts from the last stop, so that a step there can be as short as a fast transient needs.
@@ -95,7 +95,7 @@ def explicit_step(model: Model, block: Block) -> None:
         at, new = state * SLOTS, work[1 + state]
         vectors[at + ERROR] = step * mixed(vectors, at, table, DOPRI_ERROR, 1 + LAST_STAGE)
         vectors[at + BEND] = step * mixed(vectors, at, table, DOPRI_DENSE, 1 + LAST_STAGE)
-        weight = 1.0 / (absolute(new) + vectors[at + TOLERANCE])
+        weight = 1.0 / (absolute(new) + vectors[at + ALLOWED])
         rates = weight * step * (vectors[at + LAST_STAGE] - vectors[at + LAST_STAGE - 1])
         moved = weight * (new - vectors[at + BEFORE])
         response, nudge = response + rates * rates, nudge + moved * moved

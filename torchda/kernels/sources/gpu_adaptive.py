@@ -255,7 +255,7 @@ def solve(
             output += due.to(tl.int64)
             upcoming = times + 1 + output
 
-        sign = tl.where(looks_stiff(stages, before, new, tolerance, step), 1.0, -FORGETTING)
+        sign = tl.where(looks_stiff(stages, before, new, allowed, step), 1.0, -FORGETTING)
         signs = tl.where(taken, tl.maximum(signs + sign, 0.0), signs)
         stiff = taken & (signs >= STIFF_SIGNS) & (end - begin - elapsed > patience * step)
         status = tl.where(stiff, HANDED_OVER, status)

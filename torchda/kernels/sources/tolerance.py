@@ -46,7 +46,7 @@ def set_tolerances(block: Block, groups: Pointer, span: float, newborn: Lanes) -
         magnitude = larger(where(magnitude, magnitude, smaller(least, where(reach, reach, math.inf))), TINIEST)
         floor = NOISE_SHARE * block.traits[state * TRAITS + SCALE] * smaller(activity, 1.0)
         tolerance = larger(ABSOLUTE_SHARE * settings[RTOL] * magnitude, floor)
-        vectors[at + TOLERANCE] = where(settings[ATOL], settings[ATOL], tolerance)
+        vectors[at + TOLERANCE] = vectors[at + ALLOWED] = where(settings[ATOL], settings[ATOL], tolerance)
         newborn = smaller(newborn, magnitude)
     for state in range(block.states):
         vectors[state * SLOTS + BIRTH] = where(vectors[state * SLOTS + TOP], 0.0, BIRTH_SHARE * newborn)
@@ -86,6 +86,7 @@ def missed(block: Block, groups: Pointer, span: float, coarse: bool) -> Lanes:
         least = larger(larger(size, FIELD_SHARE * vectors[at + TOP]), depth * vectors[at + PEAK] + vectors[at + BIRTH])
         own = rtol * (least + TINIEST) + block.record[STEP] * vectors[at + NOISE]
         tolerance = vectors[at + TOLERANCE] if coarse else smaller(vectors[at + TOLERANCE], own)
+        vectors[at + ALLOWED] = tolerance
         miss = larger(miss, (absolute(vectors[at + ERROR]) + (new - new)) / (tolerance + rtol * size))
     return miss
 

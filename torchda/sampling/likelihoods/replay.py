@@ -48,6 +48,15 @@ class Replay(Likelihood):
     def courses(self, members: Tensor, record: Record, rng: Generator) -> Tensor:
         return torch.cat(list(self._stretches(members, record, len(record)))).transpose(0, 1)
 
+    def steps(self, members: Tensor, record: Record) -> float:
+        """The mean number of adaptive steps in which they go through the record's first stretch of rows."""
+        (states, parameters), total = members.T.contiguous().tensor_split([self.model.state_size]), 0.0
+        for leg in self._legs(record.intervals[: self._stride]):
+            if leg[-1].end > leg[0].start:
+                states = self._solved(states, parameters, leg, record)[-1]
+                total += float(self.propagator(record).solvers.suiting(states).member_steps().mean())
+        return total
+
     def _measured(self, record: Record, first: int, last: int) -> tuple[Measurement, Noise]:
         if (record, first, last) not in self._measurements:
             measurement = side_by_side(record.measurements[first:last])
