@@ -136,9 +136,9 @@ def test_stiffness_is_noticed_in_a_state_far_below_the_others():
         source = 1e-14 * torch.exp(-0.15 * t) * x.large
         return {"large": 0 * x.large, "slow": source - x.slow, "fast": x.slow - 60 * x.fast}
 
-    model = da.Model(chain, {"large": 100.0, "slow": 0.0, "fast": 1.0})
+    model = da.Model(chain, {"large": 100.0, "slow": 0.0, "fast": 0.0})
     propagate = Propagator(Plan(model, da.Integrator(rtol=1e-4, fused=True)))
-    start = torch.tensor([[[100.0, 0.0, 1.0]]], dtype=torch.float64)
+    start = torch.tensor([[[100.0, 0.0, 0.0]]], dtype=torch.float64)
     end, _ = propagate(start, Interval(0.0, 200.0), torch.Generator())
     assert end[0, 0, 2].item() == pytest.approx(1e-12 * math.exp(-30) / 0.85 / 59.85, rel=1e-3, abs=0)
     assert propagate.kernel.accepted_steps() < 1000  # Explicit steps are stable only if there are 3,600.
