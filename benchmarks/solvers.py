@@ -17,7 +17,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import torch
-from common import Job, header, row
+from common import header, row
 from references import PROBLEMS, TABLES
 from scipy.integrate import solve_ivp
 from torch.distributions import LogNormal
@@ -190,16 +190,6 @@ def stiff_field(bench: Bench) -> None:
         row(f"{points:,}", f"{1e3 * took[points]:.0f}", growth)
 
 
-def in_filters(bench: Bench) -> None:
-    count = 2 if bench.quick else 200
-    header("Lorenz-63, ms for a forecast of 0.25", "`enkf`, 100 members", "`ukf`", "`ekf`")
-    for method in ("rk4", "auto"):
-        shared = f"experiment=sakov_lorenz63 runs=1 observations.count={count} burn_in=0 integrator={method}"
-        jobs = [Job(f"{shared} filter={name}") for name in ("enkf filter.members=100", "ukf", "ekf")]
-        took = [min(job.run().summary()["seconds"]["forecast"] for _ in range(1 if bench.quick else 3)) for job in jobs]
-        row(f"`{method}`", *(f"{1e3 * each / count:.2f}" for each in took))
-
-
 @torch.inference_mode()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -211,7 +201,6 @@ def main() -> None:
     if BOEHM_DATA.is_file():
         published_stiff_problem(bench)
     stiff_field(bench)
-    in_filters(bench)
 
 
 if __name__ == "__main__":
