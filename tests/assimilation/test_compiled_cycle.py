@@ -219,6 +219,16 @@ def test_no_digit_depends_on_how_the_rows_are_cut_into_stretches(name, monkeypat
     xr.testing.assert_identical(run(checkpoint=tmp_path / "state.npz"), whole)
 
 
+def test_a_kernel_that_differs_from_torch_steps_aside_and_says_so():
+    def reading(t, x, p):
+        return x.v[0] * (1.0 if torch.is_tensor(x.v) else 2.0)
+
+    model, observations, _, table = problem(2)
+    observations = da.read_observations(table, dict(observations.sensors, a=da.Sensor(reading, 0.4)))
+    found, _ = both_ways(model, observations, FILTERS["etkf"], integrator=RK4)
+    assert found.summary()["cycle"] == {"path": "torch", "reason": "its first row differed from torch's"}
+
+
 def test_a_sensor_that_writes_through_a_view_is_compiled():
     def reading(t, x, p):
         whole = x.v.clone()

@@ -166,11 +166,16 @@ def test_an_edited_model_meets_no_stale_kernel(tmp_path):
     assert value_after("-3 + x.x") == pytest.approx(3 - 2 * math.e)
 
 
+def other_when_traced(t, x, p):
+    return {"v": x.v * (1.0 if torch.is_tensor(x.v) else 2.0), "s": 1.0}
+
+
 @pytest.mark.parametrize(
     "model, reason",
     [
         (da.Model(lambda t, x, p: {"x": torch.lgamma(x.x)}, {"x": 2.0}), "uses 'lgamma'"),
         (da.Model(lambda t, x, p: {"x": math.sin(t)}, {"x": 2.0}), "Python number"),
+        (vector_model(other_when_traced), "differs from the function"),
     ],
 )
 @pytest.mark.parametrize("method", ["rk4", "auto"])

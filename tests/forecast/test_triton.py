@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from coarse import COARSE
-from forecast.test_fused import EXPRESSIONS, vector_model
+from forecast.test_fused import EXPRESSIONS, other_when_traced, vector_model
 from hypothesis import HealthCheck, Phase, given, settings
 from kernels.test_graph import arguments_for
 from problems import ROOT, composed, normal, oscillator, table
@@ -256,6 +256,7 @@ def assert_steps_aside(model, method, reason):
     "model, method, reason",
     [
         (da.Model(lambda t, x, p: {"x": torch.lgamma(x.x)}, {"x": 2.0}), "rk4", "uses 'lgamma'"),
+        (vector_model(other_when_traced), "auto", "differs from the function"),
         (da.Model(lambda t, x, p: {"x": -x.x}, {"x": np.ones(65)}), "rk4", "too large for Triton: it has 65 equations"),
         (decay(), "dopri8", "dopri8 has no kernel on"),
         (decay(), "rosenbrock", "rosenbrock has no kernel on"),

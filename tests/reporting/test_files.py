@@ -91,7 +91,10 @@ def test_a_table_that_is_left_out_is_explained(tmp_path, size, name):
     write_estimates(xr.Dataset({"a": (("run", "time", "variable"), np.ones((1, 2, size)))}), tmp_path.joinpath)
     (file,) = tmp_path.iterdir()
     assert file.name == name
-    assert len(pd.read_csv(file)) == 200 if size == 100 else "202 lines" in file.read_text()
+    if file.suffix == ".csv":
+        assert len(pd.read_csv(file)) == 200
+    else:
+        assert "202 lines" in file.read_text() and "results.nc" in file.read_text()
 
 
 def test_the_file_is_not_built_in_memory(tmp_path):

@@ -12,6 +12,7 @@ from torchda.assimilation.cycle import Cycle
 from torchda.assimilation.schedule import Schedule
 from torchda.beliefs.belief import Belief
 from torchda.devices import repeatable
+from torchda.filters.context import Context
 from torchda.filters.smc import SMC, predictive
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, generator
@@ -53,17 +54,19 @@ class Unmeasured:
         stencils = self.sensors.stencils(self.schedule.row(row).tracks, f"row {row + 1}")
         measurement = Measurement(self.sensors, time, inputs, values, used, not stencils, stencils=stencils)
         context = replace(self.cycle.context, rng=generator(self.cycle.setup.seed, Stream.PROBE, row, values.device))
-        sampled = isinstance(self.cycle.filter, SMC)
+        with repeatable(values.device):
+            return self._predicted(forecast, measurement, context)
+
+    def _predicted(self, forecast: Belief, measurement: Measurement, context: Context) -> dict[str, Tensor]:
+        sampled, used = isinstance(self.cycle.filter, SMC), measurement.used
         try:
-            with repeatable(values.device):
-                prediction = self.cycle.filter.predict(forecast, measurement, context)
+            prediction = self.cycle.filter.predict(forecast, measurement, context)
         except Exception:  # A sensor's function need not be defined where nothing was measured.
-            unknown = torch.full_like(values, torch.nan)
+            unknown = torch.full_like(measurement.values, torch.nan)
             return {"value": unknown.repeat(1, 3, 1)} if sampled else dict.fromkeys(("centre", "spread"), unknown[:, 0])
         if sampled:
             return {"value": predictive(prediction, measurement, context)}
-        with repeatable(values.device):
-            moments = prediction.noise.added_to(*prediction.readings.moments)
+        moments = prediction.noise.added_to(*prediction.readings.moments)
         return {name: own.where(used[:, 0], torch.nan) for name, own in zip(("centre", "spread"), moments, strict=True)}
 
     @cached_property

@@ -82,7 +82,7 @@ class Likelihoods:
         return Target(*self.made(choice), records, offsets, self.watcher)
 
     def choose(self, records: Sequence[Record], offsets: Tensor, rng: Generator) -> Choice:
-        """The fewest particles that give a steady estimate at a good member, or else an ensemble."""
+        """A replay of many steps starts rough. Otherwise the fewest particles that are steady, or else an ensemble."""
         if self.fixed == REPLAY and self._takes_many_steps(records, offsets):
             return ROUGH
         if self.fixed is not None:
