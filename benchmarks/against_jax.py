@@ -19,7 +19,7 @@ import xarray as xr
 from common import Job, header, in_new_process, row, seconds
 
 import torchda as da
-from torchda.kernels.cache import import_numba
+from torchda.solve.kernels.cache import import_numba
 
 PEERS = {"enkf": "`lax.scan`", "ekf": "dynamax", "ukf": "dynamax"}
 

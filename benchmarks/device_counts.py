@@ -19,8 +19,8 @@ sys.path[:0] = [str(ROOT), str(ROOT / "tests")]
 
 from simulated_device import DEVICE, Counts, simulated  # noqa: E402
 
-from torchda.assimilation.cycle import Cycle  # noqa: E402
 from torchda.cli import main as command  # noqa: E402
+from torchda.run.cycle import Cycle  # noqa: E402
 
 COMMANDS = [
     "filter=nn_enkf model=lorenz63",

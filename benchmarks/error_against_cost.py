@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchda.forecast.integrator import Interval
-from torchda.forecast.propagator import Propagator
+from torchda.solve.integrator import Interval
+from torchda.solve.propagator import Propagator
 
 RUNS = 10
 PROBLEMS = {

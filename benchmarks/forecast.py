@@ -6,8 +6,8 @@ import torch
 from common import Job, alternating, header, row
 
 import torchda as da
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 
 def forecasts(name: str, members: int) -> list[partial]:

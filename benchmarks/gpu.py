@@ -13,10 +13,10 @@ import torch
 from common import Job, alternating, header, row, score
 
 import torchda as da
-from torchda.assimilation.setup import device_named
 from torchda.errors import InputError
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
+from torchda.run.setup import device_named
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 STUDIES = (
     "model=lorenz63 filter=nn_transport runs=100",

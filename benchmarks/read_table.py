@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchda.observations.tables import read_table
+from torchda.io.tables import read_table
 
 SENSORS = ["level", "flow", "pressure"]
 

@@ -23,8 +23,8 @@ from scipy.integrate import solve_ivp
 from torch.distributions import LogNormal
 
 import torchda as da
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 STAT5, BOEHM_DATA = runpy.run_path(str(PROBLEMS / "boehm.py")), TABLES / "boehm" / "data.csv"
 BOEHM_OPTIMUM = {"deg": 0.026983, "exp_het": 1.0007e-5, "exp_hom": 0.0061702}

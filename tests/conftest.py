@@ -27,7 +27,7 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def check_only_where_it_tells(request, monkeypatch):
     if request.path.parent.name in UNCHECKED:
-        monkeypatch.setattr("torchda.assimilation.check.SECONDS", 0.0)
+        monkeypatch.setattr("torchda.run.check.SECONDS", 0.0)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -41,7 +41,7 @@ def small_and_isolated(pytestconfig):
 @pytest.fixture
 def without_plots(monkeypatch):
     """Drawing takes longer than a small run."""
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *arguments: [])
 
 
 @pytest.fixture

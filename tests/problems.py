@@ -154,7 +154,7 @@ def program_after(change):
     return [sys.executable, "-c", f"{script}; {change}; cli.main()"]
 
 
-WITHOUT_PLOTS = program_after("from torchda.reporting import plots; plots.figures = lambda *arguments: []")
+WITHOUT_PLOTS = program_after("from torchda.io import plots; plots.figures = lambda *arguments: []")
 
 
 def command(*arguments, cwd, program=COMMAND):

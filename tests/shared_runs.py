@@ -14,12 +14,12 @@ import torch
 from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
 
 import torchda as da
-from torchda.assimilation import loop
 from torchda.cli.processes import together
-from torchda.distributed.filter import Distributed
 from torchda.filters import ETKF, LETKF, EnKF
 from torchda.models.systems.lorenz63 import lorenz63
 from torchda.models.systems.lorenz96 import lorenz96
+from torchda.run import loop
+from torchda.run.processes.filter import Distributed
 from torchda.storage import CHECKPOINT
 
 RK4 = da.Integrator("rk4", 0.025, fused=False)

@@ -10,7 +10,7 @@ import torch
 from packaging.version import Version
 from simulated_device import DEVICE, on_host, simulated
 
-from torchda.kernels import gpu_launch
+from torchda.solve.kernels import gpu_launch
 
 __all__ = ["DEVICE", "HAS_TRITON", "compiling_for", "interpreted"]
 

@@ -25,11 +25,11 @@ from torch.distributed.run import parse_args as torchrun_arguments
 
 import torchda as da
 from torchda import assimilate, train_filter
-from torchda.assimilation.loop import Loop
 from torchda.cli import compare, new, sweep
 from torchda.cli.build import Builder
 from torchda.cli.folders import JOB_LIST
 from torchda.models.climate import Climate
+from torchda.run.loop import Loop
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -96,7 +96,7 @@ class Reader:
             self.whole(*words)
 
     def whole(self, *words):
-        with mock.patch("torchda.reporting.plots.figures", return_value=[]):
+        with mock.patch("torchda.io.plots.figures", return_value=[]):
             assert self.command(*words) is None, words
 
     def sweep(self, *words):

@@ -25,7 +25,7 @@ TRAINING = {
     "trained = da.train_filter(walk, {'q': da.Sensor('q', 1.0)}, interval=1.0, steps=2, cycles=6, progress=True)",
     "redraws": """
 from unittest import mock
-from torchda.reporting.terminal import training_bar
+from torchda.io.terminal import training_bar
 
 with mock.patch("time.monotonic", return_value=0.0), mock.patch("IPython.display.DisplayHandle.update") as update:
     with training_bar() as show:

@@ -13,8 +13,8 @@ from problems import FILTERS, RK4, ROOT, composed, configured, normal, oscillato
 from torch.distributions import LogNormal
 
 import torchda as da
-from torchda.assimilation.loop import Loop
 from torchda.cli.config import choices
+from torchda.run.loop import Loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 SPATIAL = {"kuramoto_sivashinsky", "lorenz96_two_scale", "qg"}  # Their size decides, and so the machine's memory.

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchda import extend, filters, noise
-    from torchda.api import Interrupted, assimilate, log_likelihood
-    from torchda.assimilation.live import Assimilator, Estimate
-    from torchda.assimilation.realisations import collocation_points, simulate_realisations
-    from torchda.assimilation.twin import simulate
+    from torchda.api.live import Assimilator, Estimate
+    from torchda.api.record import Interrupted, assimilate, log_likelihood
+    from torchda.api.train import train_filter
     from torchda.errors import AssimilationWarning, InputError, StorageError, TorchdaError
-    from torchda.forecast.integrator import Integrator
-    from torchda.learning.train import train_filter
-    from torchda.maps.neural.training import Training
+    from torchda.filters.neural.training import Training
+    from torchda.io.reading import read_observations
+    from torchda.io.result import Result, load_result
     from torchda.models.fields import karhunen_loeve
     from torchda.models.model import Model
     from torchda.models.priors import LogUniform, TruncatedNormal
     from torchda.observations.inputs import Input
     from torchda.observations.observations import Observations
-    from torchda.observations.reading import read_observations
     from torchda.observations.sensors import Sensor
-    from torchda.reporting.result import Result, load_result
+    from torchda.run.realisations import collocation_points, simulate_realisations
+    from torchda.run.twin import simulate
     from torchda.simulators import Simulator
+    from torchda.solve.integrator import Integrator
 
 __all__ = [
     "AssimilationWarning",
@@ -59,22 +59,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ["Interrupted", "assimilate", "log_likelihood"],
-    "assimilation.live": ["Assimilator", "Estimate"],
-    "assimilation.realisations": ["collocation_points", "simulate_realisations"],
-    "assimilation.twin": ["simulate"],
+    "api.record": ["Interrupted", "assimilate", "log_likelihood"],
+    "api.live": ["Assimilator", "Estimate"],
+    "run.realisations": ["collocation_points", "simulate_realisations"],
+    "run.twin": ["simulate"],
     "errors": ["AssimilationWarning", "InputError", "StorageError", "TorchdaError"],
-    "forecast.integrator": ["Integrator"],
-    "learning.train": ["train_filter"],
-    "maps.neural.training": ["Training"],
+    "solve.integrator": ["Integrator"],
+    "api.train": ["train_filter"],
+    "filters.neural.training": ["Training"],
     "models.fields": ["karhunen_loeve"],
     "models.model": ["Model"],
     "models.priors": ["LogUniform", "TruncatedNormal"],
     "observations.inputs": ["Input"],
     "observations.observations": ["Observations"],
-    "observations.reading": ["read_observations"],
+    "io.reading": ["read_observations"],
     "observations.sensors": ["Sensor"],
-    "reporting.result": ["Result", "load_result"],
+    "io.result": ["Result", "load_result"],
     "simulators": ["Simulator"],
 }
 

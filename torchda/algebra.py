@@ -161,3 +161,28 @@ def matched(shape: Tensor, target: Tensor) -> Tensor:
     spread = target.norm(dim=-2, keepdim=True)
     root = triangular(target * inverse_of(spread))
     return polar((shape * inverse_of(spread)) @ root.mT) @ root * spread
+
+
+def moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation over the members of (runs, members, variables), with weights (runs, members)."""
+    members = values.shape[1]
+    if weights is None:
+        mean = values.sum(1, keepdim=True).div_(members)
+        variance = (values - mean).square_().sum(1).div_(max(members - 1, 1))
+    else:
+        shares = weights.unsqueeze(1)
+        mean = shares @ values
+        variance = (shares @ (values - mean).square_()).squeeze(1).mul_(members / max(members - 1, 1))
+    return mean.squeeze(1), variance.sqrt()
+
+
+def sound_moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """As `moments`, over the members that are finite."""
+    sound = values.isfinite().all(-1)
+    shares = sound.to(values) if weights is None else sound * weights
+    return moments(values.where(sound.unsqueeze(-1), 0.0), shares / shares.sum(1, keepdim=True))
+
+
+def coefficient_moments(coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation (..., n) from (..., terms, n)."""
+    return coefficients[..., 0, :], coefficients[..., 1:, :].square().sum(-2).sqrt()

@@ -1,16 +1,15 @@
 """All that a filter, a smoother or a stepper of your own needs. docs/extending.md has an example of each."""
 
-from torchda.beliefs.ensemble import Ensemble, per_member
-from torchda.filters.capabilities import FixedLagSmoother
-from torchda.filters.context import Context
-from torchda.filters.ensemble.base import EnsembleFilter, LinearFilter, ShiftingFilter
-from torchda.filters.outcomes import Analysis, Forecast, Prediction
-from torchda.forecast.integrator import Interval
-from torchda.forecast.steppers import Stepper
-from torchda.forecast.system import Field
-from torchda.maps.linear import increments
-from torchda.maps.whitening import Whitened
+from torchda.core.context import Context
+from torchda.core.ensemble import Ensemble, per_member
+from torchda.core.filter import Analysis, FixedLagSmoother, Forecast, Prediction
+from torchda.core.gain import increments
+from torchda.core.whitening import Whitened
+from torchda.filters.ensemble import EnsembleFilter, LinearFilter, ShiftingFilter
 from torchda.observations.measurement import Measurement
+from torchda.solve.integrator import Interval
+from torchda.solve.steppers.base import Stepper
+from torchda.solve.system import Field
 
 __all__ = [
     "Analysis",

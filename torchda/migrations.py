@@ -69,4 +69,7 @@ def _with_systems_renamed(value: Any) -> Any:
         return {key: _with_systems_renamed(own) for key, own in value.items()}
     if isinstance(value, list):
         return [_with_systems_renamed(own) for own in value]
-    return _SYSTEM.sub(r"torchda.models.systems.\1:", value) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    value = value.replace("torchda.assimilation.spin_up:", "torchda.run.spin_up:")
+    return _SYSTEM.sub(r"torchda.models.systems.\1:", value)

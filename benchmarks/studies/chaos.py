@@ -10,12 +10,12 @@ from torchdiffeq import odeint
 
 import torchda as da
 from studies.bench import Bench
-from torchda.beliefs.germs import Germs
-from torchda.forecast.flows import galerkin_flow
-from torchda.forecast.integrator import Interval, Plan
-from torchda.maps.square_root import cholesky_update, eigen_update, transform_update
+from torchda.core.germs import Germs
+from torchda.core.square_root import cholesky_update, eigen_update, transform_update
 from torchda.polynomials.basis import basis_of
 from torchda.polynomials.families import HERMITE
+from torchda.solve.flows import galerkin_flow
+from torchda.solve.integrator import Interval, Plan
 
 RIVALS = ("filter=pctu", "filter.max_iterations=1")
 AS_IN_PAPER = "filter.cautious=false filter.tolerance=1e-5"

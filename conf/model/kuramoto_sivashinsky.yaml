@@ -9,7 +9,7 @@ model:
   size: 128
   states:
     u:
-      law: torchda.assimilation.spin_up:kuramoto_sivashinsky_start
+      law: torchda.run.spin_up:kuramoto_sivashinsky_start
       points: ${model.size}
       length: ${model.parameters.length}
       spin_up: 150

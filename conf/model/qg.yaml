@@ -9,7 +9,7 @@ model:
   size: 129
   states:
     psi:
-      law: torchda.assimilation.spin_up:qg_climate
+      law: torchda.run.spin_up:qg_climate
       points: ${model.size}
       spin_up: 3500
       spacing: 50

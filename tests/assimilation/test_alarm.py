@@ -7,8 +7,8 @@ import torch
 from torch.distributions import Normal
 
 import torchda as da
-from torchda.assimilation.alarm import LOST_TRUTH, MISFIT, mean_squares
-from torchda.assimilation.health import Health
+from torchda.run.alarm import LOST_TRUTH, MISFIT, mean_squares
+from torchda.run.health import Health
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 

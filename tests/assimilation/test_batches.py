@@ -11,7 +11,7 @@ import xarray as xr
 from problems import RK4, TIMES, oscillator, sensors
 
 import torchda as da
-from torchda.assimilation.cycle import Cycle
+from torchda.run.cycle import Cycle
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 

@@ -18,12 +18,12 @@ from problems import composed, normal
 from torch.distributions import LogNormal, Uniform
 
 import torchda as da
-from torchda.assimilation import compiled
-from torchda.assimilation.cycle import Cycle
 from torchda.filters.compiled import movers
 from torchda.filters.compiled.kernel import CycleKernel
-from torchda.forecast.solver import NoKernel
-from torchda.sampling.likelihoods import compiled as inner
+from torchda.infer.sampler.likelihoods import compiled as inner
+from torchda.run import compiled
+from torchda.run.cycle import Cycle
+from torchda.solve.solver import NoKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 ROWS = 24

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchda.beliefs.ensemble import Ensemble, rotated, systematic
+from torchda.core.ensemble import Ensemble, rotated, systematic
 
 
 def members(*shape):

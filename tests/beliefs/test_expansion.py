@@ -6,8 +6,8 @@ from scipy import stats
 from torch import distributions as laws
 
 import torchda as da
-from torchda.beliefs.expansion import Expansion, folded
-from torchda.beliefs.germs import Germs
+from torchda.core.expansion import Expansion, folded
+from torchda.core.germs import Germs
 from torchda.polynomials.basis import basis_of
 from torchda.polynomials.families import HERMITE
 from torchda.polynomials.nataf import nataf_expansion

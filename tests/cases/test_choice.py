@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from torch.distributions import HalfNormal, Normal, Uniform
 
 import torchda as da
-from torchda.reporting.pace import seconds_left
+from torchda.io.pace import seconds_left
 
 
 class Begun(Exception):
@@ -22,7 +22,7 @@ def begun(monkeypatch):
     def stop(loop, *arguments):
         raise Begun(loop.cycle.setup.filter)
 
-    monkeypatch.setattr("torchda.assimilation.loop.Loop.run", stop)
+    monkeypatch.setattr("torchda.run.loop.Loop.run", stop)
 
     def filter_of(*arguments, **options):
         with pytest.raises(Begun) as stopped:
@@ -86,7 +86,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_method_is_exact_however_long_it_takes_and_the_time_is_said_first(name, begun, monkeypatch, capsys):
     for cost in ("sampler_seconds", "kalman_seconds"):
-        monkeypatch.setattr(f"torchda.study.{cost}", lambda *arguments: 3 * 86400.0)
+        monkeypatch.setattr(f"torchda.api.study.{cost}", lambda *arguments: 3 * 86400.0)
     make, expected = PROBLEMS[name]
     filter = begun(*make())
     assert type(filter).__name__ == expected
@@ -106,7 +106,7 @@ def test_the_expected_time_follows_what_the_model_costs(begun, monkeypatch, caps
         spent[0] += 60.0
         return decay(start, end, x, p)
 
-    monkeypatch.setattr("torchda.study.time.perf_counter", lambda: spent[0])
+    monkeypatch.setattr("torchda.api.study.time.perf_counter", lambda: spent[0])
     begun(da.Model(da.Simulator(dear, workers=0), {"c": 5.0}, {"rate": Uniform(0.1, 1.0)}), record(3, "c"))
     # 12 sweeps of 512 members through 3 rows, at a minute each.
     assert "SMC is expected to take about 13 days." in capsys.readouterr().err
@@ -121,7 +121,7 @@ def test_a_wrong_guess_is_corrected_by_half_way(guess):
 
 def test_corrections_are_printed_as_it_runs(monkeypatch, capsys):
     ticks = iter(range(0, 10**6, 20))
-    monkeypatch.setattr("torchda.reporting.pace._now", lambda: next(ticks))
+    monkeypatch.setattr("torchda.io.pace._now", lambda: next(ticks))
     model = da.Model(lambda t, x, p: {"c": p.keep * x.c}, {"c": 9.0}, KEEP, time_step=1.0)
     da.assimilate(model, record(3, "c"), start=0)
     first, *later = capsys.readouterr().err.splitlines()
@@ -156,7 +156,7 @@ def test_a_long_record_is_checked_even_if_its_cost_is_overrated(misjudged, monke
     mean = np.average(betas, weights=(weights := np.exp(fits - fits.max())))
     std = np.average((betas - mean) ** 2, weights=weights) ** 0.5
     if misjudged:
-        monkeypatch.setattr("torchda.assimilation.check.sampler_seconds", lambda *arguments: 120.0)
+        monkeypatch.setattr("torchda.run.check.sampler_seconds", lambda *arguments: 120.0)
 
     model = da.Model(rhs, {"S": 762.0, "I": 1.0}, {"beta": Uniform(0.5, 4.0), "gamma": Uniform(0.05, 1.5)})
     observations = da.read_observations(pd.DataFrame({"t": times, "y": values}), {"y": da.Sensor("I", 20.0)})

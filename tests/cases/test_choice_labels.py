@@ -8,8 +8,8 @@ import pytest
 from torch.distributions import Normal, Uniform
 
 import torchda as da
-from torchda.assimilation.sampling import Sampling
-from torchda.reporting.terminal import print_summary
+from torchda.io.terminal import print_summary
+from torchda.run.sampling import Sampling
 
 F = da.filters
 TIMES = np.arange(1.0, 61.0)

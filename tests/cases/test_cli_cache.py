@@ -8,7 +8,7 @@ import numba
 import pytest
 
 import torchda as da
-from torchda.kernels import cache
+from torchda.solve.kernels import cache
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it sets POSIX modes")
 SOURCE = cache.source_of() + "@entry\ndef twice(x):\n    return 2 * x\n"

@@ -14,7 +14,7 @@ import torchda as da
 from torchda.cli import command
 from torchda.cli.config import choices
 from torchda.cli.keys import settings_of
-from torchda.observations.tables.options import TableFormat
+from torchda.io.tables.options import TableFormat
 
 OWN = """
 model:

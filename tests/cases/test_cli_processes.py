@@ -18,7 +18,7 @@ import torch
 import torchda as da
 from torchda.cli import processes, worker
 from torchda.cli.launch import free_port
-from torchda.distributed import orders, seal, team
+from torchda.run.processes import orders, seal, team
 
 
 @pytest.fixture(autouse=True)

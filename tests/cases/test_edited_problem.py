@@ -157,9 +157,7 @@ def test_an_edit_of_what_a_function_captures_is_refused(tmp_path, made, first, s
 
 
 def test_the_samplers_checkpoint_belongs_to_the_whole_record(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "torchda.assimilation.sampling.Sampling.advance", lambda _: os.kill(os.getpid(), signal.SIGTERM)
-    )
+    monkeypatch.setattr("torchda.run.sampling.Sampling.advance", lambda _: os.kill(os.getpid(), signal.SIGTERM))
     late = {"rate": lambda t, x, p: decay(t, x, p) * torch.where(t > 5, 2.0, 1.0)}
     with pytest.raises(da.Interrupted):
         fit(tmp_path / "run.npz", da.filters.SMC(64))

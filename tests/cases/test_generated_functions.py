@@ -13,17 +13,17 @@ import torch
 from problems import normal
 
 import torchda as da
-from torchda.forecast.compiled.interpreted import InterpretedRK4
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
-from torchda.forecast.system import System
-from torchda.kernels.equations import equations_of
-from torchda.kernels.graph import Evaluation
-from torchda.kernels.program import Untraceable
-from torchda.kernels.tape import Player, Tape
-from torchda.kernels.trace import trace
 from torchda.models.functions import right_hand_side
 from torchda.polynomials.taylor import SMOOTH, taylor_algebra
+from torchda.solve.compiled.interpreted import InterpretedRK4
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.kernels.equations import equations_of
+from torchda.solve.kernels.graph import Evaluation
+from torchda.solve.kernels.program import Untraceable
+from torchda.solve.kernels.tape import Player, Tape
+from torchda.solve.kernels.trace import trace
+from torchda.solve.propagator import Propagator
+from torchda.solve.system import System
 
 TIMES, MEMBERS, DRIVE = (0.0, 0.7, 1.0, 1.25, 1.75, 2.0, 3.1), 4, 0.8
 KNOWN = {"c": 0.75, "w": [[0.5, -1.0], [2.0, 0.25]]}

@@ -34,7 +34,7 @@ def test_a_second_save_loses_nothing_and_leaves_nothing_stale(tmp_path):
 
 
 def test_all_members_of_a_large_field_are_kept(monkeypatch):
-    monkeypatch.setattr("torchda.reporting.dataset.SAMPLE_VALUES", 16 * 36 * 72)  # As for a field of 360 × 720.
+    monkeypatch.setattr("torchda.io.dataset.SAMPLE_VALUES", 16 * 36 * 72)  # As for a field of 360 × 720.
     model = da.Model(lambda t, x, p: {"h": x.h}, {"h": normal(np.zeros((36, 72)), 1.0)}, time_step=1.0)
     data = da.read_observations({"t": [0], "z": [1.0]}, {"z": da.Sensor("h[3,3]", 0.1)})
     run = da.assimilate(model, data, da.filters.LETKF(40)).to_xarray().isel(run=0)

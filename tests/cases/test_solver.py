@@ -10,8 +10,8 @@ from scipy.integrate import quad
 from small import course, estimate, on_a_grid, readings, require_posterior, uniform
 
 import torchda as da
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 PATHS = {
     "kernel": da.Integrator(),

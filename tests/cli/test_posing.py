@@ -12,7 +12,7 @@ import xarray as xr
 import yaml
 from scipy import stats
 
-from torchda.assimilation.cycle import Cycle
+from torchda.run.cycle import Cycle
 
 MODELS = """
 import torch

@@ -15,9 +15,9 @@ MODEL = """
 import os, signal, time, traceback
 from pathlib import Path
 import torch
-import torchda.reporting.plots
+import torchda.io.plots
 
-torchda.reporting.plots.figures = lambda *arguments: []
+torchda.io.plots.figures = lambda *arguments: []
 
 
 def decay(t, x, p):
@@ -58,7 +58,7 @@ def problem(tmp_path, monkeypatch, request):
     (tmp_path / "table.csv").write_text("t,x\n" + "".join(f"{t},{0.8**t}\n" for t in range(8)))
     monkeypatch.setenv("PYTHONPATH", str(request.config.rootpath))
     # Has the model file's change undone afterwards.
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *arguments: [])
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ from second_device import needs_a_gpu
 from torch.distributions import LogNormal, Uniform
 
 import torchda as da
-from torchda.forecast.integrator import Interval
-from torchda.forecast.steppers.rk4 import timed_by_host
-from torchda.forecast.system import Field, System
+from torchda.solve.integrator import Interval
+from torchda.solve.steppers.rk4 import timed_by_host
+from torchda.solve.system import Field, System
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 VARIANTS = [(name, {}) for name in FILTERS] + [

@@ -15,8 +15,8 @@ from torch import distributions as laws
 
 import torchda as da
 from torchda import noise
-from torchda.assimilation.cycle import Cycle
-from torchda.forecast.steppers import STEPPERS
+from torchda.run.cycle import Cycle
+from torchda.solve.steppers import STEPPERS
 
 pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")]
 TIMES = [0.2, 0.4]
@@ -279,7 +279,7 @@ def test_the_command_names_its_device_and_resumes_on_another(first, second, torc
             signal.raise_signal(signal.SIGTERM)
         return advance(cycle, *given, **named)
 
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *arguments: [])
     job = "filter=etkf", "filter.members=16", "observations.count=4", "observations.interval=0.02", "burn_in=0"
     job += ("integrator.fused=false",)
     with second_device():

@@ -8,7 +8,7 @@ from second_device import without_a_gpu
 from simulated_device import DEVICE, generator, on_host, simulated
 
 import torchda as da
-from torchda.assimilation.setup import device_named
+from torchda.run.setup import device_named
 
 pytestmark = without_a_gpu
 

@@ -20,12 +20,12 @@ pytestmark = [without_a_gpu, pytest.mark.filterwarnings("ignore::torchda.Assimil
 @pytest.mark.parametrize("arguments", ["filter=nn_enkf training.steps=20", "filter=enkf integrator=rk4"])
 def test_the_host_waits_at_most_six_times_in_a_row(arguments, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *arguments: [])
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     from device_counts import counts_by_row
 
-    monkeypatch.setattr("torchda.assimilation.recorder.PENDING_VALUES", 0)  # So each row also fetches its record.
+    monkeypatch.setattr("torchda.run.recorder.PENDING_VALUES", 0)  # So each row also fetches its record.
     rows = counts_by_row(f"{arguments} model=lorenz63 observations.interval=0.03", 2)
     assert len(rows) == 2 and all(0 < row.waits.total() <= 6 for row in rows), rows[-1].waits
 

@@ -20,9 +20,9 @@ pytestmark = [
 MODEL = """
 import os, signal, time
 from pathlib import Path
-import torchda.reporting.plots
+import torchda.io.plots
 
-torchda.reporting.plots.figures = lambda *arguments: []
+torchda.io.plots.figures = lambda *arguments: []
 
 
 def drift(t, x, p):
@@ -67,7 +67,7 @@ def problem(tmp_path, monkeypatch, request):
     (tmp_path / "mine.yaml").write_text(EXPERIMENT)
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "settings"))  # For the key.
     monkeypatch.setenv("PYTHONPATH", str(request.config.rootpath))
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *arguments: [])  # Undoes the model file's change.
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *arguments: [])  # Undoes the model file's change.
 
 
 def two_processes(folder, *arguments):

@@ -6,10 +6,10 @@ import pytest
 import shared_runs
 
 import torchda as da
-from torchda.distributed.crew import Crew
-from torchda.distributed.seal import Seal
 from torchda.errors import TooLarge, TorchdaError
 from torchda.filters import LETKF
+from torchda.run.processes.crew import Crew
+from torchda.run.processes.seal import Seal
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ import shared_runs
 import torch
 import xarray as xr
 
-from torchda.beliefs.portion import EVERY_MEMBER
 from torchda.cli.launch import free_port
 from torchda.randomness import seeded
+from torchda.solve.portion import EVERY_MEMBER
 
 TOLERANCES = {"float32": 1e-3, "adaptive steps": 1e-5}
 ONLY_PLOTTED = {"kicks between adaptive steps": ["trajectory_std"]}

@@ -26,7 +26,7 @@ from problems import (
 )
 
 import torchda as da
-from torchda.assimilation.cycle import Cycle
+from torchda.run.cycle import Cycle
 
 TRACKING = [name for name in FILTERS if name != "gpc_particle"]
 every_filter = pytest.mark.parametrize("name", slow_beyond_each_belief(TRACKING))

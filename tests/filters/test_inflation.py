@@ -25,7 +25,7 @@ from second_device import DEVICE, second_device
 
 import torchda as da
 from torchda.extend import Analysis, Ensemble, Forecast, ShiftingFilter, Whitened, increments
-from torchda.maps.spread import evidence
+from torchda.filters.inflation import evidence
 from torchda.models.systems.lorenz96 import lorenz96
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
@@ -218,7 +218,7 @@ def test_another_device_and_single_precision_give_the_same(name):
 
 @pytest.mark.parametrize("settings", [{"inflation": "adaptive"}, {"relaxation": 0.5}], ids=str)
 def test_the_compiled_cycle_steps_aside(settings, monkeypatch):
-    monkeypatch.setattr("torchda.assimilation.compiled.FEWEST_ROWS", 1)
+    monkeypatch.setattr("torchda.run.compiled.FEWEST_ROWS", 1)
     result = da.assimilate(oscillator(), table(), da.filters.ETKF(10, **settings), integrator=replace(RK4, fused=True))
     assert result.summary()["cycle"] == {"path": "torch", "reason": "it has adaptive inflation or relaxation"}
 

@@ -10,8 +10,8 @@ import xarray as xr
 from problems import configured, normal, run
 
 import torchda as da
-from torchda.assimilation.cycle import Cycle
 from torchda.models.systems.lorenz96 import lorenz96
+from torchda.run.cycle import Cycle
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 STEP = da.Integrator("rk4", 0.05, fused=False)

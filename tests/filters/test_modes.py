@@ -8,7 +8,7 @@ from problems import SHARED, needs_shared, normal
 from torch.distributions import Uniform
 
 import torchda as da
-from torchda.beliefs.cells import Cells
+from torchda.filters.jitter import Cells
 
 READINGS = np.array([0.3, -0.8, 1.1, 0.2, -0.5, 0.9, -1.2, 0.1])
 

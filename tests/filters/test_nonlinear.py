@@ -11,8 +11,8 @@ from problems import QUICK, TIMES, VALUES, configured, kalman, normal, run, tabl
 from scipy import stats
 
 import torchda as da
-from torchda.maps.neural.fused import FusedDescent
-from torchda.maps.neural.task import Task
+from torchda.filters.neural.fused import FusedDescent
+from torchda.filters.neural.task import Task
 
 GRID = np.linspace(-6, 8, 4001)
 

@@ -11,8 +11,8 @@ from torch.distributions import Gamma
 
 import torchda as da
 from torchda.filters import EAKF, ETKF, LNETF, RHF, FreeRun, Var3D
-from torchda.maps.rank_histogram import posterior_members
-from torchda.maps.reweighting import tempered, transformed
+from torchda.filters.lnetf import tempered, transformed
+from torchda.filters.serial import posterior_members
 from torchda.observations.neighbourhoods import gaspari_cohn
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")

@@ -15,7 +15,7 @@ from second_device import DEVICE, second_device
 
 import torchda as da
 from torchda.filters import Var3D, Var4D
-from torchda.filters.variational.covariances import of_snapshots
+from torchda.filters.variational.background import of_snapshots
 from torchda.observations.neighbourhoods import gaspari_cohn
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Measurements lie")
@@ -90,7 +90,7 @@ def test_var3d_is_the_kalman_update_with_each_kind_of_background_and_knows_its_e
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_var4d_through_a_module(matrix_free, monkeypatch):
     if matrix_free:
-        monkeypatch.setattr("torchda.maps.variational.DENSE_COLUMNS", 0)
+        monkeypatch.setattr("torchda.filters.variational.minimum.DENSE_COLUMNS", 0)
     model, filter = ring(), Var4D(members=1000, background=COVARIANCE, lag=2, tolerance=1e-7)
     result = run(filter, model, table(), start=0)
     assert_as_by_formulas(result, COVARIANCE, 2)
@@ -145,7 +145,7 @@ def test_a_large_climate_is_tapered_at_four_spacings_and_keeps_a_constant_state_
 
 
 def test_conjugate_gradients_repeat_on_a_second_device_and_keep_a_lost_run_apart(monkeypatch):
-    monkeypatch.setattr("torchda.maps.variational.DENSE_COLUMNS", 0)
+    monkeypatch.setattr("torchda.filters.variational.minimum.DENSE_COLUMNS", 0)
     twin = da.simulate(ring(), {"y": da.Sensor("x[::2]", NOISE)}, [1.0, 2.0], runs=2)
     spoilt, filter = twin.values.clone(), Var4D(members=4, radius=0.8, climate_rows=2)
     spoilt[1, 0, 0] = 1e300

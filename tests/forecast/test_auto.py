@@ -16,11 +16,11 @@ from scipy.integrate import solve_ivp
 from torch.distributions import LogNormal, Uniform
 
 import torchda as da
-from torchda.forecast.compiled import interpreted
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
-from torchda.kernels import threads
 from torchda.randomness import Stream, generator
+from torchda.solve.compiled import interpreted
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.kernels import threads
+from torchda.solve.propagator import Propagator
 
 PATHS = {"kernel": True, "torch": False}
 both_paths = pytest.mark.parametrize("fused", PATHS.values(), ids=PATHS)

@@ -8,11 +8,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import torchda as da
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
-from torchda.forecast.steppers.exponential import phi_functions
 from torchda.models.functions import right_hand_side
 from torchda.models.systems.kuramoto_sivashinsky import cosine, kuramoto_sivashinsky
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
+from torchda.solve.steppers.exponential import phi_functions
 
 RNG = torch.Generator()
 

@@ -15,11 +15,11 @@ from problems import ROOT, composed, normal
 
 import torchda as da
 from torchda.cli.config import choices
-from torchda.forecast.compiled.interpreted import InterpretedRK4
-from torchda.forecast.compiled.rk4 import RK4Kernel
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
-from torchda.kernels import threads
+from torchda.solve.compiled.interpreted import InterpretedRK4
+from torchda.solve.compiled.rk4 import RK4Kernel
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.kernels import threads
+from torchda.solve.propagator import Propagator
 
 UNIT = Interval(0.0, 1.0)
 

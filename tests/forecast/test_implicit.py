@@ -6,10 +6,10 @@ import torch
 from scipy.optimize import brentq
 
 import torchda as da
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
 from torchda.models.systems.burgers import burgers
 from torchda.models.systems.heat import heat
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 
 def solved(model, method, step, end):

@@ -10,9 +10,9 @@ from problems import EACH_BELIEF, configured, normal
 from scipy.linalg import expm
 
 import torchda as da
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
 from torchda.models.functions import right_hand_side
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 EPOCH = 1.7e9 + 50  # No float32 lies within 50 of it.

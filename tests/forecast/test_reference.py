@@ -7,8 +7,8 @@ from problems import DRIFT, normal, oscillator
 from scipy.linalg import expm
 
 import torchda as da
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 
 def forecast(model, integrator, values, end):

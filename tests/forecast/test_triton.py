@@ -18,16 +18,16 @@ from simulated_triton import HAS_TRITON, interpreted
 
 import torchda as da
 from torchda.cli.config import choices
-from torchda.forecast import solver
-from torchda.forecast.compiled import gpu
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
-from torchda.kernels import gpu_launch
-from torchda.kernels.cache import text_of
-from torchda.kernels.equations import Equations
-from torchda.kernels.gpu_code import Function, lowered
-from torchda.kernels.graph import Graph, Varies
-from torchda.kernels.operations import OPERATIONS, on_tensors
+from torchda.solve import solver
+from torchda.solve.compiled import gpu
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.kernels import gpu_launch
+from torchda.solve.kernels.cache import text_of
+from torchda.solve.kernels.equations import Equations
+from torchda.solve.kernels.gpu_code import Function, lowered
+from torchda.solve.kernels.graph import Graph, Varies
+from torchda.solve.kernels.operations import OPERATIONS, on_tensors
+from torchda.solve.propagator import Propagator
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.6 or later is not installed")]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

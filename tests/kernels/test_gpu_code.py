@@ -13,13 +13,13 @@ from problems import ROOT, normal
 from simulated_triton import HAS_TRITON, compiling_for
 
 import torchda as da
-from torchda.forecast.compiled.gpu import GpuKernel
-from torchda.forecast.compiled.gpu_adaptive import GpuDopri5
-from torchda.forecast.integrator import Interval
-from torchda.forecast.system import System
-from torchda.kernels.gpu_code import Function, lowered
-from torchda.kernels.operations import OPERATIONS
 from torchda.models.functions import right_hand_side
+from torchda.solve.compiled.gpu import GpuKernel
+from torchda.solve.compiled.gpu_adaptive import GpuDopri5
+from torchda.solve.integrator import Interval
+from torchda.solve.kernels.gpu_code import Function, lowered
+from torchda.solve.kernels.operations import OPERATIONS
+from torchda.solve.system import System
 
 pytestmark = pytest.mark.skipif(not HAS_TRITON, reason="Triton 3.6 or later is not installed")
 

@@ -7,15 +7,15 @@ from problems import normal
 from scipy.linalg import lu
 
 import torchda as da
-from torchda.forecast.compiled.interpreted import InterpretedRK4
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
-from torchda.forecast.system import System
-from torchda.kernels import graph as graphs
-from torchda.kernels.graph import Evaluation, Graph, slopes
-from torchda.kernels.operations import OPERATIONS, on_tensors
-from torchda.kernels.sparse import elimination
 from torchda.models.functions import right_hand_side
+from torchda.solve.compiled.interpreted import InterpretedRK4
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.kernels import graph as graphs
+from torchda.solve.kernels.graph import Evaluation, Graph, slopes
+from torchda.solve.kernels.operations import OPERATIONS, on_tensors
+from torchda.solve.kernels.sparse import elimination
+from torchda.solve.propagator import Propagator
+from torchda.solve.system import System
 
 
 def arguments_for(name):

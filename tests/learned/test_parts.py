@@ -8,13 +8,13 @@ from scipy import integrate, stats
 from scipy.linalg import expm, polar
 
 import torchda as da
-from torchda.assimilation.setup import Setup
-from torchda.forecast.integrator import Interval
-from torchda.learning.gradients import MOST_GAIN, forecast_with_gradients
-from torchda.learning.loss import interval_score, normal_crps
-from torchda.learning.optimizer import ADAM_RMS, MuonAndAdam
-from torchda.maps.learned.kalman import kalman_step, tapers
-from torchda.maps.learned.sites import Sites
+from torchda.filters.learned.kalman import kalman_step, tapers
+from torchda.filters.learned.sites import Sites
+from torchda.infer.training.gradients import MOST_GAIN, forecast_with_gradients
+from torchda.infer.training.loss import interval_score, normal_crps
+from torchda.infer.training.optimizer import ADAM_RMS, MuonAndAdam
+from torchda.run.setup import Setup
+from torchda.solve.integrator import Interval
 
 ETKF = da.filters.ETKF(6)
 

@@ -12,9 +12,9 @@ from torch.distributions import Dirichlet, LogNormal, Uniform
 
 import torchda as da
 from torchda.cli.config import choices
-from torchda.learning.budget import Budget
-from torchda.learning.module import FilterModule
-from torchda.learning.validation import Validator
+from torchda.infer.training.budget import Budget
+from torchda.infer.training.module import FilterModule
+from torchda.infer.training.validation import Validator
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter is poorly trained")
 BRIEF = {"interval": 0.5, "cycles": 4, "steps": 6, "integrator": RK4}
@@ -168,8 +168,8 @@ def test_a_simulator_is_refused_and_a_model_that_blows_up_is_blamed():
 
 @pytest.mark.parametrize("minutes, expected", [(100, (200, 2)), (40, (200, 1)), (10, (51, 1)), (1, (20, 1))])
 def test_validation_shrinks_to_a_quarter_of_the_time_if_a_cycle_takes_a_second(minutes, expected, monkeypatch):
-    monkeypatch.setattr("torchda.learning.validation.Episode", lambda *given: None)
-    monkeypatch.setattr("torchda.learning.validation._seconds_per_cycle", lambda episode: 1.0)
+    monkeypatch.setattr("torchda.infer.training.validation.Episode", lambda *given: None)
+    monkeypatch.setattr("torchda.infer.training.validation._seconds_per_cycle", lambda episode: 1.0)
     fitted = Validator(None, None, None, 200).within(Budget(minutes, None), None)
     assert (fitted.cycles, len(fitted.episodes)) == expected
 

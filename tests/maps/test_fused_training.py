@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from problems import QUICK, RK4, configured, oscillator, run, table
 
 import torchda as da
-from torchda.kernels import threads
-from torchda.maps.neural import fitter, fused
-from torchda.maps.neural.descent import TorchDescent
-from torchda.maps.neural.heads import CholeskyHead, DiagonalHead, MeanHead, Objective
-from torchda.maps.neural.network import Perceptron
+from torchda.filters.neural import fitter, fused
+from torchda.filters.neural.descent import TorchDescent
+from torchda.filters.neural.heads import CholeskyHead, DiagonalHead, MeanHead, Objective
+from torchda.filters.neural.network import Perceptron
+from torchda.solve.kernels import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 HEADS = [MeanHead, DiagonalHead, lambda size: CholeskyHead(size, torch.device("cpu"))]

@@ -15,9 +15,9 @@ from scipy import stats
 from torch import nn
 
 import torchda as da
-from torchda.maps.neural.descent import TorchDescent
-from torchda.maps.neural.heads import MeanHead, Objective
-from torchda.maps.neural.own import OwnNetwork
+from torchda.filters.neural.descent import TorchDescent
+from torchda.filters.neural.heads import MeanHead, Objective
+from torchda.filters.neural.own import OwnNetwork
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchda.maps.bayesian import BayesianMaps, towards
-from torchda.maps.correction import corrected
-from torchda.maps.gauss_newton import projected
+from torchda.filters.bgnmk import BayesianMaps, corrected, towards
+from torchda.filters.gauss_newton import projected
 from torchda.polynomials.nodes import Members
 
 BEND, SAMPLES = np.array([1.0, 0.5]), 100_000

@@ -9,13 +9,13 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import torchda as da
-from torchda.assimilation import spin_up
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.propagator import Propagator
 from torchda.models.climate import Climate
 from torchda.models.functions import right_hand_side
 from torchda.models.systems.lorenz96_two_scale import lorenz96_two_scale
 from torchda.models.systems.qg import arakawa, qg, satellite
+from torchda.run import spin_up
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.propagator import Propagator
 
 TWO_SCALE = {"forcing": 18.0, "coupling": 0.7, "amplitude_ratio": 9.0, "speed_ratio": 4.0}
 OCEAN = {"froude": 160.0, "rossby": 1e-3, "friction": 2e-7}  # On a coarse grid, these let every term count.

@@ -11,7 +11,7 @@ from problems import FILTERS, configured, normal, slow_beyond_each_belief
 from scipy.stats import multivariate_normal
 
 import torchda as da
-from torchda.assimilation.cycle import Cycle
+from torchda.run.cycle import Cycle
 
 TRACKING = [name for name in FILTERS if name not in ("gpc_particle", "free")]
 EXACT = {"bgnmk", "daho", "ekf", "gn_pctu", "hopufg", "pcskf", "pctu", "srpcu", "ukf"}

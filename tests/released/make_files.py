@@ -14,10 +14,10 @@ from unittest import mock
 import stored_runs
 
 import torchda as da
-from torchda.assimilation.cycle import Cycle
+from torchda.api import train
 from torchda.cli import main
-from torchda.learning import train
-from torchda.sampling.sampler import Sampler
+from torchda.infer.sampler.sampler import Sampler
+from torchda.run.cycle import Cycle
 
 RUN = ["model=lorenz84", "filter=etkf", "filter.members=16", "observations.count=6", "observations.interval=0.1"]
 RUN += ["burn_in=0", "runs=2", "integrator.fused=false"]
@@ -147,7 +147,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", da.AssimilationWarning)
     (folder := Path(sys.argv[1])).mkdir()
     os.chdir(folder)
-    with mock.patch("torchda.reporting.plots.figures", return_value=[]):
+    with mock.patch("torchda.io.plots.figures", return_value=[]):
         Path("ends.json").write_text(json.dumps(store_states() | store_problems() | store_learnt()) + "\n")
         store_twins()
         store_folders()

@@ -111,7 +111,7 @@ def test_weights_open_and_a_run_with_them_resumes(stored):
 
 
 def test_a_training_resumes(stored, monkeypatch):
-    monkeypatch.setattr("torchda.learning.train.DENSE_WIDTH", 8)  # As the files were made.
+    monkeypatch.setattr("torchda.api.train.DENSE_WIDTH", 8)  # As the files were made.
     path, weights = stored / "learned" / "training.npz", stored / "learned" / "weights.npz"
     assert stored_runs.train(1, checkpoint=path).digest == da.filters.LearnedFilter.load(weights).digest
     assert stored_runs.train(3, checkpoint=path).report["steps"] == 3

@@ -6,7 +6,7 @@ import numpy as np
 from problems import RK4, oscillator, sensors
 
 import torchda as da
-from torchda.reporting import tensorboard
+from torchda.io import tensorboard
 
 
 def test_the_board_knows_its_next_row(tmp_path, monkeypatch):

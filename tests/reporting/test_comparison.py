@@ -18,17 +18,17 @@ from scipy import stats
 import torchda as da
 from torchda import cli
 from torchda.cli.compare import main
-from torchda.reporting.comparison import charts, sameness
-from torchda.reporting.comparison.folders import find
-from torchda.reporting.comparison.ranking import compare, difference
+from torchda.io.comparison import charts, sameness
+from torchda.io.comparison.folders import find
+from torchda.io.comparison.ranking import compare, difference
 
 STEPS = 0.1 * np.arange(1, 9)
 
 
 @pytest.fixture(autouse=True)
 def without_plots_in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *_: [])
-    monkeypatch.setattr("torchda.reporting.estimates.CSV_LINES", 0)
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *_: [])
+    monkeypatch.setattr("torchda.io.estimates.CSV_LINES", 0)
     monkeypatch.chdir(tmp_path)
 
 

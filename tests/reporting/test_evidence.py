@@ -5,14 +5,14 @@ from problems import EXACT, RK4, TIMES, VALUES, kalman, normal, oscillator, sens
 
 import torchda as da
 from torchda.cli.compare import main
-from torchda.reporting.comparison.folders import find
-from torchda.reporting.comparison.ranking import compare
-from torchda.reporting.comparison.tables import evidence_tables
+from torchda.io.comparison.folders import find
+from torchda.io.comparison.ranking import compare
+from torchda.io.comparison.tables import evidence_tables
 
 
 @pytest.fixture
 def save(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *_: [])
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *_: [])
 
     def saved(name, model, observations, filter, more=None, **options):
         result = da.assimilate(model, observations, filter, **{"integrator": RK4, **options})

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from problems import normal
 
 import torchda as da
-from torchda.reporting.plots import fields as field_plots
-from torchda.reporting.plots import figures
+from torchda.io.plots import fields as field_plots
+from torchda.io.plots import figures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 X, Y = np.array([0.0, 1.0, 3.0, 7.0, 8.0]), np.array([14.0, 12.0, 10.0])
@@ -115,7 +115,7 @@ def test_groups_are_an_axis_of_their_own_variables(grouped):
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "names"), [("mapped", ["u", "k"]), ("grouped", ["u", "own", "common"])])
 def test_the_file_shows_the_fields_to_plain_xarray(kind, names, request, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *given: ())
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *given: ())
     result = request.getfixturevalue(kind)
     result.save(tmp_path)
     path = (tmp_path / "results.nc").rename(tmp_path / "moved.nc")
@@ -127,7 +127,7 @@ def test_the_file_shows_the_fields_to_plain_xarray(kind, names, request, tmp_pat
 
 
 def test_the_views_take_no_room(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchda.reporting.plots.figures", lambda *given: ())
+    monkeypatch.setattr("torchda.io.plots.figures", lambda *given: ())
     result = estimated(growing(np.zeros((60, 70))))
     result.save(tmp_path)
     result.to_xarray().to_netcdf(tmp_path / "flat.nc", engine="h5netcdf")

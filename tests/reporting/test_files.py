@@ -10,8 +10,8 @@ from problems import RK4, TIMES, configured, normal, oscillator, sensors, table
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchda as da
-from torchda.reporting.estimates import write_estimates
-from torchda.reporting.netcdf import write_netcdf
+from torchda.io.estimates import write_estimates
+from torchda.io.netcdf import write_netcdf
 
 
 def events(folder):

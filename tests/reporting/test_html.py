@@ -11,7 +11,7 @@ from problems import ROOT
 from torch.distributions import Normal
 
 import torchda as da
-from torchda.reporting.text import INCOMPLETE
+from torchda.io.text import INCOMPLETE
 
 ODD = '<b onclick="go()">R&D $x$'
 

@@ -7,9 +7,9 @@ from scipy import stats
 from torch.distributions import LogNormal
 
 import torchda as da
-from torchda.reporting.plots import figures
-from torchda.reporting.plots.pairs import most_dependent
-from torchda.reporting.plots.scales import Scale
+from torchda.io.plots import figures
+from torchda.io.plots.pairs import most_dependent
+from torchda.io.plots.scales import Scale
 
 
 def texts(figure):

@@ -8,9 +8,9 @@ from scipy import stats
 from torch.distributions import HalfCauchy, Uniform
 
 import torchda as da
+from torchda.io.prior import uninformed
+from torchda.io.terminal import print_summary
 from torchda.models.priors import ScatteredNormal
-from torchda.reporting.prior import uninformed
-from torchda.reporting.terminal import print_summary
 
 
 def level(**options):

@@ -47,7 +47,7 @@ def course(r, rows):
 
 @pytest.fixture
 def reason(monkeypatch):
-    monkeypatch.setattr("torchda.study.Study.run", lambda study, size: (study.why_chosen, None))
+    monkeypatch.setattr("torchda.api.study.Study.run", lambda study, size: (study.why_chosen, None))
 
     def of(rhs, states, prior, values):
         model = da.Model(rhs, states, {"r": prior}, time_step=None if isinstance(rhs, da.Simulator) else 1.0)

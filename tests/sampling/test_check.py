@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from torch.distributions import Uniform
 
 import torchda as da
-from torchda.assimilation.verdict import difference
+from torchda.run.verdict import difference
 
 F = da.filters
 WAVE_TIMES = np.arange(1.0, 9.0)
@@ -150,8 +150,8 @@ def test_a_bad_setting_is_refused(check):
 
 def test_a_sampler_that_outlasts_the_budget_is_stopped_at_once(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr("torchda.assimilation.check.sampler_seconds", lambda *arguments: 1.0)
-    monkeypatch.setattr("torchda.assimilation.check.clock_for", lambda context: lambda: 1000.0 * next(ticks))
+    monkeypatch.setattr("torchda.run.check.sampler_seconds", lambda *arguments: 1.0)
+    monkeypatch.setattr("torchda.run.check.clock_for", lambda context: lambda: 1000.0 * next(ticks))
     check = quiet(*unknown_pace(), F.EKF(), start=0, check=2500).summary()["check"]
     assert (check["verdict"], "did not finish" in check["reason"], next(ticks)) == ("skipped", True, 4)
 

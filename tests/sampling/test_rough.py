@@ -7,7 +7,7 @@ import torch
 from problems import normal
 
 import torchda as da
-from torchda.sampling.choice import Likelihoods
+from torchda.infer.sampler.choice import Likelihoods
 
 TIMES = np.linspace(20.0, 200.0, 10)
 

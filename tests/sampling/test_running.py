@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.distributions import Uniform
 
 import torchda as da
-from torchda.assimilation.loop import Loop
+from torchda.run.loop import Loop
 
 SENSORS = {"v": da.Sensor("v", 0.3)}
 

@@ -12,7 +12,7 @@ from scipy import stats
 from torch.distributions import Uniform
 
 import torchda as da
-from torchda.sampling.sampler import Sampler, by_island
+from torchda.infer.sampler.sampler import Sampler, by_island
 
 
 @pytest.mark.slow
@@ -110,7 +110,7 @@ def test_islands_that_end_apart_get_a_warning(monkeypatch):
 
 
 def test_tempering_that_runs_out_of_stages_gets_a_warning(monkeypatch):
-    monkeypatch.setattr("torchda.sampling.sampler.MOST_STAGES", 1)
+    monkeypatch.setattr("torchda.infer.sampler.sampler.MOST_STAGES", 1)
     said, _ = doubts(256, da.Sensor("k", 1e-3), {"k": normal(0, 1)}, 0.5, 0)
     assert any("stalled on the way" in own for own in said)
 

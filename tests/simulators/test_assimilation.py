@@ -12,8 +12,8 @@ from problems import DRIFT, PRIOR_MEAN, PRIOR_STD, TIMES, VALUES, kalman, normal
 from scipy.linalg import expm
 
 import torchda as da
-from torchda.assimilation.cycle import Cycle
 from torchda.models.systems.lorenz63 import lorenz63
+from torchda.run.cycle import Cycle
 
 INTERVALS = len(np.unique(TIMES)) - 1
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchda as da
-from torchda.maps.learned.sites import Sites
+from torchda.filters.learned.sites import Sites
 from torchda.models.geometry import grid_spacing
 from torchda.observations import neighbourhoods
 from torchda.observations.neighbourhoods import Neighbourhoods, gaspari_cohn, within_reach

@@ -12,12 +12,12 @@ from second_device import DEVICE, second_device
 from space.ring import LINES, SENSORS, SIZE, design, exact, ring
 
 import torchda as da
-from torchda.assimilation.loop import first_context
-from torchda.assimilation.sampling import record_of
-from torchda.assimilation.schedule import schedules_of
-from torchda.assimilation.setup import Setup
-from torchda.filters.ensemble.localisation import nearby
+from torchda.filters.localisation import nearby
 from torchda.observations.neighbourhoods import gaspari_cohn
+from torchda.run.loop import first_context
+from torchda.run.sampling import record_of
+from torchda.run.schedule import schedules_of
+from torchda.run.setup import Setup
 
 FILTERS = da.filters
 

@@ -16,8 +16,8 @@ import torch
 import torchda as da
 from torchda.cli.learned import LearnedKeys
 from torchda.cli.messages import without_filter
+from torchda.core.filter import AnyFilter
 from torchda.errors import InputError, as_numbers, require_choice, require_flag, require_integer, require_number
-from torchda.filters.base import AnyFilter
 from torchda.limits import require_memory
 from torchda.models.layout import require_room_for
 from torchda.models.priors import ScatteredNormal

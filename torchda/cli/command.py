@@ -24,7 +24,7 @@ from torchda.cli.sources import RECORD, record_of, require_unedited
 from torchda.cli.sweep import Sweep
 
 if TYPE_CHECKING:
-    from torchda.distributed.crew import Crew
+    from torchda.run.processes.crew import Crew
 
 
 def main() -> None:

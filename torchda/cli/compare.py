@@ -6,11 +6,11 @@ import sys
 from pathlib import Path
 
 from torchda.errors import InputError, StorageError, TorchdaError
-from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, find
-from torchda.reporting.comparison.page import PAGE_START, page_text
-from torchda.reporting.comparison.ranking import compare
-from torchda.reporting.comparison.tables import CSV_HEADER, csv_text, print_comparison
-from torchda.reporting.text import printable, say
+from torchda.io.comparison.folders import CSV_NAME, HTML_NAME, find
+from torchda.io.comparison.page import PAGE_START, page_text
+from torchda.io.comparison.ranking import compare
+from torchda.io.comparison.tables import CSV_HEADER, csv_text, print_comparison
+from torchda.io.text import printable, say
 from torchda.storage import replacing
 
 

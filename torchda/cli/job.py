@@ -7,8 +7,6 @@ from pathlib import Path
 from omegaconf import DictConfig, OmegaConf
 
 import torchda as da
-from torchda.assimilation.auto import LOCAL_MEMBERS, LOCALISED
-from torchda.assimilation.setup import device_named, dtype_named
 from torchda.cli.build import Builder
 from torchda.cli.folders import CHECKPOINT, clear_error, remove_partial_files
 from torchda.cli.keys import settings_of
@@ -17,11 +15,13 @@ from torchda.cli.messages import shown
 from torchda.cli.processes import distributed
 from torchda.cli.trial import refuse_before_spin_up
 from torchda.devices import description
-from torchda.distributed.crew import Crew
 from torchda.errors import require_integer
-from torchda.reporting.estimates import why_no_table
-from torchda.reporting.terminal import print_summary
-from torchda.reporting.text import say
+from torchda.io.estimates import why_no_table
+from torchda.io.terminal import print_summary
+from torchda.io.text import say
+from torchda.run.auto import LOCAL_MEMBERS, LOCALISED
+from torchda.run.processes.crew import Crew
+from torchda.run.setup import device_named, dtype_named
 
 MANY_MEMBERS = 256  # More than any built-in field has.
 PASSED_ON = (

@@ -17,8 +17,8 @@ from torchda.cli.folders import ERROR, JOB_LIST, OUTPUT, holds_run, in_use, make
 from torchda.cli.keys import require_known_keys
 from torchda.cli.sources import RECORD, record_of
 from torchda.errors import InputError, StorageError
+from torchda.io.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK
 from torchda.keeping import set_aside
-from torchda.reporting.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK
 from torchda.storage import replacing
 
 JOB_LIST_FORMAT = 1

@@ -10,8 +10,8 @@ import sys
 import time
 from contextlib import ExitStack
 
-from torchda.distributed.seal import KEY
 from torchda.errors import InputError
+from torchda.run.processes.seal import KEY
 
 LOOPBACK = "127.0.0.1"
 GRACE_SECONDS = 10.0  # For the others to end by themselves after one has failed.

@@ -9,14 +9,14 @@ from typing import Any, Literal
 import numpy as np
 
 import torchda as da
-from torchda.assimilation.schedule import Schedule, schedules_of
+from torchda.api.train import CYCLES, MISSING, MOST_MISSING
 from torchda.cli.folders import TRAINING, WEIGHTS
 from torchda.cli.messages import shown
 from torchda.errors import InputError, require_flag, require_integer, require_number
-from torchda.filters.ensemble.widening import require_inflation
+from torchda.filters.inflation import require_inflation
 from torchda.filters.learned.problem import INSTEAD, irregular, require_simulable_record
-from torchda.learning.train import CYCLES, MISSING, MOST_MISSING
-from torchda.reporting.text import say
+from torchda.io.text import say
+from torchda.run.schedule import Schedule, schedules_of
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchda.cli.config import choices
 from torchda.errors import AssimilationWarning, TorchdaError, suggest
-from torchda.reporting.text import printable
+from torchda.io.text import printable
 
 EXPECTED = (TorchdaError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, MemoryError)
 OPEN_SECTIONS = r"(model|observations|hydra)\.\w+\.|model\.size$"  # Where a key may be new.

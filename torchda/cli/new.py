@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from torchda.reporting.text import printable, say
+from torchda.io.text import printable, say
 
 TEMPLATES = Path(__file__).with_name("templates")  # Their suffix keeps them from passing for the package's own code.
 EXPERIMENT = "problem.yaml"

@@ -15,16 +15,16 @@ from typing import Any
 import psutil
 import torch.distributed as dist
 
-from torchda.assimilation.setup import device_named
 from torchda.cli.build import Builder
 from torchda.cli.launch import LOOPBACK
 from torchda.cli.messages import short_errors
-from torchda.distributed.crew import Crew
-from torchda.distributed.filter import Distributed
-from torchda.distributed.lifeline import Lifeline
-from torchda.distributed.team import LEADER, Team
 from torchda.errors import AssimilationWarning, InputError
 from torchda.models.model import Model
+from torchda.run.processes.crew import Crew
+from torchda.run.processes.filter import Distributed
+from torchda.run.processes.lifeline import Lifeline
+from torchda.run.processes.team import LEADER, Team
+from torchda.run.setup import device_named
 
 MEETING = timedelta(minutes=30)  # For all processes to start.
 DIED = "error: another process of this run has died. If it said nothing, it may have run out of memory."

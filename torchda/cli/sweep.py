@@ -24,7 +24,7 @@ from torchda.cli.loading import load_library
 from torchda.cli.messages import short_errors, shown
 from torchda.cli.sources import require_unedited
 from torchda.errors import InputError
-from torchda.reporting.text import say
+from torchda.io.text import say
 
 if TYPE_CHECKING:
     from torchda.cli.jobs import Job
@@ -104,12 +104,12 @@ class Sweep:
                 "command with hydra/launcher=slurm_nodes, or with submitit_local and hydra.launcher.tasks_per_node."
             )
         load_library()
-        from torchda.assimilation.signals import handling
         from torchda.cli.gpus import Gpus
         from torchda.cli.jobs import make_jobs
         from torchda.cli.worker import Worker
-        from torchda.distributed.seal import KEY
         from torchda.limits import JOBS_AT_ONCE
+        from torchda.run.processes.seal import KEY
+        from torchda.run.signals import handling
 
         HydraConfig.instance().set_config(config)
         launcher = config.hydra.launcher

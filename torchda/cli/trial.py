@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.assimilation.loop import first_cycle
-from torchda.assimilation.schedule import schedules_of
-from torchda.assimilation.setup import Setup, device_named, dtype_named
 from torchda.cli.build import Builder
-from torchda.filters.base import Filter
-from torchda.filters.ensemble.free import FreeRun
+from torchda.core.filter import Filter
+from torchda.filters.free import FreeRun
 from torchda.models.climate import Climate
 from torchda.models.model import Model
 from torchda.randomness import Stream, generator, normal
+from torchda.run.loop import first_cycle
+from torchda.run.schedule import schedules_of
+from torchda.run.setup import Setup, device_named, dtype_named
 
 STAND_INS, SMALL = 20, 1e-3
 

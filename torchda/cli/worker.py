@@ -16,12 +16,12 @@ from pathlib import Path
 
 import torch
 
-from torchda.assimilation.signals import handling
 from torchda.cli.folders import ERROR, OUTPUT, claimed, clear_error, saved_run
 from torchda.cli.gpus import Gpus
 from torchda.cli.job import run_job
 from torchda.cli.messages import short_errors, show_warning
 from torchda.cli.processes import export_torchrun_variables, task_number, together
+from torchda.run.signals import handling
 from torchda.storage import replacing
 
 STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGTERM)
@@ -29,9 +29,9 @@ STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGTERM)
 LATE_IMPORTS = (
     "h5netcdf",
     "matplotlib.figure",
-    "torchda.observations.tables",
-    "torchda.reporting.plots",
-    "torchda.reporting.tensorboard",
+    "torchda.io.tables",
+    "torchda.io.plots",
+    "torchda.io.tensorboard",
 )
 
 

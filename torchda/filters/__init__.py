@@ -1,35 +1,24 @@
 """The filters and smoothers."""
 
-from torchda.filters.chaos.bgnmk import BGNMK
-from torchda.filters.chaos.gn_pctu import GNPCTU
-from torchda.filters.chaos.gpc_particle import GPCParticleFilter
-from torchda.filters.chaos.nn_pce import NeuralPCE
-from torchda.filters.chaos.pctu import PCSKF, PCTU, SRPCU
-from torchda.filters.ensemble.denkf import DEnKF
-from torchda.filters.ensemble.eakf import EAKF
-from torchda.filters.ensemble.enkf import EnKF
-from torchda.filters.ensemble.enkf_n import EnKFN
-from torchda.filters.ensemble.enks import EnKS
-from torchda.filters.ensemble.esmda import ESMDA
-from torchda.filters.ensemble.etkf import ETKF
-from torchda.filters.ensemble.free import FreeRun
-from torchda.filters.ensemble.ienks import IEnKS
-from torchda.filters.ensemble.letkf import LETKF
-from torchda.filters.ensemble.lnetf import LNETF
-from torchda.filters.ensemble.nn_enkf import NeuralEnKF
-from torchda.filters.ensemble.nn_local import LocalNeuralTransport
-from torchda.filters.ensemble.nn_transport import NeuralTransport
-from torchda.filters.ensemble.particle import ParticleFilter
-from torchda.filters.ensemble.poly_enkf import PolynomialEnKF
-from torchda.filters.ensemble.rhf import RHF
-from torchda.filters.gaussian.ekf import EKF
-from torchda.filters.gaussian.ukf import UKF
+from torchda.filters.bgnmk import BGNMK
+from torchda.filters.chaos import GNPCTU, PCSKF, PCTU, SRPCU
+from torchda.filters.enkf import ETKF, LETKF, DEnKF, EnKF, EnKFN, EnKS
+from torchda.filters.free import FreeRun
+from torchda.filters.gpc_particle import GPCParticleFilter
+from torchda.filters.iterative import ESMDA, IEnKS
+from torchda.filters.kalman import EKF, UKF
 from torchda.filters.learned.nn_learned import LearnedFilter
+from torchda.filters.lnetf import LNETF
+from torchda.filters.neural.nn_enkf import NeuralEnKF
+from torchda.filters.neural.nn_local import LocalNeuralTransport
+from torchda.filters.neural.nn_pce import NeuralPCE
+from torchda.filters.neural.nn_transport import NeuralTransport
+from torchda.filters.neural.poly_enkf import PolynomialEnKF
+from torchda.filters.particle import ParticleFilter
+from torchda.filters.serial import EAKF, RHF
 from torchda.filters.smc import SMC
-from torchda.filters.taylor.daho import DAHO
-from torchda.filters.taylor.hopuf import HOPUF, HOPUFG
-from torchda.filters.variational.var3d import Var3D
-from torchda.filters.variational.var4d import Var4D
+from torchda.filters.taylor import DAHO, HOPUF, HOPUFG
+from torchda.filters.variational.filters import Var3D, Var4D
 
 __all__ = [
     "BGNMK",

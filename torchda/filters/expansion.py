@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from torchda.beliefs.expansion import Expansion, coefficient_moments
-from torchda.beliefs.germs import Germs
+from torchda.algebra import coefficient_moments
+from torchda.core.context import Context
+from torchda.core.expansion import Expansion
+from torchda.core.filter import Filter, Prediction, where_measured
+from torchda.core.germs import Germs
+from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_number
-from torchda.filters.base import Filter
-from torchda.filters.context import Context
-from torchda.filters.outcomes import Prediction, where_measured
-from torchda.forecast.diffusion import Diffusion
-from torchda.forecast.flows import Flow
-from torchda.forecast.integrator import Interval, Path
-from torchda.forecast.stepped_diffusion import SteppedDiffusion
-from torchda.maps.whitening import Whitened
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import Basis
+from torchda.solve.diffusion import Diffusion
+from torchda.solve.flows import Flow
+from torchda.solve.integrator import Interval, Path
+from torchda.solve.stepped_diffusion import SteppedDiffusion
 
 NOISE_POINTS = 64  # Quantiles of a prediction, over which a noise that depends on it is averaged.
 

@@ -1,12 +1,12 @@
 """Finds the unknowns whose effect a derivative does not show, because they say when or where a function jumps."""
 
-from torchda.filters.context import Context, user_functions
-from torchda.kernels.equations import equations_of
-from torchda.kernels.graph import ordered, slopes
-from torchda.kernels.program import Untraceable
-from torchda.kernels.trace import trace
+from torchda.core.context import Context, user_functions
 from torchda.models.functions import MemberFunction
 from torchda.models.watching import JUMPING
+from torchda.solve.kernels.equations import equations_of
+from torchda.solve.kernels.graph import ordered, slopes
+from torchda.solve.kernels.program import Untraceable
+from torchda.solve.kernels.trace import trace
 
 
 def unknown_in_a_jump(context: Context) -> str | None:

@@ -1,4 +1,4 @@
-"""The exact sampler, as the time loop sees it. `torchda.sampling` draws the members."""
+"""The exact sampler, as the time loop sees it. `torchda.infer.sampler` draws the members."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -6,17 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.beliefs.ensemble import Ensemble, per_member
+from torchda.core.context import Context
+from torchda.core.ensemble import Ensemble, per_member
+from torchda.core.filter import Analysis, Filter, Forecast, Prediction, WholeRecord
 from torchda.errors import InputError, require_choice, require_integer
-from torchda.filters.base import Filter
-from torchda.filters.capabilities import WholeRecord
-from torchda.filters.context import Context
-from torchda.filters.ensemble.base import EnsemblePrediction, predicted
-from torchda.filters.ensemble.free import FreeRun
-from torchda.filters.outcomes import Analysis, Forecast, Prediction
-from torchda.forecast.integrator import Interval, Path
+from torchda.filters.ensemble import EnsemblePrediction, predicted
+from torchda.filters.free import FreeRun
 from torchda.models.climate import Climate
 from torchda.observations.measurement import Measurement
+from torchda.solve.integrator import Interval, Path
 
 FEWEST_MEMBERS = 64
 USUAL_MEMBERS = 2048

@@ -10,16 +10,16 @@ from torch import Tensor
 import torchda as da
 from studies.bench import Bench
 from studies.smoothing.problem import DAY, QUICK_DAYS, STEP, Problem, advanced
-from torchda.beliefs.germs import Germs
-from torchda.forecast.adaptive import AdaptiveFlow
-from torchda.forecast.integrator import Interval, Plan
-from torchda.maps.bayesian import BayesianMaps, towards
-from torchda.maps.gauss_newton import projected
-from torchda.maps.square_root import transform_update
+from torchda.core.germs import Germs
+from torchda.core.square_root import transform_update
+from torchda.filters.bgnmk import BayesianMaps, towards
+from torchda.filters.gauss_newton import projected
 from torchda.polynomials.basis import basis_of
 from torchda.polynomials.families import HERMITE
 from torchda.polynomials.nodes import Members
 from torchda.polynomials.sparse import relevance_vectors
+from torchda.solve.adaptive import AdaptiveFlow
+from torchda.solve.integrator import Interval, Plan
 
 SAMPLES, ITERATIONS = 100, 8
 COMPLEX_STEP = 1e-30  # No difference is taken, so a step this small gives the derivative to rounding.

@@ -1,6 +1,6 @@
 import pytest
 
-from torchda.observations.tables import read_table
+from torchda.io.tables import read_table
 
 
 @pytest.fixture(scope="session")

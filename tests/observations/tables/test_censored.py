@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.observations.tables import censored_cell, read_table
+from torchda.io.tables import censored_cell, read_table
 
 SPELLINGS = {
     "<2": (2, -1),

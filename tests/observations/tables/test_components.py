@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.observations.tables import read_table
+from torchda.io.tables import read_table
 
 KEYS = ["x[0,0]", "x[0,1]", "x[0,2]", "x[1,0]", "x[1,1]", "x[1,2]"]
 

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.observations.tables import read_table
+from torchda.io.tables import read_table
 
 WEIGHTS = pd.DataFrame(
     {
@@ -161,7 +161,7 @@ def test_a_stray_repeat_within_a_label_is_allowed(read):
 
 
 def test_ignored_columns_are_left_alone_unless_times_repeat(monkeypatch):
-    monkeypatch.setattr("torchda.observations.tables.reader.find_separating", None)
+    monkeypatch.setattr("torchda.io.tables.reader.find_separating", None)
     assert read_table(WEIGHTS.assign(t=range(9)), ["x"]).separating == ()
 
 

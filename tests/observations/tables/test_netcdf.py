@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import netcdf_file
 
 from torchda.errors import InputError
-from torchda.observations.tables import read_table
+from torchda.io.tables import read_table
 
 NAN = np.nan
 PACKED = {"scale_factor": 0.01, "add_offset": 280.0}

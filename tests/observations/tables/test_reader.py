@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.observations.tables import limits, read_table
+from torchda.io.tables import limits, read_table
 
 
 def test_names_match_loosely_but_an_exact_one_wins(read):

@@ -16,7 +16,7 @@ import xlwt
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.observations.tables import limits, read_table
+from torchda.io.tables import limits, read_table
 
 TIMES = np.array(["2024-03-01T06:30", "2024-03-02", "2024-03-13"], dtype="datetime64[us]")
 VALUES = [0.1, np.nan, -3.0]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.observations.tables import read_table
+from torchda.io.tables import read_table
 
 DATA = Path(__file__).resolve().parents[4] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")

@@ -1,7 +1,6 @@
 from dataclasses import dataclass
 
-from torchda.filters.ensemble.base import LinearFilter
-from torchda.maps.linear import increments
+from torchda.extend import LinearFilter, increments
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Generator
 
-from torchda.kernels.sources.cycle.layout import Draws, Table
+from torchda.solve.kernels.sources.cycle.layout import Draws, Table
 
 
 @dataclass(frozen=True)

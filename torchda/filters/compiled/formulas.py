@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from torchda.filters.context import Context
-from torchda.forecast.solver import NoKernel
-from torchda.kernels.bytecode import assemble
-from torchda.kernels.equations import Equations, leaves_of, results_of
-from torchda.kernels.graph import Scalar
-from torchda.kernels.sources.cycle.layout import Formula, Sensors
-from torchda.kernels.trace import trace
+from torchda.core.context import Context
 from torchda.models.functions import MemberFunction
 from torchda.noise import Gaussian, LogNormal
+from torchda.solve.kernels.bytecode import assemble
+from torchda.solve.kernels.equations import Equations, leaves_of, results_of
+from torchda.solve.kernels.graph import Scalar
+from torchda.solve.kernels.sources.cycle.layout import Formula, Sensors
+from torchda.solve.kernels.trace import trace
+from torchda.solve.solver import NoKernel
 
 _INTEGERS = np.zeros(0, np.int64)
 NO_FORMULA = Formula(np.zeros((0, 5), np.int32), _INTEGERS, _INTEGERS, np.zeros(0), 0)

@@ -9,20 +9,20 @@ from typing import Any, cast
 import numpy as np
 from torch import Generator, Tensor
 
-from torchda.beliefs.belief import Belief
-from torchda.beliefs.repair import OUTLIER
+from torchda.core.belief import Belief
+from torchda.core.context import Context
+from torchda.core.repair import OUTLIER
+from torchda.core.whitening import NOISE_FLOOR
 from torchda.errors import described
 from torchda.filters.compiled.draws import Drawing
 from torchda.filters.compiled.movers import NO_MOVER, room_for
-from torchda.filters.context import Context
-from torchda.forecast.solver import NoKernel
-from torchda.kernels.bytecode import interpreter
-from torchda.kernels.cache import Kernel, compile_kernel, source_of, text_of
-from torchda.kernels.sources import methods
-from torchda.kernels.sources.cycle.layout import Method, Outcome, Problem, Table
-from torchda.kernels.threads import aligned, in_threads
-from torchda.maps.whitening import NOISE_FLOOR
 from torchda.observations.measurement import LOG_FLOOR
+from torchda.solve.kernels.bytecode import interpreter
+from torchda.solve.kernels.cache import Kernel, compile_kernel, source_of, text_of
+from torchda.solve.kernels.sources import methods
+from torchda.solve.kernels.sources.cycle.layout import Method, Outcome, Problem, Table
+from torchda.solve.kernels.threads import aligned, in_threads
+from torchda.solve.solver import NoKernel
 
 SHARED_TEXTS = "layout", "memory", "matrices", "functions", "scale", "loop"
 SHARED_NUMBERS = {"LOG_FLOOR": LOG_FLOOR, "NOISE_FLOOR": NOISE_FLOOR, "OUTLIER": OUTLIER}

@@ -3,25 +3,25 @@
 import numpy as np
 
 from torchda.filters.compiled.formulas import NO_FORMULA, formula_of
-from torchda.forecast.choice import Solvers
-from torchda.forecast.compiled import interpreted, rk4
-from torchda.forecast.compiled.adaptive import AdaptiveKernel
-from torchda.forecast.compiled.interpreted import Interpreted, InterpretedRK4, control_settings
-from torchda.forecast.compiled.rk4 import RK4Kernel
-from torchda.forecast.jumps import Jumping
-from torchda.forecast.solver import NoKernel, Solver
-from torchda.forecast.steppers.rk4 import RK4
-from torchda.forecast.stops import Stopping
-from torchda.forecast.system import System
-from torchda.kernels.cache import address_of
-from torchda.kernels.digest import digest
-from torchda.kernels.graph import ordered
-from torchda.kernels.memo import remembered
-from torchda.kernels.sources import methods
-from torchda.kernels.sources.cycle.layout import BY_FORMULA, BY_INTERPRETER, BY_OWN_KERNEL, Formula, Mover
-from torchda.kernels.tape import Player
-from torchda.kernels.trace import trace
-from torchda.kernels.unrolled import straight
+from torchda.solve.choice import Solvers
+from torchda.solve.compiled import interpreted, rk4
+from torchda.solve.compiled.adaptive import AdaptiveKernel
+from torchda.solve.compiled.interpreted import Interpreted, InterpretedRK4, control_settings
+from torchda.solve.compiled.rk4 import RK4Kernel
+from torchda.solve.jumps import Jumping
+from torchda.solve.kernels.cache import address_of
+from torchda.solve.kernels.digest import digest
+from torchda.solve.kernels.graph import ordered
+from torchda.solve.kernels.memo import remembered
+from torchda.solve.kernels.sources import methods
+from torchda.solve.kernels.sources.cycle.layout import BY_FORMULA, BY_INTERPRETER, BY_OWN_KERNEL, Formula, Mover
+from torchda.solve.kernels.tape import Player
+from torchda.solve.kernels.trace import trace
+from torchda.solve.kernels.unrolled import straight
+from torchda.solve.solver import NoKernel, Solver
+from torchda.solve.steppers.rk4 import RK4
+from torchda.solve.stops import Stopping
+from torchda.solve.system import System
 
 # One member in the interpreter leaves most lanes idle. From so many steps on, equations of up to so many operations
 # repay a kernel of their own.

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchda.forecast.integrator import Interval, Plan
-from torchda.forecast.interval import margin_of
-from torchda.kernels.sources.cycle.layout import Table
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.interval import margin_of
+from torchda.solve.kernels.sources.cycle.layout import Table
 
 Drive = tuple[Interval, Sequence[float]]  # An interval, and the inputs' levels after it.
 

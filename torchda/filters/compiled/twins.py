@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchda.filters.base import AnyFilter
+from torchda.core.context import Context
+from torchda.core.filter import AnyFilter
 from torchda.filters.compiled.draws import Drawing
 from torchda.filters.compiled.formulas import (
     NO_FORMULA,
@@ -18,28 +19,22 @@ from torchda.filters.compiled.formulas import (
 )
 from torchda.filters.compiled.kernel import NO_METHOD, CycleKernel
 from torchda.filters.compiled.movers import mover_of
-from torchda.filters.context import Context
-from torchda.filters.ensemble.base import EnsembleFilter, LinearFilter
-from torchda.filters.ensemble.denkf import DEnKF
-from torchda.filters.ensemble.enkf import EnKF
-from torchda.filters.ensemble.etkf import ETKF
-from torchda.filters.ensemble.letkf import LETKF
-from torchda.filters.ensemble.localisation import neighbourhoods
-from torchda.filters.ensemble.particle import COLLAPSED, ParticleFilter
-from torchda.filters.gaussian.base import GaussianFilter
-from torchda.filters.gaussian.ekf import EKF
-from torchda.filters.gaussian.ukf import UKF, SigmaPoints
-from torchda.forecast.choice import Solvers
-from torchda.forecast.diffusion import Diffusion
-from torchda.forecast.flows import SampledFlow
-from torchda.forecast.propagator import Propagator
-from torchda.forecast.solver import NoKernel
-from torchda.forecast.taylor import TaylorFlow
-from torchda.kernels.equations import tangent
-from torchda.kernels.sources.cycle.layout import Dynamics, Formula, Method, Mover, Problem, Variables
+from torchda.filters.enkf import ETKF, LETKF, DEnKF, EnKF
+from torchda.filters.ensemble import EnsembleFilter, LinearFilter
+from torchda.filters.kalman import EKF, UKF, GaussianFilter, SigmaPoints
+from torchda.filters.localisation import neighbourhoods
+from torchda.filters.particle import COLLAPSED, ParticleFilter
 from torchda.models.functions import MemberFunction
 from torchda.models.moving import moving_places, moving_variables
 from torchda.models.truncation import needed_clearance
+from torchda.solve.choice import Solvers
+from torchda.solve.diffusion import Diffusion
+from torchda.solve.flows import SampledFlow
+from torchda.solve.kernels.equations import tangent
+from torchda.solve.kernels.sources.cycle.layout import Dynamics, Formula, Method, Mover, Problem, Variables
+from torchda.solve.propagator import Propagator
+from torchda.solve.solver import NoKernel
+from torchda.solve.taylor import TaylorFlow
 
 TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.

@@ -1,1 +1,1 @@
-"""The neural filter that is trained once. Its training is in `torchda.learning`."""
+"""The neural filter that is trained once. Its training is in `torchda.infer.training`."""

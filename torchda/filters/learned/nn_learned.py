@@ -10,18 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.beliefs.ensemble import Ensemble
+from torchda.core.context import Context
+from torchda.core.ensemble import Ensemble
+from torchda.core.filter import Analysis, FixedInterval
+from torchda.core.whitening import Whitened
 from torchda.errors import InputError
-from torchda.filters.capabilities import FixedInterval
-from torchda.filters.context import Context
-from torchda.filters.ensemble.base import EnsemblePrediction, ShiftingFilter
+from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
 from torchda.filters.learned.familiarity import OUTSIDE, statistics
+from torchda.filters.learned.network import MEMORY, Evidence, UpdateNetwork
 from torchda.filters.learned.problem import JITTER, require_simulable
 from torchda.filters.learned.weights import Weights
-from torchda.filters.outcomes import Analysis
 from torchda.limits import require_memory
-from torchda.maps.learned.network import MEMORY, Evidence, UpdateNetwork
-from torchda.maps.whitening import Whitened
 from torchda.observations.censoring import as_gaussian
 from torchda.observations.measurement import Measurement
 from torchda.storage import PathLike

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.core.context import Context, user_functions
 from torchda.errors import InputError
-from torchda.filters.context import Context, user_functions
 from torchda.models.fingerprint import edited, fingerprint
 from torchda.models.model import Model
 from torchda.randomness import Stream, generator

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 from torchda.filters.learned.familiarity import Familiar
+from torchda.filters.learned.network import UpdateNetwork
 from torchda.filters.learned.problem import Problem
-from torchda.maps.learned.network import UpdateNetwork
-from torchda.maps.learned.sites import Sites
+from torchda.filters.learned.sites import Sites
 from torchda.migrations import FORMAT, upgraded_weights
 from torchda.storage import Archive, PathLike, prefixed, section
 

@@ -1,24 +1,147 @@
-"""The settings that say what the background covariance B is, and B itself for one update."""
+"""The background covariance B: the settings that say what it is, and its products with vectors."""
 
 import hashlib
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from torchda.algebra import inverse_of, least_squares
+from torchda.algebra import inverse_of, least_squares, spread_of
+from torchda.core.context import Context
+from torchda.core.repair import blown_up
 from torchda.devices import sent
-from torchda.errors import InputError, as_numbers, described, require_integer, require_number
-from torchda.filters.context import Context
-from torchda.filters.variational.climate import free_runs
-from torchda.filters.variational.covariances import Covariance, by_distance, of_snapshots, widest_radius
-from torchda.forecast.interval import Interval
-from torchda.forecast.propagator import Propagator
-from torchda.maps.variational import Operator
+from torchda.errors import InputError, TorchdaError, as_numbers, described, require_integer, require_number
+from torchda.filters.variational.minimum import Operator
+from torchda.models.geometry import grid_spacing
+from torchda.models.model import Model
 from torchda.models.placement import Placing
+from torchda.observations.neighbourhoods import HALF_WIDTH_PER_RADIUS, within_reach
 from torchda.randomness import Stream, generator, normal
+from torchda.solve.interval import Interval
+from torchda.solve.propagator import Propagator
+
+SNAPSHOTS = 32  # Of each free run.
+SIMULATOR_RUNS, FEWEST_RUNS, MOST_RUNS = 4, 8, 64
+MOVED_VALUES = 2**12  # In all runs together. A large model does with few, because its covariance is tapered.
+
+
+def free_runs(propagate: Propagator, interval: Interval | None, repeats: int, context: Context) -> Tensor:
+    """Snapshots (count, variables) from the second half of runs from the prior; if none survive, of the prior.
+
+    One interval is repeated, with its times and inputs, because a live filter knows no others and the model may be
+    undefined beyond the record. The snapshots depend on the seed alone, so all runs of a study share them.
+    """
+    model = context.model
+    runs = SIMULATOR_RUNS if model.simulator else min(max(MOVED_VALUES // model.size, FEWEST_RUNS), MOST_RUNS)
+
+    def drawn(count: int) -> Tensor:
+        return model.sample(count, generator(context.seed, Stream.PROBE)).detach().to(context.empty())
+
+    values, kept, rng = drawn(runs)[None], [], generator(context.seed, Stream.PROBE, 1, context.device)
+    with suppress(TorchdaError):  # An unstable model may come to need more steps than are allowed.
+        for left in reversed(range(repeats if interval else 0)):
+            assert interval is not None
+            moved = propagate(values, interval, rng)[0]
+            values = model.clip(moved if (bad := blown_up(moved, values)) is None else moved[:, ~bad[0]])
+            if not values.shape[1]:
+                break
+            if left <= repeats // 2 and not left % math.ceil(repeats / (2 * SNAPSHOTS)):
+                kept.append(values[0])
+    return torch.cat(kept) if sum(map(len, kept)) > 1 else drawn(runs * SNAPSHOTS)
+
+
+MOST_DENSE = 64  # States. The sample covariance of more is tapered, also if no radius is given.
+DEFAULT_SPACINGS = 4.0
+BATCH_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """S C S, for standard deviations S (..., states) and a correlation C."""
+
+    spread: Tensor
+    correlation: Callable[[Tensor], Tensor]
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        return self.correlation(vectors * self.spread) * self.spread
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A matrix by the entries (states, neighbours) of each row, and their columns."""
+
+    entries: Tensor
+    columns: Tensor
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        flat = vectors.flatten(0, 1).T.contiguous()
+        if flat.is_cpu:  # SciPy's product is 3 to 15 times as fast there.
+            rows = torch.from_numpy(self._compressed @ flat.numpy())
+        else:  # A weighted sum of chosen rows is the same product.
+            rows = embedding_bag(self.columns, flat, per_sample_weights=self.entries, mode="sum")
+        return rows.T.reshape(vectors.shape)
+
+    @cached_property
+    def _compressed(self) -> Any:
+        from scipy.sparse import csr_array
+
+        size, width = self.columns.shape
+        parts = self.entries.numpy().ravel(), self.columns.numpy().ravel(), width * np.arange(size + 1)
+        return csr_array(parts, shape=(size, size))
+
+
+def widest_radius(model: Model) -> float:
+    """A taper that reaches more than half way round a ring or a sphere is no covariance."""
+    geometry = model.geometry
+    rounds = geometry.periods if geometry.radius is None else [2 * math.pi * geometry.radius]
+    return min((length for length in rounds if length), default=math.inf) / (4 * HALF_WIDTH_PER_RADIUS)
+
+
+def by_distance(model: Model, radius: float | None, like: Tensor) -> Sparse:
+    """Gaspari and Cohn's correlation. A state without a position, and without a radius any, is uncorrelated."""
+    positions = model.positions[: model.state_size]
+    located = (~positions[:, 0].isnan()).nonzero()[:, 0]
+    own = torch.arange(model.state_size, device="cpu").unsqueeze(1)
+    if radius is None or not len(located):
+        return Sparse(like.new_ones(own.shape), sent(own, like))
+    found, taper = within_reach(model, positions[located], positions[located], radius)
+    columns, entries = own.repeat(1, found.shape[1]), taper.new_zeros((len(own), found.shape[1]))
+    entries[:, 0] = 1.0
+    columns[located], entries[located] = located[found.clamp_max_(len(located) - 1)], taper
+    return Sparse(sent(entries, like), sent(columns, like))
+
+
+def of_snapshots(snapshots: Tensor, model: Model, radius: float | None, shrinkage: float = 0.0) -> Covariance:
+    """The sample covariance of (count, states), tapered with distance if there is a radius or they are many.
+
+    Args:
+        shrinkage: The share of each correlation that is given up if it is not tapered.
+    """
+    mean = snapshots.mean(0, keepdim=True)
+    spread = spread_of(mean, snapshots - mean)[0]
+    standard, constant = (snapshots - mean) * inverse_of(spread) / (len(snapshots) - 1) ** 0.5, spread == 0
+    positions = model.positions[: model.state_size]
+    if model.state_size <= MOST_DENSE and (radius is None or positions.isnan().all()):
+        matrix = (1 - shrinkage) * standard.T @ standard
+        matrix.diagonal().fill_(1.0)
+        return Covariance(spread, lambda vectors: vectors @ matrix)
+    if radius is None and (spacing := grid_spacing(positions, model.geometry)):
+        radius = min(DEFAULT_SPACINGS * spacing, widest_radius(model))
+    taper, series = by_distance(model, radius, snapshots), standard.T.contiguous()
+    states = torch.arange(len(series), device=series.device)
+    for rows in states.split(1 + BATCH_VALUES // (taper.columns.shape[1] * len(snapshots))):
+        columns = taper.columns[rows]
+        correlation = (series[columns] @ series[rows].unsqueeze(2)).squeeze(2)
+        taper.entries[rows] *= correlation.where(~(constant[columns] & (columns == rows.unsqueeze(1))), 1.0)
+    return Covariance(spread, taper)
+
 
 MEMBERS_PER_VARIABLE = 8  # With fewer, chance correlations of states and parameters would make the spread collapse.
 SHRINKAGE = 0.1  # A model that settles has a singular climate, which would leave some errors uncorrected for ever.

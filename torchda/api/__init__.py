@@ -1,0 +1,1 @@
+"""What users call: each function joins a run to its results."""

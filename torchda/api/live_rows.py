@@ -1,0 +1,131 @@
+"""The row that a live step's dictionary of values stands for."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.core.rows import Row
+from torchda.errors import InputError, require_choice
+from torchda.io.reading import arrange
+from torchda.observations.gathering import positions_of
+from torchda.observations.sensors import SensorSet
+from torchda.observations.tracks import room_of
+
+
+def row_of(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], time: float, label: str) -> Row:
+    """`label` is the time as it was given."""
+    if (plain := _plain_row(given, sensors, inputs, time)) is not None:
+        return plain
+    columns = {name: sensors.columns[place] for name, place in sensors.places.items()}
+    vectors = dict(columns)
+    for name, sensor in sensors.sensors.items():
+        if sensor.std_column is not None:
+            vectors[sensor.std_column] = [f"{sensor.std_column}[{index}]" for index in range(len(columns[name]))]
+    cells = dict.fromkeys([*inputs, *(column for names in vectors.values() for column in names)], np.full(1, math.nan))
+    if not hasattr(given, "items"):
+        raise InputError(f"The values must be a dictionary by column, such as {{'{sensors.columns[0]}': 1.5}}.")
+    given, tracks = _without_tracks(given, sensors, label) if sensors.moving else (given, {})
+    sides: dict[str, np.ndarray] = {}
+    for name, value in given.items():
+        if name not in cells:
+            require_choice("column", name, [*vectors, *inputs])
+        names = [name] if name in cells else vectors[name]
+        try:
+            numbers, own_sides = (np.broadcast_to(part, len(names)) for part in _parsed(value))
+        except (TypeError, ValueError):
+            raise InputError(f"Column '{name}' takes {len(names)} number(s), not {value!r}.") from None
+        if name in inputs and np.isinf(numbers).any():
+            raise InputError(f"Input '{name}' must be finite.")
+        if own_sides.any():
+            if names[0] not in sensors.columns:
+                raise InputError(f"Only a sensor's measurements may be censored, and '{name}' is {value!r}.")
+            sides |= zip(names, own_sides.reshape(-1, 1), strict=True)
+        cells |= zip(names, numbers.reshape(-1, 1), strict=True)
+    values, std, censored = arrange(
+        sensors.sensors, columns, cells, sides, lambda _, column: f"At time {label}, column '{column}'"
+    )
+    measured = None if values.isnan().all() else values
+    return Row(
+        time, measured, None if std is None else std[0], [cells[c][0] for c in inputs], censored=censored, tracks=tracks
+    )
+
+
+def _without_tracks(
+    given: Mapping[str, Any], sensors: SensorSet, label: str
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Takes the moving sensors' positions out, and pads those and what else they were given to their counts."""
+    moving = {name: sensors.sensors[name] for name in sensors.moving}
+    if stray := [key for key in given if str(key).rpartition("[")[0] in moving]:
+        raise InputError(f"'{stray[0]}' is part of a sensor that moves. Give all its values as one list.")
+    taken = {key for own in moving.values() for key in [*(own.columns or ()), *own.track_columns, own.std_column]}
+    taken -= {own.std_column for name, own in sensors.sensors.items() if name not in moving}
+    rest, tracks = {key: value for key, value in given.items() if key not in taken}, {}
+    for name, sensor in moving.items():
+        column = sensor.columns[0] if sensor.columns and sensor.columns[0] in given else name
+        values = _listed(given.get(column))
+        padding = [math.nan] * (room_of(name, sensor, len(values)) - len(values))
+        rest[name] = values + padding
+        tracks[name] = _track(given, name, column, sensor.track_columns, padding, label)
+        if values and sensor.std_column is not None and sensor.std_column in given:
+            levels = _listed(given[sensor.std_column])
+            rest[sensor.std_column] = (levels * len(values) if len(levels) == 1 else levels) + padding
+    return rest, tracks
+
+
+def _track(
+    given: Mapping[str, Any], name: str, column: str, axes: Sequence[str], padding: list[float], label: str
+) -> Tensor:
+    """The positions (count, dimensions) of the values under `column`."""
+
+    def numbers(key: str) -> np.ndarray:
+        cells = _listed(given.get(key)) + padding
+        try:
+            return _parsed(cells)[0] if key == column else np.array(cells, np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"Column '{key}' takes a list of numbers, not {given[key]!r}.") from None
+
+    values = numbers(column)
+    cells = {axis: values if np.isnan(values).all() else numbers(axis) for axis in axes} | {column: values}
+    for axis in axes:
+        if len(cells[axis]) != len(values):
+            count = len(values) - len(padding)
+            raise InputError(f"At time {label}, '{column}' has {count} value(s). Give as many in '{axis}'.")
+    columns = {axis: [axis] for axis in axes}
+    return positions_of(name, [column], columns, cells, lambda _, key: f"At time {label}, column '{key}'")[:, 0]
+
+
+def _listed(value: Any) -> list[Any]:
+    value = value.tolist() if isinstance(value, Tensor) else value
+    return [] if value is None else np.array(value, object).reshape(-1).tolist()
+
+
+def _plain_row(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], time: float) -> Row | None:
+    """The common case, in which nothing can be wrong: a finite float for each of some columns that take any number."""
+    cells = dict.fromkeys([*sensors.columns, *inputs], math.nan)
+    if sensors.moving or not (isinstance(given, dict) and given.keys() <= cells.keys()):
+        return None
+    if not all(isinstance(value, float) and math.isfinite(value) for value in given.values()):
+        return None
+    if any(own.std_column is not None or own.law.logarithmic or own.law.counts for own in sensors.sensors.values()):
+        return None
+    cells |= given
+    values = [cells[column] for column in sensors.columns]
+    measured = None if all(map(math.isnan, values)) else torch.from_numpy(np.array([values]))
+    return Row(time, measured, None, [cells[column] for column in inputs])
+
+
+def _parsed(value: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and the sides of those that are censored."""
+    value = value.tolist() if isinstance(value, Tensor) else value
+    try:
+        return np.array(value, np.float64).reshape(-1), np.zeros(1, np.int8)
+    except ValueError:
+        from torchda.io.tables import censored_cell
+
+        cells = [(isinstance(cell, str) and censored_cell(cell)) or (cell, 0) for cell in np.array(value, object).flat]
+        numbers, sides = zip(*cells, strict=True)
+        return np.array(numbers, np.float64), np.array(sides, np.int8)

@@ -1,0 +1,204 @@
+"""A whole record in one call: `assimilate` and `log_likelihood`."""
+
+import copy
+import signal
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.api.study import Study
+from torchda.core.filter import AnyFilter
+from torchda.errors import InputError, TorchdaError, require_integer, require_number
+from torchda.filters.free import FreeRun
+from torchda.filters.kalman import EKF, GaussianFilter
+from torchda.io.result import Result
+from torchda.models.model import Model
+from torchda.observations.observations import Observations
+from torchda.observations.sensors import Sensor
+from torchda.observations.tracks import with_counts
+from torchda.run.auto import chosen
+from torchda.run.check import budget_of
+from torchda.run.compiled import CompiledCycle
+from torchda.run.loop import first_cycle, match_columns, next_cycle
+from torchda.run.processes.filter import Distributed
+from torchda.run.schedule import schedules_of
+from torchda.run.setup import Setup, device_named, dtype_named
+from torchda.solve.integrator import Integrator
+from torchda.storage import PathLike
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run after its checkpoint was saved.
+
+    Args:
+        result: What was done until then.
+        signal_number: The signal that stopped it.
+    """
+
+    def __init__(self, result: Result, signal_number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(signal_number).name}; the checkpoint is saved")
+        self.result, self.signal_number = result, signal_number
+
+
+def assimilate(
+    model: Model,
+    observations: Observations,
+    filter: AnyFilter | None = None,
+    *,
+    start: Any = None,
+    seed: int = 0,
+    runs: int | None = None,
+    runs_at_once: int | None = None,
+    integrator: Integrator | None = None,
+    burn_in: float = 0.0,
+    gate: float | None = None,
+    forecast_to: Any = None,
+    record_every: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | str = torch.float64,
+    progress: bool = False,
+    tensorboard: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 10.0,
+    check: bool | str | float = "auto",
+) -> Result:
+    """Estimates the model's states and parameters from the observations.
+
+    Args:
+        model: The dynamics, with the priors of its states and parameters.
+        observations: From `read_observations` or `simulate`.
+        filter: By default an exact method wherever there is one, however long it takes; the expected time is then
+            printed first. The summary's `choice` says why it was chosen, and its `accuracy` whether it is exact.
+        start: When the prior holds: a number or a date. By default the first row's time, or a simulation's start.
+            With groups, `"each"` is each one's own first row.
+        seed: Decides all random draws.
+        runs: Independent repetitions, done as one batch. By default as many as the observations hold.
+        runs_at_once: Splits them into batches of this size. By default they are split only to fit in memory.
+        integrator: By default `auto`, which takes adaptive steps, and stiff ones where a member needs them.
+        burn_in: The length of time after the start that the scores leave out.
+        gate: Rejects a value that lies more than this many predicted standard deviations from its prediction.
+        forecast_to: A time after the last measurement, or a list of them, to go on to.
+        record_every: Keeps every n-th time; scores still cover all. By default all are kept, up to 1 GB.
+        device: By default that of the priors; "auto" takes a GPU if there is one.
+        dtype: Of the beliefs: float64 or float32.
+        progress: Shows a progress bar.
+        tensorboard: A folder for TensorBoard's event files.
+        checkpoint: A file to save to, and to go on from if it exists. With it, Ctrl-C and SIGTERM finish the current
+            row, save, and raise `Interrupted`.
+        checkpoint_seconds: The time between two saves.
+        check: Compares the result with a small run of the exact sampler, and warns if they differ. "auto" does so on
+            real data, for up to 30 seconds or as long as the run took; a number gives other seconds.
+    """
+    _require_observations(observations)
+    require_number("checkpoint_seconds", checkpoint_seconds, 0)
+    budget_of(check)  # Refuses a bad setting before the run.
+    runs = len(observations.values) if runs is None else runs
+    shared, filter = (filter, filter.filter) if isinstance(filter, Distributed) else (None, filter)
+    setup = Setup(
+        model=model,
+        sensors=observations.sensors,
+        inputs=observations.inputs,
+        filter=FreeRun() if filter is None else filter,
+        distributed=shared,
+        integrator=integrator or Integrator(),
+        runs=runs,
+        seed=seed,
+        gate=gate,
+        device=device_named(device, model),
+        dtype=dtype_named(dtype),
+        realisations=observations.crowd,
+    )
+    if len(observations.values) not in (1, runs):
+        raise InputError(f"The observations hold {len(observations.values)} runs, so runs cannot be {runs}.")
+    require_integer("runs_at_once", runs_at_once := runs if runs_at_once is None else runs_at_once, 1)
+    # Inference mode saves a third of the time of each small torch call.
+    with torch.inference_mode():
+        schedules = schedules_of(observations, start, forecast_to, burn_in, model.time_step)
+        choice = chosen(setup, schedules, checkpoint) if filter is None else None
+        study = Study(
+            setup if choice is None else replace(setup, filter=choice.filter),
+            schedules,
+            record_every=record_every,
+            progress=progress,
+            tensorboard=tensorboard,
+            checkpoint=checkpoint,
+            checkpoint_seconds=checkpoint_seconds,
+            check=check,
+            why_chosen=None if choice is None else choice.reason,
+        )
+        result, stopped_by = study.run(runs_at_once)
+    if stopped_by is not None:
+        raise Interrupted(result, stopped_by)
+    return result
+
+
+def log_likelihood(
+    model: Model,
+    observations: Observations,
+    filter: GaussianFilter | None = None,
+    *,
+    sensors: Mapping[str, Sensor] | None = None,
+    start: Any = None,
+    integrator: Integrator | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | str = torch.float64,
+) -> Tensor:
+    """The log-density of each run's observations, as a tensor (runs,) with gradients.
+
+    They flow to the tensors that were given as noise levels or as known parameters.
+
+    Args:
+        model: The dynamics, with the priors of its states and parameters.
+        observations: From `read_observations` or `simulate`.
+        filter: An `EKF`, which is the default, or a `UKF`.
+        sensors: Stand in for those that the observations were read with, to try other noise levels.
+        start: When the prior holds, as in `assimilate`.
+        integrator: By default `auto`, which takes adaptive steps, and stiff ones where a member needs them.
+        device: By default that of the priors; "auto" takes a GPU if there is one.
+        dtype: Of the beliefs: float64 or float32.
+    """
+    _require_observations(observations)
+    filter, integrator = filter or EKF(), integrator or Integrator()
+    if not isinstance(filter, GaussianFilter):
+        raise InputError(f"log_likelihood takes da.filters.EKF() or da.filters.UKF(), not {type(filter).__name__}.")
+    if isinstance(model, Model) and not torch.is_grad_enabled():  # Plain numbers can go into a kernel.
+        model = copy.copy(model)
+        model.constants = {name: value.detach() for name, value in model.constants.items()}
+    setup = Setup(
+        model=model,
+        sensors=with_counts(sensors, observations.tracks) if sensors else observations.sensors,
+        inputs=observations.inputs,
+        filter=filter,
+        integrator=integrator,
+        runs=len(observations.values),
+        device=device_named(device, model),
+        dtype=dtype_named(dtype),
+        realisations=observations.crowd,
+    )
+    schedules = schedules_of(observations, start, None, 0.0, model.time_step)
+    cycle = first_cycle(setup, schedules)
+    match_columns(schedules[0], cycle.context)
+    total = cycle.context.empty().new_zeros(setup.runs)
+    with cycle.context.plan:
+        for number, schedule in enumerate(schedules):
+            cycle = next_cycle(cycle, number, schedule) if number else cycle
+            compiled = CompiledCycle.for_record(cycle, schedule)
+            while cycle.rows < len(schedule):
+                if stretch := compiled.along(cycle, schedule, len(schedule), watch=False):
+                    total = total + torch.from_numpy(stretch.diagnostics["log_evidence"].sum(1))
+                    continue
+                step = cycle.advance(schedule.row(cycle.rows), watch=False)
+                total = total + step.analysis.diagnostics.get("log_evidence", 0.0)
+                for lost in cycle.health.failures:
+                    raise TorchdaError(f"Run {lost['run']} has no likelihood. At time {lost['time']}, {lost['cause']}")
+    return total
+
+
+def _require_observations(observations: object) -> None:
+    if not isinstance(observations, Observations):
+        raise InputError(
+            f"observations come from read_observations or simulate, not as a {type(observations).__name__}."
+        )

@@ -1,1 +1,0 @@
-"""The time loop, and what it records and scores."""

@@ -1,0 +1,1 @@
+"""The one step, the one time loop, and the protocols that filters follow."""

@@ -1,0 +1,154 @@
+"""Uncertainty held as samples."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchda.algebra import moments
+from torchda.core.belief import Belief, Marginals
+from torchda.devices import repeatable, sent_numbers
+from torchda.randomness import normal
+
+
+def take(values: Tensor, members: Tensor) -> Tensor:
+    """From (runs, members, ...), the members with the indices (runs, count)."""
+    index = members.reshape(*members.shape, *[1] * (values.ndim - 2))
+    return values.gather(1, index.expand(*members.shape, *values.shape[2:]))
+
+
+def effective_size(weights: Tensor) -> Tensor:
+    return weights.sum(-1).square() / weights.square().sum(-1)
+
+
+def running_sum(weights: Tensor) -> Tensor:
+    with repeatable(weights.device):
+        return weights.cumsum(-1)
+
+
+def systematic(weights: Tensor, count: int, offset: Tensor | float) -> Tensor:
+    """The indices (runs, count) that evenly spaced points, shifted by `offset` in (0, 1), pick from the weights."""
+    points = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
+    total = running_sum(weights)
+    return torch.searchsorted(total, (points * total[:, -1:]).contiguous()).clamp_max(weights.shape[-1] - 1)
+
+
+def rotated(anomalies: Tensor, rng: Generator) -> Tensor:
+    """Mixes centred members (runs, members, variables) by a uniform random rotation that keeps their covariance."""
+    runs, members, variables = anomalies.shape
+    # Coordinates in the subspace of centred ensembles, by the Householder reflection of (1, ..., 1).
+    coordinates = anomalies[:, 1:] - anomalies[:, :1] / (1 + members**0.5)
+    if variables < members - 1:
+        coordinates = torch.linalg.qr(coordinates, mode="r")[1]
+    draws = normal((runs, members, coordinates.shape[1]), anomalies, rng)
+    frame, triangle = torch.linalg.qr(draws - draws.mean(1, keepdim=True))
+    return (frame * triangle.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)) @ coordinates
+
+
+def _sorted(rows: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Sorts (runs, variables, members) along the members, and the weights with them."""
+    # NumPy's vectorised sort is about ten times faster than torch's on a CPU, and shares the memory.
+    on_cpu = rows.device.type == "cpu"
+    if weights is None and on_cpu:
+        ordered = rows.detach().numpy().copy()
+        ordered.sort()
+        return torch.from_numpy(ordered), None
+    if weights is None:
+        return rows.sort().values, None
+    rows = rows.contiguous()
+    order = torch.from_numpy(np.argsort(rows.detach().numpy())) if on_cpu else rows.argsort()
+    return rows.gather(-1, order), weights.unsqueeze(1).expand_as(rows).gather(-1, order)
+
+
+def central_interval(ordered: Tensor) -> tuple[Tensor, Tensor]:
+    """The 5% and 95% quantiles of sorted members (..., members) of equal weight."""
+    members = ordered.shape[-1]
+    # The k-th of n members stands at probability k / (n + 1), which makes coverage unbiased.
+    position = min(max(0.05 * (members + 1) - 1, 0.0), (members - 1) / 2)
+    index, share = int(position), position % 1
+    lower = ordered[..., index] + share * (ordered[..., index + 1] - ordered[..., index])
+    upper = ordered[..., -1 - index] + share * (ordered[..., -2 - index] - ordered[..., -1 - index])
+    return lower, upper
+
+
+def _crps_and_rank(ordered: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """For sorted members (..., members) of equal weight, which are used up: fresh memory costs more than the sums."""
+    members, errors = ordered.shape[-1], ordered.contiguous().sub_(truth.unsqueeze(-1))
+    below = torch.searchsorted(errors, torch.zeros_like(errors[..., :1]))[..., 0].masked_fill(truth.isnan(), 0)
+    levels = (torch.arange(members, dtype=errors.dtype, device=errors.device) + 0.5) / members
+    # The CRPS is twice the mean of max(e, 0) − level · e: the pinball loss of the members as quantiles.
+    weighted = errors.mul_(levels).sum(-1)
+    above = errors.clamp_min_(0).div_(levels).sum(-1)
+    return 2 * (above - weighted) / members, below.to(errors.dtype) / members
+
+
+def per_member(stored_as: str | None = None, *, optional: bool = False) -> Any:
+    """Declares a field of an `Ensemble` as (runs, members, ...), so that it follows members that are replaced.
+
+    Args:
+        stored_as: Its name in checkpoints, if that is not the field's.
+        optional: Makes it None until it is given.
+    """
+    metadata = {"per_member": True, "stored_as": stored_as}
+    return field(default=None, metadata=metadata) if optional else field(metadata=metadata)
+
+
+@dataclass(frozen=True)
+class Ensemble(Belief):
+    """Uncertainty held as members. A filter that carries more from row to row adds fields in a subclass.
+
+    Args:
+        values: The members (runs, members, variables).
+        weights: (runs, members), which sum to one. By default all are equal.
+        inflation_share: What adaptive inflation has learnt: (runs, 1), or (runs, variables) for a localised filter.
+    """
+
+    values: Tensor
+    weights: Tensor | None = None
+    inflation_share: Tensor | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Mean and standard deviation: (runs, variables)."""
+        return moments(self.values, self.weights)
+
+    @property
+    def rank_levels(self) -> int | None:
+        return self.values.shape[1] + 1 if self.weights is None else None
+
+    def moved(self, values: Tensor, **changes: Any) -> Self:
+        """The same ensemble with other members, and with new values for the named fields."""
+        return replace(self, values=values, **changes)
+
+    def selected(self, members: Tensor) -> Self:
+        """The members with the indices (runs, count), each with all that is its own but its weight."""
+        own = {field.name: getattr(self, field.name) for field in fields(self) if field.metadata.get("per_member")}
+        changes = {name: take(tensor, members) for name, tensor in own.items() if tensor is not None}
+        return self.moved(take(self.values, members), **changes)
+
+    def marginals(self, truth: Tensor | None = None) -> Marginals:
+        members = self.values.shape[1]
+        ordered, weights = _sorted(self.values.mT, self.weights)
+        if weights is None:
+            lower, upper = central_interval(ordered)
+            return Marginals(lower, upper, *(() if truth is None else _crps_and_rank(ordered, truth)))
+        total = running_sum(weights)
+        levels = sent_numbers([0.05, 0.95], total).expand(*total.shape[:-1], 2).contiguous()
+        lower, upper = ordered.gather(-1, torch.searchsorted(total, levels).clamp_max(members - 1)).unbind(-1)
+        if truth is None:
+            return Marginals(lower, upper)
+        errors = ordered - truth.unsqueeze(-1)
+        # CRPS = E|X − truth| − E|X − X'| / 2, in one pass over the sorted members.
+        crps = torch.linalg.vecdot(errors.abs() - errors * (2 * total - weights - 1), weights)
+        return Marginals(lower, upper, crps, torch.linalg.vecdot((errors < 0).to(weights), weights))
+
+    def samples(self, limit: int) -> Tensor:
+        if self.weights is None:
+            return self.values[:, :limit]
+        return take(self.values, systematic(self.weights, min(limit, self.values.shape[1]), 0.5))
+
+    def bare(self) -> dict[str, Tensor]:
+        return {"values": self.values} | ({} if self.weights is None else {"weights": self.weights})

@@ -1,1 +1,0 @@
-"""Filters that hold polynomial chaos expansions."""

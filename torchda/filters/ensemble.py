@@ -1,0 +1,284 @@
+"""What all ensemble filters share: their first members, their forecast, and what is done when members fail."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from inspect import get_annotations
+from typing import Any, ClassVar, Literal, cast
+
+import torch
+from torch import Generator, Tensor
+from typing_extensions import TypeVar
+
+from torchda.core.context import Context
+from torchda.core.ensemble import Ensemble, rotated, take
+from torchda.core.filter import Analysis, Filter, FixedLagSmoother, Forecast, Prediction, Report, where_measured
+from torchda.core.repair import blown_up, donors, replaced, surviving_weights
+from torchda.core.whitening import Whitened
+from torchda.errors import InputError, require_flag, require_integer, require_number
+from torchda.filters.inflation import ADAPTIVE, carrying, require_inflation, resuming, widening
+from torchda.limits import require_memory
+from torchda.models.climate import Climate
+from torchda.models.model import Model
+from torchda.observations.measurement import Measurement
+from torchda.randomness import Stream, fork, generator
+from torchda.solve.integrator import Interval, Plan
+from torchda.solve.portion import drawn_singly, member_streams
+from torchda.solve.propagator import Propagator
+
+WORKING_COPIES = 8  # Of the members, during an update.
+
+
+def prior_members(members: int, context: Context, own: range | None = None) -> Tensor:
+    """Each run's own draws (runs, members, variables), or the `own` ones among them."""
+    model, seed, group = context.model, context.seed, 0 if context.handover is None else context.handover.number
+    streams = (generator(seed, Stream.PRIOR, run, group=group) for run in context.ids)
+    values = torch.stack([_draws(model, members, range(members) if own is None else own, rng) for rng in streams])
+    offsets = model.offsets(seed, context.ids)
+    values = model.bounds.reflect(values + offsets)
+    values = model.started(values) if offsets.any() else values
+    if context.handover is not None:
+        values = context.handover.members(values)
+    return values.to(context.device, context.dtype)
+
+
+def _draws(model: Model, members: int, own: range, rng: Generator) -> Tensor:
+    variables = model.variables.values()
+    # Snapshots are dealt out together, so that no two members get the same.
+    if drawn_singly(members, model.size) and not any(isinstance(own.prior, Climate) for own in variables):
+        return torch.cat([model.sample(1, stream) for stream in member_streams(rng, members, own)])
+    return model.sample(members, rng)[own.start : own.stop]
+
+
+def require_room(members: int, context: Context, lag: int = 0, share: float = 1.0) -> None:
+    """`share` is the part of the ensemble that lies on this device."""
+    per_member = context.model.size * (1 + lag) + len(context.sensors.columns)
+    require_memory(
+        WORKING_COPIES * context.dtype.itemsize * context.runs * members * per_member * share,
+        f"{context.runs} run(s) of {members} members with {context.model.size} variables",
+        "Lower runs or filter.members.",
+        context.device,
+    )
+
+
+FEW = 0.05  # Of the members. Losing more shifts an estimate by over a tenth of its spread, if they lie on one side.
+APART = 0.75  # The least chance that a failed member lies beyond a sound one, in a variable that sets them apart.
+SOME = (
+    "Members blew up and were replaced by copies of others. {count} This is harmless if the truth cannot lie there; "
+    "bounds or a narrower prior would keep members away."
+)
+MANY = (
+    "Many members blew up and were replaced by copies of others. {count} The estimate leaves out that part of the "
+    "prior. Narrow the priors, add bounds, or {remedy}."
+)
+IN_SIMULATOR = " When the simulator first failed, {cause}; simulator_errors in the summary has its output."
+
+
+def forecast_failures(bad: Tensor, members: Tensor | None, plan: Plan) -> Report:
+    """From which members failed (runs, members), and what they were before (runs, members, variables), if known."""
+    cause = ""
+    if plan.simulation is not None and plan.simulation.errors:
+        cause = IN_SIMULATOR.format(cause=plan.simulation.errors[0]["cause"].rstrip("."))
+    return _report(bad, members, plan.model.names, _remedy(plan.model), cause)
+
+
+def sensor_failures(bad: Tensor, members: Tensor | None, names: Sequence[str]) -> Report:
+    """The same for members whose readings or noise levels are not finite."""
+    return _report(bad, members, names, "make the sensors' functions give finite values there")
+
+
+def _remedy(model: Model) -> str:
+    if model.continuous:
+        return "shorten integrator.step or raise integrator.max_steps if the model is sound there"
+    if model.simulator is None:
+        return "make the map give finite values there"
+    return "make the simulator work there" + ("" if model.simulator.timeout is None else ", within its timeout")
+
+
+def _report(bad: Tensor, members: Tensor | None, names: Sequence[str], remedy: str, cause: str = "") -> Report:
+    failed, warnings = bad.sum(1), {}
+    many = failed > FEW * bad.shape[1]
+    for message, runs in ((SOME, (failed > 0) & ~many), (MANY, many)):
+        if runs.any():
+            run = int(runs.int().argmax())
+            where = "" if members is None else _whereabouts(bad[run], members[run], names)
+            count = f"They were {int(failed[run])} of {bad.shape[1]}{where}."
+            warnings[message.format(count=count + cause, remedy=remedy)] = runs
+    return Report(diagnostics={"replaced_members": failed}, warnings=warnings)
+
+
+def _whereabouts(bad: Tensor, members: Tensor, names: Sequence[str]) -> str:
+    """Names the variable whose ranks best tell the failed members from the sound ones."""
+    if bad.all():
+        return ""
+    members = members.detach()
+    failed, sound = members[bad].T.contiguous(), members[~bad].T.contiguous().sort(1).values
+    ranks = torch.searchsorted(sound, failed) + torch.searchsorted(sound, failed, right=True)
+    above = ranks.double().mean(1) / (2 * sound.shape[1])
+    chance = torch.maximum(above, 1 - above)
+    best = len(names) - 1 - int(chance.flip(0).argmax())  # In a tie, a parameter is the likelier cause.
+    if chance[best] < APART:
+        return ", and no one variable sets them apart"
+    low, high, middle = (float(value) for value in (failed[best].min(), failed[best].max(), sound[best].median()))
+    where = f"at {low:.3g}" if f"{low:.3g}" == f"{high:.3g}" else f"from {low:.3g} to {high:.3g}"
+    return f", with {names[best]} {where}, where the median of the others is {middle:.3g}"
+
+
+E = TypeVar("E", bound=Ensemble, default=Ensemble)
+EnsemblePrediction = Prediction[Ensemble, Ensemble]  # Each member's readings are (runs, members, columns).
+
+
+def _propagator(context: Context, members: int) -> Propagator:
+    return Propagator(context.plan, context.runs * members)
+
+
+@dataclass(frozen=True)
+class EnsembleFilter(Filter[E, Ensemble]):
+    """Draws members from the prior and integrates each of them, which leaves a subclass only `update` to write.
+
+    One that carries more than members has its own subclass `E` of `Ensemble`, and returns it from `start`.
+
+    Args:
+        members: The number of members in each run.
+    """
+
+    members: int = 256
+
+    def __post_init__(self) -> None:
+        require_integer("filter.members", self.members, 2)
+
+    def check(self, context: Context) -> None:
+        require_room(self.members, context, self.smoothing_lag if isinstance(self, FixedLagSmoother) else 0)
+
+    def propagator(self, context: Context) -> Propagator:
+        """What moves the members through time. It is made once for the run."""
+        return context.once(_propagator, self.members)
+
+    def start(self, context: Context) -> E:
+        self.propagator(context)  # A model that cannot be integrated is refused now.
+        return cast(E, Ensemble(prior_members(self.members, context)))
+
+    def forecast(self, belief: E, interval: Interval, context: Context) -> Forecast[E]:
+        if interval.end == interval.start:
+            return Forecast(belief)
+        propagate, same_noise = self.propagator(context), fork(context.rng) if context.model.noisy else context.rng
+        values, path = propagate(belief.values, interval, context.rng, belief.weights)
+        bad = blown_up(values, belief.values)
+        if bad is None:
+            return Forecast(belief.moved(values), path)
+        if propagate.simulation is None:  # The path's statistics were gathered with the bad members in them.
+            _, path = propagate(take(belief.values, donors(bad)), interval, same_noise, surviving_weights(belief, bad))
+        report = forecast_failures(bad, belief.values, context.plan)
+        return Forecast(replaced(belief.moved(values), bad), path).including(report)
+
+    def predict(self, forecast: E, measurement: Measurement, context: Context) -> Prediction[E, Ensemble]:
+        return predicted(forecast, measurement, context)
+
+
+def predicted(forecast: E, measurement: Measurement, context: Context) -> Prediction[E, Ensemble]:
+    """Each member's readings. A member for which they are not finite is replaced."""
+    values, arguments, reports = measurement.predict(forecast.values), measurement.noise_arguments(forecast.values), []
+    computed = values if arguments is None else torch.cat([values, arguments], -1)
+    if measurement.sensors.may_fail and (bad := blown_up(computed)) is not None:
+        reports.append(sensor_failures(bad, forecast.values, context.model.names))
+        forecast, values = replaced(forecast, bad), take(values, donors(bad))
+        arguments = None if arguments is None else take(arguments, donors(bad))
+    readings = forecast if values is forecast.values else Ensemble(values, forecast.weights)
+    noise = measurement.noise(values, context.rng, forecast.weights, arguments)
+    return Prediction(forecast, readings, noise).including(*reports)
+
+
+@dataclass(frozen=True)
+class ShiftingFilter(EnsembleFilter[E]):
+    """A filter that moves its members.
+
+    Args:
+        inflation: After each update, the members' distances from their mean are multiplied by this. "adaptive"
+            finds a factor for each variable from the innovations: from those nearby, if the filter has a `radius`.
+        relaxation: Before that, each variable's spread goes this part of the way back to the forecast's.
+        rotate: After each update, the members are mixed by a random rotation that keeps mean and covariance.
+    """
+
+    _: KW_ONLY
+    inflation: float | Literal["adaptive"] = 1.0
+    relaxation: float = 0.0
+    rotate: bool = False
+
+    widens_itself: ClassVar[bool] = False  # It calls `widened`, since the members to widen are not the analysis.
+    own_relaxation: ClassVar[bool] = False  # A subclass has declared a setting of that name, and applies it itself.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.own_relaxation = cls.own_relaxation or "relaxation" in get_annotations(cls)
+        for name, wrap in {"start": resuming, "forecast": carrying, "predict": carrying, "update": widening}.items():
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            # The others are wrapped already, or hand the share on as they are.
+            if owner is cls or not (issubclass(owner, ShiftingFilter) or issubclass(ShiftingFilter, owner)):
+                setattr(cls, name, wrap(getattr(cls, name)))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_inflation(self.inflation)
+        if not self.own_relaxation:
+            require_number("filter.relaxation", self.relaxation, 0, 1)
+        require_flag("filter.rotate", self.rotate)
+
+    @resuming
+    def start(self, context: Context) -> E:
+        return super().start(context)
+
+    @property
+    def widens(self) -> bool:
+        """Whether its inflation depends on what the update did, so that `widened` applies it, and not `inflated`."""
+        return self.inflation == ADAPTIVE or (not self.own_relaxation and self.relaxation > 0)
+
+    @property
+    def fixed_inflation(self) -> float:
+        """The factor that `inflated` applies: one, if the filter `widens`."""
+        return 1.0 if self.widens else float(self.inflation)
+
+    def centred(self, forecast: Ensemble, context: Context) -> tuple[Tensor, Tensor]:
+        """The mean (runs, 1, variables) and the anomalies (runs, members, variables), on the update scale."""
+        values = context.model.to_update_scale(forecast.values)
+        mean = forecast.moments[0].unsqueeze(1) if values is forecast.values else values.mean(1, keepdim=True)
+        return mean, values - mean
+
+    def inflated(self, values: Tensor, context: Context) -> Tensor:
+        """Inflates by a fixed factor, and rotates (runs, members, variables)."""
+        if (inflation := self.fixed_inflation) == 1 and not self.rotate:
+            return values
+        mean = values.mean(1, keepdim=True)
+        return mean.add(rotated(values - mean, context.rng) if self.rotate else values - mean, alpha=inflation)
+
+    def shifted(self, forecast: E, analysis: Tensor, measurement: Measurement, context: Context) -> E:
+        """The ensemble of analysed members (runs, members, variables): inflated, off the update scale, in bounds."""
+        values = context.model.scale.members(self.inflated(analysis, context))
+        return forecast.moved(where_measured(measurement, values, forecast.values))
+
+
+@dataclass(frozen=True)
+class LinearFilter(ShiftingFilter):
+    """A filter whose update is linear in the members, given their whitened predictions."""
+
+    @abstractmethod
+    def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
+        """From centred members (runs, members, variables) to the analysis minus the forecast mean."""
+
+    def update(
+        self, forecast: Ensemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
+    ) -> Analysis[Ensemble]:
+        mean, anomalies = self.centred(forecast, context)
+        whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
+        analysis = mean + self.analyse(anomalies, whitened, context)
+        return Analysis(self.shifted(forecast, analysis, measurement, context))
+
+
+def require_deterministic(name: str, model: Model) -> None:
+    """For a smoother that runs the model again from an earlier time, and so needs one trajectory for each start."""
+    if not model.random:
+        return
+    needed = "a model without process noise" if model.noisy else "a simulator that takes no seed"
+    raise InputError(
+        f"{name} needs {needed}, because it runs the model again and must get the same trajectory. "
+        "Use enks, which is a smoother too."
+    )

@@ -1,1 +1,0 @@
-"""Filters whose belief is an ensemble."""

@@ -1,1 +1,0 @@
-"""Filters that hold a Gaussian."""

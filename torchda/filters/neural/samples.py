@@ -1,0 +1,128 @@
+"""Pairs of a member and a measurement simulated from it, which is all that a fitted map learns from."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from torchda.core.ensemble import effective_size, systematic, take
+from torchda.core.whitening import Whitened
+from torchda.randomness import uniform
+
+Pairs = tuple[Tensor, Tensor]  # Members (runs, samples, variables) and measurements (runs, samples, columns).
+
+HELD_OUT_PAIRS = 512  # Few held-out members get several measurements each, so that noise does not decide the score.
+CANDIDATES = 8192  # Simulated measurements among which the focus chooses; they cost no run of the model.
+POOL = 4096  # Pairs for a closed-form fit, whose sampling error is then small beside that of the members.
+# The kernel's log-precision is bisected from a value at which all weights are equal, to within 4% of the precision.
+FLAT_KERNEL, BISECTIONS = -36.0, 10
+LARGEST_EXPONENT = 60  # Keeps the weights of distant pairs above zero in single precision.
+NARROWEST_KERNEL = 1.4  # In noise standard deviations. A narrower one adds more sampling noise than it removes bias.
+
+
+class Samples:
+    """Every member is equally likely, and gets fresh noise each time. A share of them is held out of training."""
+
+    def __init__(self, values: Tensor, whitened: Whitened, held_out: float, rng: Generator) -> None:
+        self.values, self.whitened, self.rng = values, whitened, rng
+        self.predicted, self.members = whitened.centred + whitened.mean, values.shape[1]
+        order = torch.randperm(self.members, generator=rng, device=values.device)
+        self.held, self.trained = order.tensor_split([math.ceil(held_out * self.members)])
+        self._queue = order[:0]
+
+    def training(self, count: int) -> Pairs:
+        """The next pairs; the training members come round in epochs."""
+        while len(self._queue) < count:
+            shuffle = torch.randperm(len(self.trained), generator=self.rng, device=self._queue.device)
+            self._queue = torch.cat([self._queue, self.trained[shuffle]])
+        chosen, self._queue = self._queue.tensor_split([count])
+        return self._simulated(chosen)
+
+    def held_out(self, count: int = HELD_OUT_PAIRS) -> Pairs | None:
+        return self._simulated(self.held.repeat(math.ceil(count / len(self.held)))) if len(self.held) else None
+
+    def everyone(self, copies: int = 1) -> Pairs:
+        """With one copy, the pairs that the update moves."""
+        return self._simulated(torch.arange(self.members, device=self.values.device).repeat_interleave(copies))
+
+    def _simulated(self, members: Tensor) -> Pairs:
+        return self.values.index_select(1, members), self._measured(members)
+
+    def _measured(self, members: Tensor) -> Tensor:
+        arguments = self.whitened.noise.arguments
+        own = None if arguments is None else arguments.index_select(1, members)
+        return self.whitened.measurement.simulate(self.predicted.index_select(1, members), self.rng, own)
+
+
+class FocusedSamples(Samples):
+    """Favours pairs whose simulated measurement lies near the real one.
+
+    The weight depends on the measurement alone, so the law of the members given a measurement is unchanged, for any
+    noise; the map just has to be right over a smaller region. The Gaussian kernel is as narrow as leaves `keep`
+    effective members.
+
+    Args:
+        passes: The weights (runs, members) of members that come from two passes, of which half as many are moved.
+    """
+
+    def __init__(
+        self,
+        values: Tensor,
+        whitened: Whitened,
+        held_out: float,
+        rng: Generator,
+        keep: float,
+        passes: Tensor | None = None,
+    ) -> None:
+        super().__init__(values, whitened, held_out, rng)
+        self.moved = self.members if passes is None else self.members // 2
+        self.prior = (torch.ones_like(values[..., 0]) if passes is None else passes).float().unsqueeze(-1)
+        narrowest = NARROWEST_KERNEL if passes is None else NARROWEST_KERNEL / 2  # Far more members lie that near.
+        self.copies = max(2, CANDIDATES // self.members)
+        self.measured = self._measured(torch.arange(self.members, device=values.device).repeat_interleave(self.copies))
+        distance = whitened(self.measured - whitened.measurement.values).square().sum(-1)
+        distance = (distance - distance.amin(1, keepdim=True)).float().unflatten(1, (self.members, self.copies))
+
+        def kernel(log_precision: Tensor) -> Tensor:
+            return (distance * log_precision.exp()).clamp_max_(LARGEST_EXPONENT).neg_().exp_().mul_(self.prior)
+
+        wide, narrow = (torch.full_like(distance[:, :1, :1], end) for end in (FLAT_KERNEL, -math.log(2 * narrowest**2)))
+        wide = wide.minimum(-distance.amax((1, 2), keepdim=True).log())  # For a prior that is far wider than the noise.
+        for _ in range(BISECTIONS):
+            middle = (wide + narrow) / 2
+            enough = (effective_size(kernel(middle).sum(-1)) >= keep)[:, None, None]
+            wide, narrow = middle.where(enough, wide), narrow.where(enough, middle)
+        self.weights = kernel(wide).double()
+
+    @property
+    def effective_size(self) -> Tensor:
+        return effective_size(self.weights.sum(-1))
+
+    def unfocus(self, runs: Tensor) -> None:
+        """Takes the kernel off the pairs of these runs (a mask). It must come before any training."""
+        self.weights = self.weights.where(~runs[:, None, None], self.prior)
+
+    @cached_property
+    def pool(self) -> Pairs:
+        """All the pairs that training draws from."""
+        return self._drawn(self.weights.index_fill(1, self.held, 0.0), max(2 * POOL, 4 * self.members))
+
+    def training(self, count: int) -> Pairs:
+        return self.chosen_from(self.pool, count)
+
+    def chosen_from(self, pool: Pairs, count: int) -> Pairs:
+        """The next pairs of the pool, or of what was made from it pair by pair."""
+        chosen = torch.randint(pool[0].shape[1], (count,), generator=self.rng, device=self.values.device)
+        return pool[0].index_select(1, chosen), pool[1].index_select(1, chosen)
+
+    def held_out(self, count: int = HELD_OUT_PAIRS) -> Pairs | None:
+        return self._drawn(self.weights.index_fill(1, self.trained, 0.0), count) if len(self.held) else None
+
+    def everyone(self, copies: int = 1) -> Pairs:
+        return self._drawn(self.weights, copies * self.moved)
+
+    def _drawn(self, weights: Tensor, count: int) -> Pairs:
+        weights = weights.flatten(1)
+        chosen = systematic(weights, count, uniform((len(weights), 1), weights, self.rng))
+        return take(self.values, chosen // self.copies), take(self.measured, chosen)

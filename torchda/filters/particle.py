@@ -1,0 +1,136 @@
+"""The regularised bootstrap particle filter."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchda.core.context import Context
+from torchda.core.ensemble import Ensemble, effective_size, systematic, take
+from torchda.core.filter import Analysis, Forecast, Report
+from torchda.errors import require_number
+from torchda.filters.ensemble import EnsembleFilter, EnsemblePrediction
+from torchda.filters.jitter import Cells, Ridges
+from torchda.observations.measurement import Measurement
+from torchda.randomness import normal, uniform
+from torchda.solve.integrator import Interval
+
+COLLAPSED = 3.0  # An effective size below this is a collapse.
+EXACT_SENSOR_WIDTH = 0.05  # No particle hits an exact measurement, so it gets this share of the predicted spread.
+KERNEL_SIZE = 40.0  # The least effective size from which the jitter's covariance is estimated.
+# The least effective size that is cut into cells. A smaller cloud needs the wide jitter to fill its gaps: with 64 here,
+# the 90% intervals of 1024 particles on Lorenz-63 cover 86% in place of 88%.
+SMALLEST_CLOUD = 256
+ON_COLLAPSE = "Raise filter.members, or use nn_transport or an ensemble Kalman filter."
+
+
+@dataclass(frozen=True)
+class ParticleFilter(EnsembleFilter):
+    """Weights particles by their likelihood, and resamples them with jitter (Musso, Oudjane and Le Gland, 2001).
+
+    Args:
+        resample_below: Particles are resampled when their effective size falls below this share of their number.
+        bandwidth: The jitter of duplicates, as a multiple of Silverman's rule. Its covariance is that of the
+            particle's own part of the cloud.
+    """
+
+    members: int = 4096
+    _: KW_ONLY
+    resample_below: float = 0.3
+    bandwidth: float = 0.9
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.resample_below", self.resample_below, 0, 1)
+        require_number("filter.bandwidth", self.bandwidth, 0)
+
+    @property
+    def uses_noise_law(self) -> bool:
+        return True
+
+    def start(self, context: Context) -> Ensemble:
+        if (handover := context.handover) is None or not isinstance(latest := handover.latest, Ensemble):
+            values = super().start(context).values
+            return Ensemble(values, torch.full_like(values[..., 0], 1 / self.members))
+        # The particles keep their weights, so that only this filter's own resampling, with its jitter, copies any.
+        unweighted = replace(handover, latest=Ensemble(latest.values))
+        return Ensemble(super().start(replace(context, handover=unweighted)).values, latest.weights)
+
+    def forecast(self, belief: Ensemble, interval: Interval, context: Context) -> Forecast[Ensemble]:
+        # Resampling waits until now, so that the analysis is reported without its noise.
+        return super().forecast(self.resampled(belief, context), interval, context)
+
+    def update(
+        self, forecast: Ensemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
+    ) -> Analysis[Ensemble]:
+        assert forecast.weights is not None
+        variance, spread = prediction.noise.variance, prediction.readings.moments[1].unsqueeze(1)
+        stand_in = torch.where(spread > 1e-12 * measurement.values.abs(), (EXACT_SENSOR_WIDTH * spread).square(), 1.0)
+        noise = replace(prediction.noise, variance=torch.where(variance > 0, variance, stand_in))
+        log_weights = forecast.weights.log() + measurement.log_likelihood(prediction.readings.values, noise)
+        weights = log_weights.softmax(1)
+        analysis = Analysis(Ensemble(forecast.values, weights), diagnostics={"log_evidence": log_weights.logsumexp(1)})
+        return analysis.including(degeneracy(effective_size(weights), ON_COLLAPSE))
+
+    def resampled(self, belief: Ensemble, context: Context) -> Ensemble:
+        """In the runs whose effective size has fallen too low."""
+        assert belief.weights is not None
+        runs, members, variables = belief.values.shape
+        # Drawn whether needed or not, so that one run's weights do not change another's random numbers.
+        offset = uniform((runs, 1), belief.values, context.rng)
+        draws = normal((runs, members, min(members, variables)), belief.values, context.rng)
+        due = (effective_size(belief.weights) < self.resample_below * members).nonzero()[:, 0]
+        if not len(due):
+            return belief
+        values, weights = context.model.to_update_scale(belief.values[due]), belief.weights[due]
+        chosen = systematic(weights, members, offset[due])
+        duplicate = chosen.diff(prepend=chosen[:, :1] - 1) == 0
+        silverman = (4 / (members * (variables + 2))) ** (1 / (variables + 4))
+        # After a collapse the truth may lie outside the cloud, which then has to grow to find it again.
+        width = self.bandwidth * silverman * (1 + COLLAPSED / effective_size(weights)).unsqueeze(-1)
+        steps = (width * duplicate.to(values)).unsqueeze(-1) * draws[due]
+        moved = take(values, chosen) + _jitter(steps, values, weights, chosen)
+        moved = context.model.scale.samples(context.once(Ridges).kept(take(values, chosen), moved, context))
+        copies = take(belief.values[due], chosen)
+        moved = copies.where(_counts(belief.values[due], context.model.state_size), moved)
+        return Ensemble(belief.values.index_copy(0, due, moved), belief.weights.index_fill(0, due, 1 / members))
+
+
+def degeneracy(size: Tensor, advice: str) -> Report:
+    """Records the particles' effective size (runs,), and warns of a collapse."""
+    message = f"The particles collapsed: one or two of them carry nearly all the weight. {advice}"
+    return Report(diagnostics={"effective_size": size}, warnings={message: size < COLLAPSED})
+
+
+def _counts(values: Tensor, states: int) -> Tensor:
+    """Which variables (runs, 1, variables) are states that are whole numbers in all members. Those get no jitter."""
+    whole = (values == values.round()) & (values.abs() < 0.1 / torch.finfo(values.dtype).eps)
+    return whole.all(1, keepdim=True) & (torch.arange(values.shape[-1], device=values.device) < states)
+
+
+def _jitter(steps: Tensor, values: Tensor, weights: Tensor, chosen: Tensor) -> Tensor:
+    """Gives isotropic steps (runs, members, n) the covariance of the cloud around each chosen member (runs, members).
+
+    On the whole cloud's scale, jitter would wash out a narrow mode, and throw particles off a curved ridge.
+    """
+    jitter = steps @ _covariance_root(values, weights)
+    runs = (effective_size(weights) >= SMALLEST_CLOUD).nonzero()[:, 0]
+    if not len(runs):
+        return jitter
+    cells = Cells.of(values[runs], weights[runs])
+    local = steps[runs, :, :1] * cells.deviations(chosen[runs])
+    return jitter.index_copy(0, runs, torch.where(cells.whole[:, None, None], jitter[runs], local))
+
+
+def _covariance_root(values: Tensor, weights: Tensor) -> Tensor:
+    """R with RᵀR the weighted covariance. Collapsed weights are flattened first, or the jitter would vanish too."""
+    for _ in range(12):
+        collapsed = effective_size(weights) < min(KERNEL_SIZE, weights.shape[1] / 2)
+        if not collapsed.any():
+            break
+        weights = torch.where(
+            collapsed.unsqueeze(-1), weights.clamp_min(torch.finfo(weights.dtype).tiny).sqrt(), weights
+        )
+    weights = weights / weights.sum(-1, keepdim=True)
+    root = torch.linalg.qr((values - weights.unsqueeze(1) @ values) * weights.sqrt().unsqueeze(-1), mode="r")[1]
+    return root * root.diagonal(dim1=1, dim2=2).sign().unsqueeze(-1)

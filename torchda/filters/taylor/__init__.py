@@ -1,1 +1,0 @@
-"""Filters that hold a Taylor polynomial of Gaussian variables."""

@@ -1,0 +1,1 @@
+"""What calls the filters many times: the likelihood, the sampler, and training."""

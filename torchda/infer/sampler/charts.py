@@ -1,0 +1,184 @@
+"""Each prior as a function of coordinates that have no walls and a scale near one."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, LogNormal, Normal, StickBreakingTransform, Transform
+from torch.distributions.transforms import _InverseTransform
+from torch.nn.functional import logsigmoid
+
+from torchda.errors import InputError
+from torchda.infer.sampler.laws import with_quantiles
+from torchda.models.layout import Variable
+from torchda.models.model import Model
+from torchda.models.sampling import draw, marginal_law, quantiles_within
+from torchda.models.support import stated_support, support_of
+from torchda.randomness import Stream, generator, normal
+
+DRAWS = 2**14  # From which a prior's scale, and its share within the bounds, are estimated.
+TAIL = 6.0  # Standard deviations, beyond which a probability is too close to one for an inverse CDF to resolve it.
+
+
+class Chart(ABC):
+    """Tensors are float64 on the CPU."""
+
+    size: int  # The number of coordinates.
+
+    @abstractmethod
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """From points (count, size), the values (count, components) and the points' log prior density (count,)."""
+
+    def draw(self, count: int, rng: Generator) -> Tensor:
+        """Points from the prior."""
+        return normal((count, self.size), torch.empty(0, dtype=torch.float64, device="cpu"), rng)
+
+
+def chart_of(model: Model, variable: Variable) -> Chart:
+    assert isinstance(variable.prior, Distribution)
+    prior, lower, upper = _in_double(variable.prior), model.lower[variable.place], model.upper[variable.place]
+    if (law := marginal_law(prior)) is not None:
+        law, support = with_quantiles(law), stated_support(law)
+        if isinstance(law, Normal | LogNormal) and (lower <= support.lower).all() and (upper >= support.upper).all():
+            return _Shifted(law)
+        if quantiles_within(law, lower, upper, lower.new_full((1, variable.size), 0.5)) is not None:
+            return _Quantiles(law, lower, upper)
+    return _Opened(model, variable, prior)
+
+
+def _standard_density(points: Tensor) -> Tensor:
+    return -0.5 * (points.square().sum(-1) + points.shape[-1] * math.log(2 * math.pi))
+
+
+class _Shifted(Chart):
+    """A normal or log-normal prior, which stays exact however far into its tails the data pull."""
+
+    def __init__(self, law: Normal | LogNormal) -> None:
+        self.loc, self.scale, self.logarithmic = law.loc.flatten(), law.scale.flatten(), isinstance(law, LogNormal)
+        self.size = len(self.loc)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        values = torch.addcmul(self.loc, self.scale, points)
+        return values.exp() if self.logarithmic else values, _standard_density(points)
+
+
+class _Quantiles(Chart):
+    """A prior with an inverse CDF, cut off at the bounds, as a function of standard normal variables.
+
+    In the far tails the function goes on as a straight line, and the prior's own density takes over.
+    """
+
+    def __init__(self, law: Distribution, lower: Tensor, upper: Tensor) -> None:
+        self.law, self.lower, self.upper, self.size = law, lower, upper, len(lower)
+        support = stated_support(law)
+        self.cut = bool((lower > support.lower).any() or (upper < support.upper).any())
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        near = points.clamp(-TAIL, TAIL)
+        values, density = self._quantiles(near), _standard_density(near)
+        if not (far := near != points).any():
+            return values, density
+        try:
+            at_edge = self._log_density(values)
+        except NotImplementedError:
+            return values, _standard_density(points)
+        slopes = (_standard_density(near.unsqueeze(-1)) - at_edge).exp()
+        values = torch.addcmul(values, slopes, points - near).where(far, values)
+        inside = values.clamp(self.lower, self.upper)
+        fall = (self._log_density(inside) - at_edge).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return inside, density + fall.where(inside == values, -math.inf).where(far, 0.0).sum(1)
+
+    def _log_density(self, values: Tensor) -> Tensor:
+        return self.law.log_prob(values.reshape(len(values), *self.law.batch_shape)).reshape(values.shape)
+
+    def _quantiles(self, points: Tensor) -> Tensor:
+        levels = 0.5 * torch.special.erfc(-points / math.sqrt(2))
+        if self.cut:
+            values = quantiles_within(self.law, self.lower, self.upper, levels)
+        else:
+            values = self.law.icdf(levels.reshape(len(levels), *self.law.batch_shape)).reshape(levels.shape)
+        assert values is not None
+        return values
+
+
+class _Opened(Chart):
+    """Any prior with a density, on the logarithm or logit of its range, or for shares on their stick lengths."""
+
+    def __init__(self, model: Model, variable: Variable, prior: Distribution) -> None:
+        self.model, self.variable, self.prior = model, variable, prior
+        self.lower, self.upper = model.lower[variable.place], model.upper[variable.place]
+        simplices, rng = support_of(prior).simplices, generator(0, Stream.PROBE)
+        self.shares = simplices[0].stop - simplices[0].start if simplices else 0  # In each simplex.
+        whole = draw(prior, DRAWS, rng)
+        inside = ((whole >= self.lower) & (whole <= self.upper)).double()
+        kept = inside.mean(0) if marginal_law(prior) is not None else inside.amin(1).mean(0, keepdim=True)
+        self.log_kept = kept.clamp_min(1 / DRAWS).log().sum()
+        opened = self._opened(model.sample_of(variable, DRAWS, rng))
+        low, self.centre, high = opened.quantile(opened.new_tensor([0.16, 0.5, 0.84]), 0)
+        self.scale, self.size = (high - low) / 2, opened.shape[1]
+        try:
+            self(opened.new_zeros(1, self.size))
+        except NotImplementedError:
+            raise InputError(
+                f"The sampler needs the density or the inverse CDF of the prior of '{variable.name}'. Give its law a "
+                "log_prob, or use nn_transport, which only draws from it."
+            ) from None
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        values, log_slope = self._closed(self.centre + self.scale * points)
+        density = self.prior.log_prob(values.reshape(len(values), *self.variable.shape)).reshape(len(values), -1).sum(1)
+        density = density + log_slope + self.scale.log().sum() - self.log_kept
+        inside = ((values >= self.lower) & (values <= self.upper)).all(1)
+        return values, density.nan_to_num(-math.inf, -math.inf, -math.inf).where(inside, -math.inf)
+
+    def draw(self, count: int, rng: Generator) -> Tensor:
+        return (self._opened(self.model.sample_of(self.variable, count, rng)) - self.centre) / self.scale
+
+    def _opened(self, values: Tensor) -> Tensor:
+        tiny = torch.finfo(values.dtype).tiny
+        if self.shares:
+            return StickBreakingTransform().inv(values.clamp_min(tiny).unflatten(1, (-1, self.shares))).flatten(1)
+        below, above = self.lower.isfinite(), self.upper.isfinite()
+        rise = (values - self.lower).clamp_min(tiny).log().where(below, 0.0)
+        fall = (self.upper - values).clamp_min(tiny).log().where(above, 0.0)
+        return (rise - fall).where(below | above, values)
+
+    def _closed(self, opened: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `_opened`, and the logarithm of its Jacobian."""
+        if self.shares:
+            sticks, lengths = StickBreakingTransform(), opened.unflatten(1, (-1, self.shares - 1))
+            shares = sticks(lengths)
+            return shares.flatten(1), sticks.log_abs_det_jacobian(lengths, shares).sum(1)
+        below, above, width = self.lower.isfinite(), self.upper.isfinite(), self.upper - self.lower
+        values, log_slope = opened, torch.zeros_like(opened)
+        for chosen, value, slope in (
+            (below, self.lower + opened.exp(), opened),
+            (above, self.upper - (-opened).exp(), -opened),
+            (
+                below & above,
+                self.lower + width * opened.sigmoid(),
+                width.log() + logsigmoid(opened) + logsigmoid(-opened),
+            ),
+        ):
+            values, log_slope = value.where(chosen, values), slope.where(chosen, log_slope)
+        return values, log_slope.sum(1)
+
+
+def _in_double(part: Any) -> Any:
+    """A copy of a law on the CPU in float64, which gives a value outside its support no density and no error."""
+    if isinstance(part, Tensor):
+        return part.detach().to("cpu", torch.float64) if part.is_floating_point() else part.cpu()
+    if isinstance(part, list):
+        return [_in_double(item) for item in part]
+    if not isinstance(part, Distribution | Transform):
+        return part
+    copied = copy.copy(part)  # A transform's copy forgets its link to its inverse.
+    vars(copied).update({name: _in_double(value) for name, value in vars(part).items() if name != "_inv"})
+    if isinstance(part, _InverseTransform):  # The link is all that it has.
+        vars(copied)["_inv"] = _in_double(vars(part)["_inv"])
+    if isinstance(copied, Distribution):
+        copied._validate_args = False
+    return copied

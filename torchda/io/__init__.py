@@ -1,0 +1,1 @@
+"""Tables in; results, plots and TensorBoard out."""

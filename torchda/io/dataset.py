@@ -1,0 +1,187 @@
+"""Turns what a loop recorded into the result's dataset."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from torchda.io import places
+from torchda.migrations import FORMAT
+from torchda.observations.sensors import SensorSet
+from torchda.run.loop import Loop
+from torchda.run.recorder import DIAGNOSTIC
+from torchda.run.smoothing import smooths
+
+SAMPLE_VALUES, MOST_SAMPLES = 2**22, 4096
+WHOLE_ENSEMBLE, MEMBER_VALUES = 256, 2**28  # An ensemble of up to so many members, and values, is kept whole.
+FEWEST_GROUP_SAMPLES = 256  # A group's own estimates come from them.
+DETAIL_AXES = {"coefficients": "term", "quantiles": "quantile", "sobol": "input"}
+SUMMED_DIAGNOSTICS = ("log_evidence", "replaced_members", "set_aside", "smoothing_steps")
+Z_90 = 1.645
+
+
+def build(loop: Loop, groups: int = 1) -> xr.Dataset:
+    """It takes the record's arrays over, so that a long one is not held twice."""
+    kept, cycle = loop.recorder.joined(), loop.cycle
+    recorded = cycle.rows if loop.recording else 0
+    # For each run, the first row that holds no estimate.
+    ends = np.full(cycle.setup.runs, len(loop.schedule) if cycle.health.all_lost else recorded)
+    for failure in cycle.health.failures:
+        ends[failure["run"]] = min(failure["row"], recorded)
+    values, members = cycle.setup.all_runs * cycle.setup.model.size * groups, getattr(cycle.setup.filter, "members", 0)
+    whole = isinstance(members, int) and members <= min(WHOLE_ENSEMBLE, MEMBER_VALUES // values)
+    room = max(SAMPLE_VALUES // values, members if whole else 0)
+    samples = min(MOST_SAMPLES, max(2 if groups == 1 else FEWEST_GROUP_SAMPLES, room))
+    return _dataset(loop, kept, ends, len(loop.schedule) if cycle.health.all_lost else recorded, samples)
+
+
+def joined(batches: Sequence[xr.Dataset]) -> xr.Dataset:
+    """One dataset from those of consecutive batches of runs. What has no axis of runs is the first one's."""
+    if len(batches) == 1:
+        return batches[0]
+    parts = [batch[[name for name in batch.data_vars if "run" in batch[name].dims]] for batch in batches]
+    filled = dict.fromkeys(SUMMED_DIAGNOSTICS, 0.0)
+    whole = xr.concat(
+        parts, "run", data_vars="all", coords="minimal", compat="override", join="outer", fill_value=filled
+    )
+    return whole.merge(batches[0].drop_dims("run"), compat="override", join="left")
+
+
+def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int, samples: int) -> xr.Dataset:
+    schedule, recorder, cycle = loop.schedule, loop.recorder, loop.cycle
+    model, runs, lost = cycle.setup.model, cycle.setup.runs, cycle.health.lost
+    rows = np.flatnonzero(recorder.keeps[:reached])
+    closing = rows if schedule.closes.all() else rows[schedule.closes[rows]]
+    measured = rows[: np.searchsorted(rows, schedule.measured_rows)]
+
+    def laid_out(track: str, name: str, at: np.ndarray, width: tuple[int, ...], fill: float = math.nan) -> np.ndarray:
+        """A track's entries in the places of the rows `at`; a forecast goes to the row that closes its time."""
+        own = kept[f"{track}.rows"][0].numpy() if f"{track}.{name}" in kept else at[:0]
+        if len(at) and np.array_equal(own, at) and not lost:
+            return kept[f"{track}.{name}"].double().numpy()
+        own, wanted = (schedule.slots[own], schedule.slots[at]) if track == "forecast" else (own, at)
+        table = np.full((runs, len(at), *width), fill)
+        if len(own) and len(at):
+            found = np.isin(own, wanted)
+            table[:, np.searchsorted(wanted, own[found])] = kept[f"{track}.{name}"].numpy()[:, found]
+        table[at >= ends[:, None]] = math.nan
+        return table
+
+    def final(tensor: Tensor) -> np.ndarray:
+        array = tensor.detach().cpu().numpy().astype(float)
+        array[lost] = math.nan
+        return array
+
+    over_time, over_rows = ("run", "time", "variable"), ("run", "row", "sensor")
+    quantities = {"forecast": ["mean", "std"], "analysis": ["mean", "std", "lower", "upper"]}
+    if smooths(cycle.filter):
+        quantities["smoothed"] = ["mean", "std"]
+    data: dict[str, Any] = {
+        f"{track}_{name}": (over_time, laid_out(track, name, closing, (model.size,)))
+        for track, names in quantities.items()
+        for name in names
+    }
+    columns = cycle.context.sensors.columns
+    data["measured"] = (over_rows, _for_each_run(schedule.observations.values[:, measured], runs))
+    if (censored := schedule.observations.censored) is not None:
+        data["censored"] = (over_rows, _for_each_run(censored[:, measured], runs))
+    data["innovation"] = (over_rows, laid_out("measurement", "innovation", measured, (len(columns),)))
+
+    def predictions(track: str, name: str, width: tuple[int, ...]) -> np.ndarray:
+        table = laid_out(track, name, measured, width)
+        if f"unmeasured.{name}" in kept:
+            table = np.where(np.isnan(table), laid_out("unmeasured", name, measured, width), table)
+        return table
+
+    if "predicted.rows" in kept or "unmeasured.centre" in kept:
+        centre, spread = (predictions("predicted", name, (len(columns),)) for name in ("centre", "spread"))
+        data |= {name: (over_rows, table) for name, table in _predicted(centre, spread, cycle.context.sensors).items()}
+    if "predictive.rows" in kept or "unmeasured.value" in kept:
+        tables = np.moveaxis(predictions("predictive", "value", (3, len(columns))), 2, 0)
+        data |= {
+            f"predictive_{n}": (over_rows, table) for n, table in zip(("mean", "lower", "upper"), tables, strict=True)
+        }
+    if cycle.setup.gate is not None:
+        data["rejected"] = (over_rows, laid_out("measurement", "rejected", measured, (len(columns),)) == 1)
+    for key in kept:
+        track, _, name = key.partition(".")
+        if track in ("detail", "compared") and (axis := DETAIL_AXES.get(name.rpartition("_")[2])):
+            table = laid_out(track, name, closing, kept[key].shape[2:])
+            table = np.where(np.isnan(table), data[name][1], table) if name in data else table
+            data[name] = (("run", "time", axis, "state"), table)
+    for name, moment in zip(("mean", "std"), recorder.prior, strict=True):
+        data[f"prior_{name}"] = (("run", "variable"), moment.cpu().double().numpy())
+    data["posterior_samples"] = (("run", "sample", "variable"), final(cycle.belief.samples(samples)))
+    if not loop.has_estimate:
+        data["posterior_samples"][1][:] = math.nan
+    data |= {name: ("run", final(score)) for name, score in recorder.scores.per_run().items()}
+    if "ranks" in recorder.scores.totals:
+        data["rank_histogram"] = (("run", "rank"), final(recorder.scores.totals["ranks"]))
+    data["failed"] = ("run", np.isin(np.arange(runs), lost))
+    steps = kept["trajectory.times"][0].numpy() if "trajectory.times" in kept else np.empty(0)
+    steps = steps[steps <= (schedule.times[ends[0] - 1] if ends[0] else -math.inf)]
+    for name in ("mean", "std") if len(steps) else ():
+        data[f"trajectory_{name}"] = (("step", "state"), kept[f"trajectory.{name}"][0, : len(steps)].numpy())
+    if (truth := recorder.truth) is not None:
+        data["truth"] = (over_time, truth.at(schedule.times[closing]).numpy())
+        data["truth"][1][:, closing >= schedule.measured_rows] = math.nan
+        if len(steps):
+            path = truth.first_run().at(steps)[0, :, : model.state_size].numpy()
+            path[np.searchsorted(steps, truth.times[-1], side="right") :] = math.nan
+            data["trajectory_truth"] = (("step", "state"), path)
+    moments, more = schedule.clock.moments, dict[str, Any](cycle.belief.labels())
+    if "past.times" in kept:
+        past = kept["past.times"][0].numpy()
+        more["past_time"], rows_ahead = moments(past), np.searchsorted(schedule.times, past, side="right")
+        for name in ("mean", "std", "lower", "upper"):
+            known = np.where((rows_ahead < ends[:, None])[..., None], kept[f"past.{name}"].double().numpy(), math.nan)
+            data[f"past_{name}"] = (("run", "past_time", "variable"), known)
+        if truth is not None:
+            data["past_truth"] = (("run", "past_time", "variable"), truth.at(past).numpy())
+    times = schedule.times[closing]
+    coordinates = {
+        "run": np.array(cycle.context.ids),
+        "time": moments(times),
+        "model_time": ("time", times),
+        "variable": model.names,
+        "is_state": ("variable", np.arange(model.size) < model.state_size),
+        "state": model.names[: model.state_size],
+        "sensor": columns,
+        "measures": ("sensor", [model.names[i] if i >= 0 else "" for i in cycle.context.sensors.variables]),
+        "row_time": ("row", moments(schedule.times[measured])),
+        "step_time": ("step", moments(steps)),
+        "start": moments(np.array([schedule.start]))[0],
+    }
+    taken = {*data, *coordinates, *more, "row", "step", "sample", "rank", "parameter", "prior_sample", "prior_samples"}
+    taken |= set(places.NAMES)
+    for name in diagnostic_names(kept):
+        series = laid_out(DIAGNOSTIC + name, "value", measured, (), 0.0 if name in SUMMED_DIAGNOSTICS else math.nan)
+        data[f"diagnostic_{name}" if name in taken else name] = (("run", "row"), series)
+    dataset = xr.Dataset(data, coordinates | more, {"format": FORMAT})
+    return places.with_places(dataset, cycle.context.sensors, schedule, measured)
+
+
+def _for_each_run(table: Tensor, runs: int) -> np.ndarray:
+    return table.expand(runs, -1, -1).contiguous().numpy()
+
+
+def _predicted(centre: np.ndarray, spread: np.ndarray, sensors: SensorSet) -> dict[str, np.ndarray]:
+    """In the measurements' own units, from a normal law (runs, rows, columns) on the scale of their noise, used up."""
+    spread *= Z_90
+    tables = {"mean": centre, "lower": centre - spread, "upper": np.add(centre, spread, out=spread)}
+    for table, (place, law) in product(tables.values(), sensors.laws):
+        if law.logarithmic:
+            with np.errstate(over="ignore"):
+                table[..., place] = np.exp(table[..., place])
+        elif law.counts:
+            table[..., place] = table[..., place].clip(min=0)
+    return {f"predicted_{name}": table for name, table in tables.items()}
+
+
+def diagnostic_names(kept: dict[str, Tensor]) -> list[str]:
+    tracks = {key.partition(".")[0] for key in kept}
+    return sorted(track.removeprefix(DIAGNOSTIC) for track in tracks if track.startswith(DIAGNOSTIC))

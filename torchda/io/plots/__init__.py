@@ -1,0 +1,75 @@
+"""The figures of a result. Those of one run show the first that did not fail."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from torchda.io.groups import one_group, own_names
+from torchda.io.plots import distributions, one_run, over_runs, pairs, posterior, predictive
+from torchda.io.plots.fields import field_figures
+from torchda.io.plots.layout import NewFigure, evenly
+from torchda.io.prior import uninformed
+
+MOST_STATES, MOST_PANELS, FEWEST_RUNS = 6, 12, 5
+MOST_GROUPS, STATES_PER_GROUP = 6, 3
+
+
+def figures(dataset: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure]]:
+    if not dataset.sizes["time"]:
+        return
+    run = dataset.isel(run=int(dataset["failed"].to_numpy().argmin()))
+    if kind := predictive.kind_in(run):
+        yield from predictive.figures(run, kind, new)
+    states, variables = dataset.sizes["state"], dataset.sizes["variable"]
+    parameters = list(range(states, variables))[:MOST_PANELS]  # With groups, the shared ones come first.
+    if grouped := "group" in dataset.coords:
+        shown = _states_of_a_group(run)
+        yield from _of_groups(run, shown, new)
+    else:
+        shown = evenly(states, MOST_STATES)
+        yield from _over_time(run, shown, parameters, new)
+    yield from field_figures(run, new)
+    if "analysis_quantiles" in run or run["failed"]:
+        return
+    # The record's last time is not each group's, and a grouped record has no parameters on the way.
+    final, followed = (parameters, shown) if grouped else (parameters + shown, shown + parameters)
+    if final:
+        yield "posterior", posterior.marginals(run, final[:MOST_PANELS], uninformed(dataset), new)
+    if variables - states > 1 and np.isfinite(run["posterior_samples"]).all():
+        yield "pairs", pairs.pairs(run, new)
+    if "rank_histogram" in dataset:
+        yield "rank_histogram", over_runs.ranks(dataset["rank_histogram"].sum("run").to_numpy(), new)
+    if "truth" in dataset and (~dataset["failed"]).sum() >= FEWEST_RUNS:
+        yield "consistency", over_runs.consistency(dataset, followed[:MOST_PANELS], new)
+
+
+def _over_time(
+    run: xr.Dataset, states: list[int], parameters: list[int], new: NewFigure
+) -> Iterator[tuple[str, Figure]]:
+    yield "states", one_run.states(run, states, new)
+    if run.sizes["time"] > 2 * one_run.DETAILED_TIMES:
+        yield "states_detail", one_run.states(run, states, new, run["time"].to_numpy()[-one_run.DETAILED_TIMES // 2])
+    if "analysis_quantiles" in run:  # The parameters are random inputs here, and are not estimated.
+        yield "coefficients", distributions.coefficients(run, new)
+        yield "densities", distributions.densities(run, new)
+        return
+    if parameters:
+        yield "parameters", one_run.parameters(run, parameters, new)
+    if run.sizes.get("past_time"):
+        yield "past", one_run.past(run, states, new)
+
+
+def _of_groups(run: xr.Dataset, states: list[int], new: NewFigure) -> Iterator[tuple[str, Figure]]:
+    yield "states", one_run.states_by_group(run, states, min(run.sizes["group"], MOST_GROUPS), new)
+    if own_names(run) and not run["failed"]:
+        yield "parameters", one_run.own_parameters(run, new, MOST_STATES)
+
+
+def _states_of_a_group(run: xr.Dataset) -> list[int]:
+    """A few of the first group's, with the measured ones before all others."""
+    first = one_group(run, 0)
+    measured = np.flatnonzero(np.isin(first["variable"], first["measures"]))
+    wanted = measured[evenly(len(measured), STATES_PER_GROUP)].tolist() + evenly(first.sizes["state"], STATES_PER_GROUP)
+    return sorted(list(dict.fromkeys(wanted))[:STATES_PER_GROUP])

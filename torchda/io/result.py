@@ -1,0 +1,120 @@
+"""The result of a run, and its files."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchda.errors import StorageError
+from torchda.io.estimates import write_estimates
+from torchda.io.fields import field_named, fields_in
+from torchda.io.netcdf import write_netcdf
+from torchda.io.notebook import result_html, show_once
+from torchda.io.saving import RESULTS, SUMMARY, saving
+from torchda.io.text import result_text
+from torchda.limits import require_memory
+from torchda.migrations import FORMAT, upgraded_summary
+from torchda.storage import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DATE_CODER = xr.coders.CFDatetimeCoder(time_unit="us")  # as results are made; nanoseconds span only 585 years
+
+
+class Result:
+    """What `assimilate` returns. docs/results.md describes its contents."""
+
+    def __init__(self, dataset: xr.Dataset, summary: dict[str, Any]) -> None:
+        self._dataset, self._summary = dataset, json.dumps(summary, indent=2, allow_nan=False)
+
+    def summary(self) -> dict[str, Any]:
+        """Scores, final parameter estimates, failures and timings: the contents of summary.json."""
+        return json.loads(self._summary)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The estimates over (run, time, variable), with the measurements and diagnostics."""
+        return self._dataset.copy()
+
+    def field(self, name: str) -> xr.Dataset:
+        """A state or an estimated parameter that is an array, with its own axes and coordinates.
+
+        It holds each quantity that `to_xarray()` has of it, such as `analysis_mean` over (run, time, y, x).
+        """
+        return field_named(self._dataset, name).shaped()
+
+    def to_arviz(self, run: int | None = None) -> Any:
+        """The draws and the data as ArviZ holds them: a `DataTree`, or an `InferenceData` before ArviZ 1.
+
+        Args:
+            run: The only run to take. By default, runs that share their data and prior are chains; where they differ,
+                the first that did not fail is taken.
+        """
+        from torchda.io.arviz_export import to_arviz
+
+        return to_arviz(self._dataset, run)
+
+    def plot(self) -> dict[str, "Figure"]:
+        """Makes the figures with pyplot, and returns them by name.
+
+        A notebook shows them all at the end of the cell, unless the cell picks one: `result.plot()["posterior"]`.
+        """
+        from matplotlib import pyplot
+
+        from torchda.io.plots import figures
+
+        made = dict(figures(self._dataset, pyplot.figure))
+        show_once(made.values())
+        return made
+
+    def save(self, folder: PathLike) -> None:
+        """Writes results.nc, summary.json, plots/ and, for a small model, estimates.csv, each atomically.
+
+        An earlier result in the folder, and any other file in the way, is moved to the subfolder `earlier_N`.
+        """
+        from matplotlib.figure import Figure
+
+        from torchda.io.plots import figures
+
+        with saving(Path(folder)) as path_for:
+            summary = path_for(SUMMARY)
+            write_netcdf(self._dataset.assign_attrs(summary=self._summary), path_for(RESULTS), fields_in(self._dataset))
+            write_estimates(self._dataset, path_for)
+            for name, figure in figures(self._dataset, Figure):
+                figure.savefig(path_for(f"plots/{name}.png"), format="png", dpi=110)
+            summary.write_text(self._summary + "\n", encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return result_text(self.summary())
+
+    def _repr_html_(self) -> str:
+        return result_html(self.summary())
+
+
+def load_result(path: PathLike) -> Result:
+    """Opens a saved result, given its folder or its results.nc."""
+    path = Path(path) / "results.nc" if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise StorageError(f"There is no result at {path}.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_times=DATE_CODER) as stored:
+            version = stored.attrs["format"]
+            if 1 <= version <= FORMAT:
+                require_memory(stored.nbytes, f"The result {path}", "Open a part of it with xarray.open_dataset.")
+                dataset = _in_nanoseconds(stored.load())
+                return Result(dataset, upgraded_summary(json.loads(dataset.attrs.pop("summary"))))
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise StorageError(f"Cannot read {path} as a torchda result: {error}") from error
+    raise StorageError(f"{path} has format {version}, and this torchda reads format {FORMAT}. Upgrade it.")
+
+
+def _in_nanoseconds(dataset: xr.Dataset) -> xr.Dataset:
+    """With dates in xarray's usual unit, unless one lies outside the years 1677 to 2262 that it spans."""
+    dates = {name: array.variable for name, array in dataset.coords.items() if array.dtype.kind == "M"}
+    first, last = (np.datetime64(end.date()) for end in (pd.Timestamp.min, pd.Timestamp.max))
+    if any(((variable.values <= first) | (variable.values >= last)).any() for variable in dates.values()):
+        return dataset
+    return dataset.assign_coords({name: variable.astype("datetime64[ns]") for name, variable in dates.items()})

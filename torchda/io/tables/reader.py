@@ -1,0 +1,128 @@
+"""The steps from a source to a table."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from torchda.errors import InputError, require_choice
+from torchda.io.tables.codes import Events, find_events, refuse_codes, refuse_unknown_doses
+from torchda.io.tables.grid import Grid
+from torchda.io.tables.groups import find_separating, note_groups, read_labels
+from torchda.io.tables.layout import select_columns
+from torchda.io.tables.names import is_among
+from torchda.io.tables.numerals import Values, find_decimal, parse_values
+from torchda.io.tables.options import Request, TableFormat
+from torchda.io.tables.rows import Quantities, Rows, labelled_rows, timed_rows
+from torchda.io.tables.sources import open_grid
+from torchda.io.tables.table import Table, make_report
+from torchda.io.tables.times import find_zones, holds_numbers, join_clock, parse_times, varying_zones
+from torchda.observations.clock import unit_named
+
+
+def read_table(
+    source: Any,
+    columns: Sequence[str],
+    *,
+    time: str | Sequence[str] | None = None,
+    group: str | None = None,
+    censorable: Collection[str] = (),
+    tracks: Mapping[str, Sequence[str]] | None = None,
+    inputs: Collection[str] = (),
+    doses: Collection[str] = (),
+    time_unit: str = "days",
+    **options: Any,
+) -> Table:
+    """Reads the times and the wanted `columns` of a file, or of a pandas or xarray object.
+
+    `time` names the column of times, or those of a date and a clock, and `group` a column of labels. The names in
+    `censorable`, and their components, may have cells such as `<2`. `tracks` gives, for the name of a moving sensor's
+    values, those of `columns` that belong to each value. `inputs` are those that drive the model, `doses` among them.
+    Elapsed times come out in `time_unit`. `options` are the fields of `TableFormat`.
+    A table that is ambiguous or has a bad cell raises an `InputError` that says where, and what settles it.
+    """
+    if not (names := tuple(dict.fromkeys(_names(columns)))):
+        raise InputError(f"columns must be a list of one or more names, not {columns!r}.")
+    times = _names([time] if isinstance(time, str) else time)
+    if time is not None and (len(times) not in (1, 2) or len(set(times)) < len(times)):
+        raise InputError(f"time must be the name of a column, or those of a date and a clock, not {time!r}.")
+    if group is not None and not _names([group]):
+        raise InputError(f"group must be the name of one column, not {group!r}.")
+    for option in options:
+        require_choice("table option", option, [field.name for field in fields(TableFormat)])
+    date, clock, *_ = *times, None, None
+    unit, form = unit_named(time_unit), TableFormat(**options)
+    request = Request(names, date, clock, group, set(censorable), tracks or {}, inputs, doses, unit, form)
+    notes: list[str] = []
+    return _read_grid(open_grid(source, request, notes), request, notes)
+
+
+def _names(given: object) -> list[str]:
+    """Empty unless it is a list of names."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    return names if all(isinstance(name, str) and name.strip() for name in names) else []
+
+
+def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
+    form = request.options
+    selection, own = select_columns(grid, request)
+    zone = find_zones(grid, selection)
+    flags = find_events(grid.header, {position for name, position in own.items() if name not in request.inputs})
+    doses = [own.get(name, selection.numbers[0]) for name in request.doses]
+    selection = replace(selection, spare=(*flags.values(), *doses, *([] if zone is None else [zone])))
+    cells = timed_rows(grid.read(selection, notes), selection, notes)
+    stamps = cells[selection.time]
+    if not len(stamps.cells):
+        raise InputError(f"{grid.header_place}: there are no rows of data under the header.")
+    if selection.clock is not None:
+        stamps = join_clock(stamps, cells[selection.clock], form)
+    quantities = Quantities(cells, selection, own, request, grid.source)
+    if selection.label is not None:
+        names, common = grid.header[selection.label], grid.header[selection.numbers[0]]
+        notes.append(f"Long layout: names in {names!r}, values in {common!r}.")
+    labels = None if selection.group is None else read_labels(cells[selection.group].cells)
+    group_of = np.zeros_like(quantities.name_of) if labels is None else labels.codes
+
+    evidence = [*quantities.columns.values(), *([stamps] if holds_numbers(stamps, form) else [])]
+    decimal = form.decimal or find_decimal(evidence, grid.separator, notes, form.missing or ()) or "."
+    zones = None if zone is None else varying_zones(cells[zone])
+    series = group_of * (len(quantities.members) + 1) + quantities.name_of
+    times, timezone = parse_times(stamps, zones, series, decimal, request, notes)
+    events = Events(flags, cells, selection, decimal, group_of) if flags else None
+    values = {name: _values(name, quantities, events, decimal, request, notes) for name in quantities.columns}
+    rows = quantities.arrange(Rows(times, stamps.lines, None if labels is None else labels.codes), values)
+
+    groups, separating = None, tuple[str, ...]()
+    if labels is not None and selection.group is not None:
+        rows = labelled_rows(rows, cells[selection.group])
+        groups = labels.names[rows.groups]
+        note_groups(grid.header[selection.group], labels.names, notes)
+    elif rows.count_repeats() and not request.tracks:
+        wanted = quantities.name_of >= 0
+        separating = find_separating(grid, selection, stamps.lines[wanted], times[wanted], quantities.name_of[wanted])
+
+    used = {*selection.wanted, *map(flags.get, ["evid", "mdv", "cens"]), zone if zones else None}
+    ignored = [name for position, name in enumerate(grid.header) if position not in used] + quantities.other_names
+    report = make_report(grid.source, stamps.name, request.group, rows, timezone, ignored, notes)
+    origins = {name: (own.name, rows.value_lines.get(name, rows.lines)) for name, own in quantities.columns.items()}
+    return Table(rows.times, timezone, rows.values, report, stamps.prefix, origins, rows.sides, groups, separating)
+
+
+def _values(
+    name: str, quantities: Quantities, events: Events | None, decimal: str, request: Request, notes: list[str]
+) -> Values:
+    column, rows = quantities.columns[name], quantities.members.get(name, slice(None))
+    missing, censorable = request.options.missing, is_among(name, request.censorable)
+    if events and name not in request.inputs:
+        column = events.measurements(column, rows, notes)
+    values = parse_values(column, decimal, missing or (), censorable)
+    if missing != ():
+        refuse_codes(column, values.numbers)
+    if name in request.doses:
+        refuse_unknown_doses(column, values.numbers, missing or ())
+        if events:
+            events.check_doses(values.numbers, rows)
+    elif events and censorable:
+        events.check_measurements(values, rows)
+    return values

@@ -1,1 +1,0 @@
-"""Approximations of the conditional expectation E[q | y]."""

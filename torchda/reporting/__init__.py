@@ -1,1 +1,0 @@
-"""Results, files, plots and TensorBoard."""

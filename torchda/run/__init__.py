@@ -1,0 +1,1 @@
+"""The driver: records, checkpoints and warnings around the time loop, twin experiments, and processes."""

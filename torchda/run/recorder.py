@@ -1,0 +1,284 @@
+"""Collects what each step gave, scores it, and keeps as much as was asked for."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.core.belief import Belief
+from torchda.core.filter import BackwardSmoother
+from torchda.devices import fetched, sent
+from torchda.errors import InputError, require_integer
+from torchda.limits import require_memory
+from torchda.run.cycle import Cycle, Step
+from torchda.run.kept import Kept
+from torchda.run.pending import Pending
+from torchda.run.schedule import Schedule
+from torchda.run.scores import Scores
+from torchda.run.smoothing import backward_smoother, final_estimates
+from torchda.run.stretch import Stretch
+from torchda.run.unmeasured import Unmeasured
+from torchda.solve.integrator import Path
+from torchda.solve.kernels.sources.cycle.layout import FORECAST
+from torchda.storage import prefixed, section
+
+RECORD_BYTES = 1e9  # Above this, a record is thinned unless the user says otherwise.
+TRAJECTORY_VALUES = 2**21
+PENDING_VALUES = 2**19
+SAME_MEASUREMENT = 0.01  # In predicted standard deviations.
+DIAGNOSTIC = "note_"  # Begins the name of a diagnostic's track, in checkpoints too.
+
+
+class Recorder:
+    """Steps wait in lists and are scored in batches, because on small models each torch call costs more than its work.
+
+    `kept` maps `<track>.<quantity>` to (runs, rows, ...), and `<track>.rows` to (1, rows).
+    """
+
+    def __init__(self, schedule: Schedule, cycle: Cycle, every: int | None) -> None:
+        model, slots, truth = cycle.setup.model, int(schedule.slots[-1]) + 1, schedule.observations.truth
+        self.schedule, self.cycle = schedule, cycle
+        self.truth = None if truth is None else truth.for_model(model, cycle.setup.runs)
+        self.states, self.prior = model.state_size, cycle.belief.moments
+        size = (
+            8 * cycle.setup.all_runs * (9 * slots * model.size + 6 * len(schedule) * len(cycle.context.sensors.columns))
+        )
+        self.every = math.ceil(size / RECORD_BYTES) if every is None else every
+        require_integer("record_every", self.every, 1)
+        require_memory(3 * size / self.every, "The record of this run", "Raise record_every, or lower runs.")
+        self.smoother = backward_smoother(cycle.filter)
+        if self.smoother is not None:
+            links = 48.0 * cycle.setup.runs * len(schedule) * model.size**2
+            require_memory(links, "Smoothing the whole record", "Lower runs, or use the fixed-lag enks.")
+        self.keeps = _rows_to_keep(schedule, self.every)
+        self._steps = int(cycle.setup.integrator.steps(np.diff(schedule.times, prepend=schedule.start)).sum())
+        self.path_every = max(self.every, math.ceil(self._steps * self.states / TRAJECTORY_VALUES))
+        self.scores, self.path_steps, self.unmeasured = Scores(), 0, Unmeasured(schedule, cycle)
+        self.kept = Kept()
+        self._pending: dict[str, Pending] = defaultdict(Pending)
+        self._beliefs = Pending()
+        self._paths: list[Path] = []
+        self._waiting = 0
+
+    def add(self, row: int, step: Step) -> None:
+        schedule, analysis = self.schedule, step.analysis.belief
+        if schedule.opens[row]:
+            self._hold("forecast", row, step.forecast.belief.moments)
+        if schedule.closes[row]:
+            self._add_analysis(row, analysis)
+        for earlier, estimate in final_estimates(self.cycle.filter, analysis, row, len(schedule)):
+            self._add_smoothed(earlier, estimate)
+        if self.smoother is not None:
+            self._hold("link", row, value=self.smoother.link(analysis))
+        if step.analysis.past:
+            self._add_past(row, step.analysis.past)
+        if step.innovation is not None:
+            gated = {} if step.rejected is None else {"rejected": step.rejected}
+            self._hold("measurement", row, None, innovation=step.innovation, **gated)
+        if self.keeps[row] and step.analysis.predictive is None and (predicted := step.predicted) is not None:
+            self._hold("predicted", row, centre=predicted[0], spread=predicted[1])
+        if step.analysis.predictive is not None:
+            self._hold("predictive", row, value=step.analysis.predictive)
+        if self.keeps[row] and self.unmeasured.rows[row] and not self.cycle.health.all_lost:
+            self._hold("unmeasured", row, None, **self.unmeasured.of_row(row, step.forecast.belief))
+        for name, value in step.analysis.diagnostics.items():
+            self._add_diagnostic(row, name, value)
+        if step.forecast.path is not None:
+            self._paths.append(step.forecast.path)
+            self._waiting += step.forecast.path.mean.numel()
+        if self._waiting > PENDING_VALUES:
+            self.flush()
+        if self.smoother is not None and row == len(schedule) - 1:
+            self._smooth_backwards(self.smoother, analysis)
+
+    def add_stretch(self, first: int, stretch: Stretch) -> None:
+        """As `add` for each of its rows."""
+        rows = np.arange(first, first + len(stretch))
+        opens, closes, measured = self.schedule.opens[rows], self.schedule.closes[rows], stretch.measured
+
+        def hold(pending: Pending, chosen: np.ndarray, **arrays: np.ndarray) -> None:
+            if chosen.any():
+                part = slice(None) if chosen.all() else chosen
+                pending.extend(rows[part], {name: torch.from_numpy(array[:, part]) for name, array in arrays.items()})
+                self._waiting += 256 + sum(array.size for array in arrays.values())
+
+        hold(self._pending["forecast"], opens, mean=stretch.forecast[0], std=stretch.forecast[1])
+        hold(self._pending["analysis"], closes, mean=stretch.analysis[0], std=stretch.analysis[1])
+        hold(self._beliefs, closes, **stretch.beliefs())
+        gated = {} if self.cycle.setup.gate is None else {"rejected": np.zeros(stretch.innovation.shape, bool)}
+        hold(self._pending["measurement"], measured, innovation=stretch.innovation, **gated)
+        centre, spread = stretch.predicted
+        hold(self._pending["predicted"], measured & self.keeps[rows], centre=centre, spread=spread)
+        if (blank := self.keeps[rows] & self.unmeasured.rows[rows]).any():
+            forecasts = {name: torch.from_numpy(own[:, blank]) for name, own in stretch.beliefs(FORECAST).items()}
+            self._pending["unmeasured"].extend(rows[blank], self.unmeasured.of_stretch(rows[blank], forecasts))
+        for name, value in stretch.diagnostics.items():
+            hold(self._pending[DIAGNOSTIC + name], measured, value=value)
+        if len((path := stretch.path).times):
+            self._paths.append(path)
+            self._waiting += path.mean.numel()
+        if self._waiting > PENDING_VALUES:
+            self.flush()
+
+    def _add_analysis(self, row: int, analysis: Belief) -> None:
+        bare = analysis.bare()
+        self._hold("analysis", row, analysis.moments, **({} if bare else self._marginals(analysis, np.array([row]))))
+        samples = self.truth.samples if self.truth is not None and row < self.schedule.measured_rows else None
+        if details := analysis.details(None if samples is None else samples[row]):
+            self._hold("detail" if samples is None else "compared", row, None, **details)
+        if bare:
+            self._beliefs.add(row, bare)
+            self._waiting += sum(tensor.numel() for tensor in bare.values())
+
+    def _add_diagnostic(self, row: int, name: str, value: Tensor) -> None:
+        runs = self.cycle.setup.runs
+        if not name.isidentifier() or not isinstance(value, Tensor) or value.shape != (runs,):
+            raise InputError(
+                f"The diagnostic '{name}' needs a plain name and a tensor of shape (runs,), here ({runs},)."
+            )
+        self._hold(DIAGNOSTIC + name, row, value=value)
+
+    def _add_past(self, row: int, past: Sequence[tuple[float, Belief]]) -> None:
+        times, beliefs = np.array([time for time, _ in past]), Pending()
+        for _, belief in past:
+            beliefs.add(row, belief.bare())
+        joined = self._side_by_side(beliefs)
+        marginals, batch = joined.marginals(), {}
+        for name, tensor in zip(
+            ("mean", "std", "lower", "upper"), (*joined.moments, marginals.lower, marginals.upper), strict=True
+        ):
+            batch[name] = tensor.unflatten(0, (-1, len(times))).cpu()
+        if self.truth is not None:
+            counts = self.schedule.scored(times)
+            mean, lower, upper = (batch[name][:, counts, : self.states] for name in ("mean", "lower", "upper"))
+            self.scores.add_past(mean, lower, upper, self.truth.at(times[counts])[..., : self.states])
+        if self.keeps[row]:
+            for name, tensor in {**batch, "times": torch.from_numpy(times)[None]}.items():
+                self.kept.add_piece(f"past.{name}", tensor)
+
+    def _side_by_side(self, beliefs: Pending) -> Belief:
+        """One belief that has these beliefs' times as further runs."""
+        return self.cycle.belief.holding({name: tensor.flatten(0, 1) for name, tensor in beliefs.joined().items()})
+
+    def _smooth_backwards(self, smoother: BackwardSmoother[Belief], last: Belief) -> None:
+        links = self.joined()["link.value"]
+        self.kept.remove("link.value")
+        self.kept.remove("link.rows")
+        for row, estimate in enumerate(reversed(list(smoother.backward(links, last)))):
+            self._add_smoothed(row, estimate)
+
+    def _add_smoothed(self, row: int, estimate: Belief) -> None:
+        if not self.schedule.closes[row]:
+            return
+        moments = estimate.moments
+        if lost := self.cycle.health.lost:  # Their places are taken by another run, whose past is not theirs.
+            moments = moments[0].clone(), moments[1].clone()
+            moments[0][lost] = moments[1][lost] = math.nan
+        self._hold("smoothed", row, moments)
+
+    def _hold(self, track: str, row: int, moments: tuple[Tensor, Tensor] | None = None, **tensors: Tensor) -> None:
+        if moments is not None:
+            tensors["mean"], tensors["std"] = moments
+        self._pending[track].add(row, tensors)
+        self._waiting += 256 + sum(tensor.numel() for tensor in tensors.values())
+
+    def flush(self) -> None:
+        rows = {track: own for track, pending in self._pending.items() if len(own := pending.rows)}
+        batches = {track: self._pending[track].joined() for track in rows}
+        if len(waiting := self._beliefs.rows):
+            marginals = self._marginals(self._side_by_side(self._beliefs), waiting)
+            batches["analysis"] |= {name: tensor.unflatten(0, (-1, len(waiting))) for name, tensor in marginals.items()}
+        path, *on_host = fetched([self._joined_paths(), *batches.values()])
+        for track, batch in zip(batches, on_host, strict=True):
+            self._score(track, rows[track], batch)
+            self._keep(track, rows[track], batch)
+        if path:
+            self._keep_path(np.concatenate([own.times for own in self._paths]), path["mean"], path["std"])
+        self._pending.clear()
+        self._beliefs, self._paths, self._waiting = Pending(), [], 0
+
+    def _keep(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:
+        if "rejected" in batch and batch["rejected"].any():
+            run, entry, column = batch["rejected"].nonzero().T
+            self.kept.add_piece("rejections", torch.stack([run, torch.from_numpy(rows)[entry], column]))
+        every = 1 if track.startswith((DIAGNOSTIC, "link")) else self.every
+        for name, tensor in {**batch, "rows": torch.from_numpy(rows.astype(np.int32))[None]}.items():
+            if name not in ("crps", "rank"):
+                thinned = tensor if every == 1 else tensor[:, torch.from_numpy(self.keeps[rows])]
+                self.kept.extend(f"{track}.{name}", thinned, math.ceil(len(self.keeps) / every))
+
+    def _marginals(self, analyses: Belief, rows: np.ndarray) -> dict[str, Tensor]:
+        """Of a belief that has these rows' analyses side by side: (runs · rows, variables)."""
+        truth = None if self.truth is None else sent(self.truth.at(self.schedule.times[rows]), self.prior[0])
+        marginals = vars(analyses.marginals(None if truth is None else truth.flatten(0, 1)))
+        return {name: tensor for name, tensor in marginals.items() if tensor is not None}
+
+    def _score(self, track: str, rows: np.ndarray, batch: dict[str, Tensor]) -> None:
+        times = self.schedule.times[rows]
+        counts = self.schedule.scored(times)
+        if track == "measurement":
+            used = batch["innovation"]
+            if "rejected" in batch:
+                used = used.masked_fill(batch["rejected"], math.nan)
+            self.scores.add_innovations(used[:, counts])
+        if "wasserstein" in batch:
+            self.scores.add_distances(batch["wasserstein"][:, counts])
+        if "mean" not in batch:
+            return
+        states = {name: tensor[:, counts, : self.states] for name, tensor in batch.items()}
+        if track == "analysis":
+            self.scores.add_spread(states["std"])
+        if self.truth is not None:
+            truth = self.truth.at(times[counts])[..., : self.states]
+            self.scores.add_errors(track, states["mean"], truth)
+            if track == "analysis" and self.truth.samples is None:
+                lower, upper, crps, rank = (states[name] for name in ("lower", "upper", "crps", "rank"))
+                self.scores.add_calibration(lower, upper, crps, rank, truth, self.cycle.belief.rank_levels)
+
+    def _joined_paths(self) -> dict[str, Tensor]:
+        """Only the first run's path is kept, to be plotted. The others' means are scored."""
+        parts = {"mean": [path.mean for path in self._paths], "std": [path.std[:1] for path in self._paths]}
+        return {name: torch.cat(own, 1) if len(own) > 1 else own[0] for name, own in parts.items() if own}
+
+    def _keep_path(self, times: np.ndarray, mean: Tensor, std: Tensor) -> None:
+        if self.truth is not None:
+            counts = self.schedule.scored(times)
+            self.scores.add_path(mean[:, counts], self.truth.at(times[counts])[..., : self.states])
+        first = {"times": torch.from_numpy(times)[None], "mean": mean[:1], "std": std}
+        for name, tensor in first.items():
+            thinned = tensor[:, -self.path_steps % self.path_every :: self.path_every]
+            self.kept.extend(f"trajectory.{name}", thinned, 1 + self._steps // self.path_every)
+        self.path_steps += len(times)
+
+    def joined(self) -> dict[str, Tensor]:
+        self.flush()
+        return self.kept.joined()
+
+    def state(self) -> dict[str, Tensor]:
+        kept = self.joined()
+        counters = torch.tensor([self.every, self.path_every, self.path_steps], device="cpu")
+        return {"counters": counters} | prefixed("kept", kept) | prefixed("scores", self.scores.totals)
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        self.every, self.path_every, self.path_steps = tensors["counters"].tolist()
+        self.keeps = _rows_to_keep(self.schedule, self.every)
+        self.kept.restore(section("kept", tensors))
+        self.scores = Scores(section("scores", tensors))
+
+    def holds_these_measurements(self) -> bool:
+        """False if those that its predictions and innovations imply are not nearly the schedule's."""
+        kept = self.joined()
+        if "predicted.rows" not in kept:
+            return True
+        rows, spread = kept["predicted.rows"][0].long(), kept["predicted.spread"]
+        innovation = kept["measurement.innovation"][:, torch.isin(kept["measurement.rows"][0], rows)]
+        measured = self.cycle.context.sensors.to_noise_scale(self.schedule.observations.values[:, rows])
+        return not (((measured - kept["predicted.centre"]) / spread - innovation).abs() > SAME_MEASUREMENT).any()
+
+
+def _rows_to_keep(schedule: Schedule, every: int) -> np.ndarray:
+    """A flag for each row. Times are counted from the end, so that the last estimate is always kept."""
+    return (schedule.slots[-1] - schedule.slots) % every == 0

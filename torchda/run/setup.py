@@ -1,0 +1,124 @@
+"""The checked settings that a whole record and live use have in common."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+
+from torchda.core.context import Context
+from torchda.core.filter import AnyFilter, Filter, TakesRealisations, WholeRecord
+from torchda.errors import InputError, described, require_choice, require_integer, require_number
+from torchda.models.model import Model
+from torchda.models.precision import warn_of_coarse_dtype
+from torchda.observations.inputs import Input, doses_of, input_names
+from torchda.observations.sensors import Sensor, SensorSet
+from torchda.randomness import Stream, generator
+from torchda.run.processes.filter import Distributed
+from torchda.solve.integrator import Integrator, Plan
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    model: Model
+    sensors: Mapping[str, Sensor]
+    inputs: Mapping[str, Input]
+    filter: AnyFilter
+    distributed: Distributed | None = None  # What runs the filter, if several processes share it.
+    integrator: Integrator
+    runs: int
+    seed: int = 0
+    gate: float | None = None
+    device: torch.device
+    dtype: torch.dtype
+    realisations: int = 0  # The most in a row, if rows hold realisations.
+    first_run: int = 0  # The number of this batch's first run, where a study is done in several,
+    all_runs: int = 0  # and the runs in all of them.
+
+    def __post_init__(self) -> None:
+        expected = [(self.model, Model, "da.Model(...)"), (self.filter, Filter, "da.filters.EnKF()")]
+        for value, kind, example in [*expected, (self.integrator, Integrator, 'da.Integrator("rk4", 0.01)')]:
+            if not isinstance(value, kind):
+                raise InputError(f"The {kind.__name__.lower()} must be an object such as {example}, not {value!r}.")
+        if self.realisations:
+            object.__setattr__(self, "filter", _for_realisations(self.filter))
+        object.__setattr__(self, "integrator", self.integrator.suiting(self.model))
+        doses_of(self.model, self.inputs)
+        require_integer("runs", self.runs, 1)
+        object.__setattr__(self, "all_runs", self.all_runs or self.runs)
+        require_integer("seed", self.seed, 0)
+        warn_of_coarse_dtype(self.model, self.dtype)
+        if self.gate is not None:
+            require_number("gate", self.gate, 0, above=True)
+            if self.realisations:
+                raise InputError("A gate judges one trajectory, not many realisations. Leave it out.")
+            if isinstance(self.filter, WholeRecord):
+                raise InputError(f"{type(self.filter).__name__} sees the whole record at once, so it has no gate.")
+
+    @cached_property
+    def input_names(self) -> list[str]:
+        return input_names(self.inputs)
+
+    def context(self, start: float, steps: float, grouped: bool) -> Context:
+        """`steps` is the number of integration steps planned."""
+        doses = doses_of(self.model, self.inputs)
+        return Context(
+            plan=Plan(self.model, self.integrator, start, self.input_names, self.device, steps, doses=doses),
+            sensors=SensorSet(self.model, self.sensors, start, self.input_names),
+            rng=generator(self.seed, Stream.FILTER, self.first_run, self.device),
+            seed=self.seed,
+            ids=range(self.first_run, self.first_run + self.runs),
+            dtype=self.dtype,
+            realisations=self.realisations,
+            grouped=grouped,
+        )
+
+    @property
+    def passes(self) -> int:
+        return self.filter.passes if isinstance(self.filter, WholeRecord) else 1
+
+
+def _for_realisations(filter: AnyFilter) -> AnyFilter:
+    if not isinstance(filter, TakesRealisations):
+        name = type(filter).__name__
+        raise InputError(f"{name} follows one trajectory, and these are many realisations. Use gpc_particle.")
+    return filter.for_realisations()
+
+
+def device_named(device: torch.device | str | None, model: Model | None = None) -> torch.device:
+    """`auto` is a CUDA GPU if there is one. None is where the model's priors are."""
+    if device is None:
+        device = model.priors_device if isinstance(model, Model) else "cpu"
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, index = str(device).partition(":")
+    require_choice("device", kind if not index or index.isdigit() else device, _device_kinds())
+    if kind in ("auto", "cpu"):
+        return torch.device("cpu")
+    if int(index or 0) >= (count := torch.get_device_module(kind).device_count()):
+        found = f"only {count} {kind.upper()} GPU(s)" if count else f"no {kind.upper()} GPU"
+        raise InputError(f"device={device} was asked for, but torch {torch.__version__} finds {found}. Use device=cpu.")
+    # In older versions of torch, the deterministic algorithms ask for this, and read it once.
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    try:
+        place = torch.device(kind, int(index)) if index else torch.device(kind)
+        return torch.zeros(1, dtype=torch.float64, device=place).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"torch {torch.__version__} cannot compute in float64 on {device}. Use device=cpu, or install a build of "
+            f"torch that fits the GPU and its driver. The cause: {described(error)}"
+        ) from error
+
+
+def _device_kinds() -> list[str]:
+    """From torch 2.6 on, they include any other accelerator that it was built for."""
+    kinds = ["auto", "cpu", "cuda"]
+    other = torch.accelerator.current_accelerator() if hasattr(torch, "accelerator") else None
+    return kinds if other is None or other.type in kinds else [*kinds, other.type]
+
+
+def dtype_named(dtype: torch.dtype | str) -> torch.dtype:
+    name = str(dtype).removeprefix("torch.")
+    require_choice("dtype", name, ["float64", "float32"])
+    return getattr(torch, name)

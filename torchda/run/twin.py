@@ -1,0 +1,232 @@
+"""Twin experiments: measurements simulated from a known truth."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchda.core.rows import on_steps
+from torchda.errors import InputError, TorchdaError, as_numbers, require_integer, require_number
+from torchda.limits import require_memory
+from torchda.models.model import Model
+from torchda.observations.clock import Clock
+from torchda.observations.inputs import doses_of, input_names
+from torchda.observations.moving import Stencil
+from torchda.observations.observations import Observations
+from torchda.observations.sensors import Sensor, SensorSet, in_order
+from torchda.observations.tracks import drawn_track, with_counts
+from torchda.observations.truth import Truth
+from torchda.randomness import Stream, generator, normal
+from torchda.run.schedule import schedules_of
+from torchda.run.truths import Course, followed, true_draw, true_start, true_values
+from torchda.solve.integrator import Integrator, Plan
+from torchda.solve.propagator import Propagator
+from torchda.solve.steppers.auto import Auto, Dopri5UnlessStiff
+
+
+@torch.no_grad()
+def simulate(
+    model: Model,
+    sensors: Mapping[str, Sensor],
+    times: Any,
+    *,
+    start: Any = None,
+    truth: Mapping[str, Any] | None = None,
+    runs: int = 1,
+    seed: int = 0,
+    integrator: Integrator | None = None,
+    groups: int | Sequence[str] | None = None,
+) -> Observations:
+    """Simulates a truth and measures it at `times`. Run i depends on `seed` and i alone.
+
+    Args:
+        model: The dynamics, with the priors of its states and parameters.
+        sensors: By name, what is measured and with which noise.
+        times: Numbers; or observations from a table, whose times, inputs, groups, tracks, gaps and limits are copied.
+        start: By default 0, or as in `assimilate` for a table.
+        truth: True initial states and parameters by name. Each run draws the others from the prior.
+        runs: Independent repetitions, each with its own truth and noise.
+        seed: Decides all random draws.
+        integrator: By default `auto`, which for a truth takes the steps of `dopri5` unless the model is too stiff.
+        groups: How many are measured at these times, or their names.
+    """
+    if isinstance(times, Observations):
+        if groups is not None or times.crowd:
+            raise InputError("A twin of a table has that table's own groups, and cannot be of realisations.")
+        require_integer("runs", runs, 1)
+        require_integer("seed", seed, 0)
+        design = replace(times, start=start)
+        courses = [Course.of(schedule) for schedule in schedules_of(design, start, None, 0.0, model.time_step)]
+    else:
+        require_own_noise(sensors)
+        start = 0.0 if start is None else start
+        times, names = checked_times(times, start, runs, seed), _group_names(groups)
+        labels = None if names is None else np.tile(np.array(names, object), len(times))
+        design = Observations(
+            sensors, times.repeat(len(names or [None])), (), torch.empty(0), groups=labels, start=start
+        )
+        courses = [Course.through(on_steps(times, model.time_step, Clock(), start), start)] * len(names or [None])
+    design = replace(design, tracks=_tracks(model, in_order(sensors), design, courses, seed))
+    sensors = with_counts(sensors, design.tracks)
+    return as_stored(partial(_simulate, model, sensors, design, courses, truth or {}, runs, seed), model, integrator)
+
+
+def _tracks(
+    model: Model, sensors: Mapping[str, Sensor], design: Observations, courses: Sequence[Course], seed: int
+) -> dict[str, Tensor]:
+    """The table's own, or else drawn."""
+    groups = [(rows, course.times) for rows, course in zip(design.rows_by_group().values(), courses, strict=True)]
+    tracks = {name: design.tracks.get(name) for name, sensor in sensors.items() if sensor.track is not None}
+    return {
+        name: drawn_track(name, sensors[name], groups, seed, model.positions.shape[1]) if track is None else track
+        for name, track in tracks.items()
+    }
+
+
+def _simulate(
+    model: Model,
+    sensors: Mapping[str, Sensor],
+    design: Observations,
+    courses: Sequence[Course],
+    truth: Mapping[str, Any],
+    runs: int,
+    seed: int,
+    integrator: Integrator,
+) -> Observations:
+    rows, inputs = design.rows_by_group(), input_names(design.inputs)
+    bound, given = SensorSet(model, sensors, courses[0].start, inputs), true_values(model, truth, list(rows))
+    spans = np.concatenate([course.spans for course in courses])
+    steps = integrator.steps(spans).sum()
+    size = 8 * runs * (steps * model.size + 2 * len(design.times) * len(bound.columns))
+    require_memory(size, f"The truth of {runs} run(s) over {steps:.0f} steps", "Lower runs or observations.count.")
+    stencils = [
+        bound.stencils({name: track[row] for name, track in design.tracks.items()}, f"row {row + 1}, at {time}")
+        for row, time in enumerate(design.times if bound.moving else ())
+    ]
+    readings = torch.empty((runs, len(design.times), len(bound.columns)), dtype=torch.float64, device="cpu")
+    # The solver must not depend on the number of runs, so the kernel is chosen as if there were one.
+    doses, truths = doses_of(model, design.inputs), list[Truth]()
+    plan = Plan(
+        model, integrator, courses[0].start, inputs, steps=integrator.effort(spans), makes_data=True, doses=doses
+    )
+    propagators: dict[float, Propagator] = {}
+    with plan:
+        for number, (course, own_rows) in enumerate(zip(courses, rows.values(), strict=True)):
+            if course.start not in propagators:
+                propagators[course.start] = Propagator(replace(plan, start=course.start))
+            rngs = [generator(seed, Stream.TRUTH, run, group=number) for run in range(runs)]
+            drawn = model.clip(torch.stack([true_draw(model, rng) for rng in rngs]) + model.offsets(seed, range(runs)))
+            if truths:
+                drawn[..., model.shared] = truths[0].values[:, :1, model.shared]
+            truths.append(followed(propagators[course.start], true_start(model, drawn, given[number]), course, rngs))
+            rngs = [generator(seed, Stream.MEASUREMENTS, run, group=number) for run in range(runs)]
+            std = None if design.std is None else design.std[own_rows]
+            own_stencils = [stencils[row] for row in own_rows] if stencils else [{}] * len(own_rows)
+            readings[:, own_rows] = _measured(truths[-1], course, bound, own_stencils, std, rngs)
+    for name, track in design.tracks.items():
+        readings[..., bound.places[name]].masked_fill_(track[..., 0].isnan(), math.nan)
+    simulated = replace(design, sensors=bound.sensors, columns=bound.columns, values=readings, report=None)
+    if design.groups is None:
+        simulated = replace(simulated, truth=truths[0])
+    else:
+        simulated = replace(simulated, truths=dict(zip(map(str, rows), truths, strict=True)))
+    return _with_gaps_and_limits(simulated, design, bound) if design.columns else simulated
+
+
+def _measured(
+    truth: Truth,
+    course: Course,
+    sensors: SensorSet,
+    stencils: Sequence[Mapping[str, Stencil]],
+    std: Tensor | None,
+    rngs: Sequence[Generator],
+) -> Tensor:
+    """(runs, rows, columns)."""
+    steps = np.searchsorted(truth.times, course.times).clip(0, len(truth.times) - 1)
+    rows = [
+        (truth.values[:, step], float(t), own) for step, t, own in zip(steps, course.times, course.inputs, strict=True)
+    ]
+    readings = torch.stack([sensors.measure(*row, own) for row, own in zip(rows, stencils, strict=True)], 1)
+    arguments = [found for row in rows if (found := sensors.arguments.at(*row)) is not None]
+    for run, rng in enumerate(rngs):
+        add_noise(readings[run], sensors, rng, torch.stack([row[run] for row in arguments]) if arguments else None)
+        if std is not None:
+            readings[run] += std * normal(std.shape, std, rng)
+    return readings
+
+
+def _with_gaps_and_limits(simulated: Observations, design: Observations, sensors: SensorSet) -> Observations:
+    """A column's limits, or a moving sensor's, are the tightest that the table's censored cells show."""
+    if len(design.columns) != len(simulated.columns):
+        raise InputError(f"The sensors measure {len(simulated.columns)} value(s), and the table {len(design.columns)}.")
+    table = design.values[:1]
+    values = simulated.values.masked_fill(table.isnan(), math.nan)
+    if design.censored is None:
+        return replace(simulated, values=values)
+    lower = table.where(design.censored[:1] < 0, -math.inf).amax(1, keepdim=True)
+    upper = table.where(design.censored[:1] > 0, math.inf).amin(1, keepdim=True)
+    for name in sensors.moving:
+        place = sensors.places[name]
+        lower[..., place], upper[..., place] = lower[..., place].max(), upper[..., place].min()
+    censored = (values > upper).to(torch.int8) - (values < lower).to(torch.int8)
+    return replace(simulated, values=values.clamp(lower, upper), censored=censored)
+
+
+def as_stored(
+    simulated: Callable[[Integrator], Observations], model: Model, integrator: Integrator | None
+) -> Observations:
+    """A checkpoint resumes only on the very same data, so a truth takes `auto` only where `dopri5` gives none."""
+    integrator = (integrator or Integrator()).suiting(model)
+    if integrator.kind is Auto:
+        with suppress(TorchdaError):
+            return simulated(replace(integrator, method=Dopri5UnlessStiff))
+    return simulated(integrator)
+
+
+def checked_times(times: Any, start: float, runs: int, seed: int) -> np.ndarray:
+    """Checks a twin experiment's settings."""
+    require_integer("runs", runs, 1)
+    require_integer("seed", seed, 0)
+    require_number("start", start)
+    times = as_numbers("times", times).numpy()
+    if times.ndim != 1 or not len(times) or (np.diff(times, prepend=start) < 0).any():
+        raise InputError("times must be a list of numbers in increasing order, none before the start.")
+    return times
+
+
+def require_own_noise(sensors: Mapping[str, Sensor]) -> None:
+    if any(sensor.std_column for sensor in in_order(sensors).values()):
+        raise InputError("A twin experiment has no column of standard deviations. Give each sensor a noise level.")
+
+
+def _group_names(groups: Any) -> list[str] | None:
+    if groups is None:
+        return None
+    if not isinstance(groups, list | tuple):
+        require_integer("groups", groups, 1)
+        groups = range(1, groups + 1)
+    if not groups or len({*map(str, groups)}) < len(groups):
+        raise InputError(f"groups must be a number, or a list of different names, not {groups!r}.")
+    return list(map(str, groups))
+
+
+def add_noise(readings: Tensor, sensors: SensorSet, rng: Generator, arguments: Tensor | None = None) -> None:
+    """To readings (rows, columns), with the noise laws' `arguments` for each row."""
+    # Blocks of one length keep the first rows' noise the same however many rows follow.
+    length = max(1, 4096 // readings.shape[1])
+
+    def filled(block: Tensor) -> Tensor:
+        return torch.cat([block, block[-1:].expand(length - len(block), -1)])
+
+    for number, block in enumerate(readings.split(length)):
+        padded = sensors.to_noise_scale(filled(block))
+        for place, law in sensors.laws_given(None if arguments is None else filled(arguments.split(length)[number])):
+            noisy = law.sample(padded[:, place], rng)[: len(block)]
+            noisy = noisy if law.period is None else noisy % law.period
+            block[:, place] = noisy.exp() if law.logarithmic else noisy

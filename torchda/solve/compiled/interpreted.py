@@ -1,0 +1,182 @@
+"""Runs the one kernel that serves every traced model, by interpreting its bytecode on blocks of members."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.solve.compiled.statistics import merged, summarised
+from torchda.solve.interval import Interval, margin_of
+from torchda.solve.kernels.bytecode import Bytecode, assemble, interpreter
+from torchda.solve.kernels.cache import source_of, text_of, timed_kernel
+from torchda.solve.kernels.equations import Equations
+from torchda.solve.kernels.graph import Scalar, Varies, slopes
+from torchda.solve.kernels.program import Untraceable
+from torchda.solve.kernels.sources import methods
+from torchda.solve.kernels.sparse import Elimination, elimination
+from torchda.solve.kernels.switches import softened, until_switch
+from torchda.solve.kernels.threads import aligned, in_threads
+from torchda.solve.solver import STORED_VALUES, UNFAITHFUL, NoKernel, Solver, grids
+from torchda.solve.system import System
+
+if TYPE_CHECKING:
+    from torchda.solve.integrator import Integrator
+
+SIGNATURE = (
+    "void(i8, i8, i8, i8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[::1], i4[:, ::1], i8[::1], i8[::1], "
+    "i8[::1], i8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], i8[:, ::1])"
+)
+DENSE, DENSE_PER_STATE = 100_000, 200  # Operations, beyond both of which a model is mostly matrix products.
+# A guess at each method's calls of the rates in one interval, apart from one for each output. It decides on threads.
+CALLS = {methods.RATES: 0, methods.RK4: 0, methods.EXPLICIT: 500, methods.STIFF: 2000}
+
+
+@dataclass(frozen=True)
+class Lowered:
+    """Equations as the kernel takes them. `pattern` is that of the Jacobian's factors, if the bytecode has it."""
+
+    bytecode: Bytecode
+    pattern: Elimination
+
+
+def lowered(system: System, stiff: bool) -> Lowered:
+    equations = system.free_equations
+    graph, states = equations.graph, equations.states
+    horizon, widths = graph.leaf(), [graph.leaf(Varies.RAMP) for _ in states]
+    rates = system.held(softened(equations, widths)) if stiff else system.equations.rates
+    jacobian, pattern = _jacobian(equations, rates) if stiff else ([], elimination([]))
+    leaves = [equations.time, *states, *widths, *equations.parameters, horizon, *equations.shared]
+    return Lowered(assemble(leaves, [rates, [until_switch(equations, horizon)], jacobian]), pattern)
+
+
+def _jacobian(equations: Equations, rates: Sequence[Scalar]) -> tuple[list[Scalar], Elimination]:
+    """∂f/∂t, and then the Jacobian's value at each entry of the factors."""
+    states, zero = equations.states, equations.graph.zero
+    number, rows = {state: i for i, state in enumerate(states)}, [slopes(r, Varies.TIME | Varies.STATE) for r in rates]
+    pattern = elimination([{number[leaf] for leaf in row if leaf in number} for row in rows])
+    values, columns = [row.get(equations.time, zero) for row in rows], pattern.columns.tolist()
+    for row in pattern.order.tolist():
+        first, _, end = pattern.spans[row]
+        values += [rows[row].get(states[column], zero) for column in columns[first:end]]
+    return values, pattern
+
+
+def control_settings(integrator: "Integrator") -> np.ndarray:
+    """A kernel's settings, with the tolerances and the longest step filled in."""
+    settings = np.zeros(1 + methods.JUMPS)
+    settings[methods.RTOL], settings[methods.ATOL] = max(integrator.rtol, methods.FINEST), integrator.atol or 0.0
+    settings[methods.MAX_STEP] = integrator.max_step or math.inf
+    return settings
+
+
+class Interpreted(Solver):
+    """It is compiled once on each machine. A member's result depends on nothing but that member."""
+
+    shares_steps = False
+
+    def __init__(self, system: System, integrator: "Integrator") -> None:
+        self.system, self.integrator = system, integrator
+        try:
+            self.equations = system.equations
+            self.plain = lowered(system, stiff=False)
+        except Untraceable as cause:
+            raise NoKernel(f"the right-hand side cannot be traced ({cause})") from None
+        dense = len(self.plain.bytecode.code) > max(DENSE, DENSE_PER_STATE * len(self.equations.states))
+        if dense and integrator.fused is not True:
+            raise NoKernel("the right-hand side multiplies large dense matrices, which torch does faster")
+        source = source_of("methods", "lanes") + interpreter() + text_of("block", "tolerance", "control")
+        self.kernel, self.compile_seconds = timed_kernel(source, "solve", SIGNATURE)
+        self.states, self.groups = len(self.equations.states), system.groups(len(self.equations.states))
+        self.traits = system.traits(self.states).ravel()
+        if not system.agrees_with(self._rates):
+            raise NoKernel(UNFAITHFUL)
+
+    @abstractmethod
+    def trajectory(self, values: np.ndarray, times: np.ndarray, interval: Interval) -> tuple[np.ndarray, np.ndarray]:
+        """From (members, variables), the states (steps, states, members) at `times[1:]`, and the report on each."""
+
+    def review(self, report: np.ndarray, times: np.ndarray) -> None:
+        """Looks at how a whole batch fared."""
+
+    def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
+        values = np.array(torch.cat([states, parameters]).T.numpy(), np.float64, order="C")
+        for grid in grids(times, states):
+            trajectory, report = self.trajectory(values, grid, interval)
+            self.review(report, grid)
+            values[:, : self.states] = trajectory[-1].T
+            yield torch.from_numpy(trajectory).to(states.dtype)
+
+    def ensemble(
+        self, values: Tensor, state_size: int, weights: Tensor | None, times: np.ndarray, interval: Interval
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A long trajectory is split by members, since a split in time would change their steps."""
+        moved, (runs, members, size) = np.array(values.numpy(), np.float64, order="C"), values.shape
+        shares = np.ones((runs, members)) if weights is None else np.asarray(weights.numpy(), np.float64)
+        stride, parts, reports = max(methods.LANES, STORED_VALUES // (runs * len(times) * state_size)), [], []
+        for first in range(0, members, stride):
+            part = moved[:, first : first + stride]
+            trajectory, report = self.trajectory(np.ascontiguousarray(part.reshape(-1, size)), times, interval)
+            trajectory = trajectory.reshape(*trajectory.shape[:2], runs, -1)
+            part[..., :state_size] = trajectory[-1].transpose(1, 2, 0)
+            parts.append(summarised(trajectory, shares[:, first : first + stride]))
+            reports.append(report)
+        self.review(np.concatenate(reports), times)
+        seen, means, squares = (np.stack(each, 1) for each in zip(*parts, strict=True))
+        mean, std = (torch.from_numpy(each).to(values.dtype) for each in merged(seen, means, squares, members))
+        return torch.from_numpy(moved).to(values.dtype), mean, std
+
+    def job(self, values: np.ndarray, times: np.ndarray, interval: Interval) -> "Job":
+        times, settings = np.ascontiguousarray(times, np.float64), control_settings(self.integrator)
+        settings[methods.MARGIN] = margin_of(times)
+        trajectory, report = np.empty((len(times) - 1, self.states, len(values))), np.zeros((len(values), 2), np.int64)
+        return Job(values, times, interval, times[-1:], settings, trajectory, report)
+
+    def run(self, method: int, program: Lowered, job: "Job", chosen: np.ndarray) -> None:
+        """Fills the job's trajectory and report for the chosen members."""
+        bytecode, pattern, interval, times = program.bytecode, program.pattern, job.interval, job.times
+        horizon = methods.HORIZON * (times[-1] - times[0])
+        numbers = np.concatenate([[horizon, *interval.shared], bytecode.numbers])
+        start = 1 + self.states + job.values.shape[1]
+        tables = bytecode.code, bytecode.marks, bytecode.results, pattern.order, pattern.spans, pattern.columns
+        edges = np.cumsum([bytecode.rows, self.states * methods.SLOTS, len(pattern.columns), methods.RECORD]).tolist()
+
+        def do(first: int, last: int) -> None:
+            room = aligned(edges[-1], methods.LANES)
+            room[start : start + len(numbers)] = numbers[:, None]
+            parts = [room[low:high] for low, high in zip([0, *edges], edges, strict=False)]
+            given = method, chosen, job.values, times, job.stops, job.settings, self.groups, self.traits
+            self.kernel(first, last, *given, *tables, *parts, job.trajectory, job.report)
+
+        work = len(chosen) * (len(bytecode.code) + 8 * self.states) * (CALLS[method] + 4 * len(times))
+        in_threads(do, math.ceil(len(chosen) / methods.LANES), work)
+
+    def _rates(self, states: Tensor, parameters: Tensor, interval: Interval) -> Tensor:
+        values = np.array(torch.cat([states, parameters]).T.numpy(), order="C")
+        job = self.job(values, np.array([interval.start, interval.end]), interval)
+        self.run(methods.RATES, self.plain, job, np.arange(len(values)))
+        return torch.from_numpy(job.trajectory[0])
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the kernel reads and writes in one forecast."""
+
+    values: np.ndarray
+    times: np.ndarray
+    interval: Interval
+    stops: np.ndarray
+    settings: np.ndarray
+    trajectory: np.ndarray
+    report: np.ndarray
+
+
+class InterpretedRK4(Interpreted):
+    def trajectory(self, values: np.ndarray, times: np.ndarray, interval: Interval) -> tuple[np.ndarray, np.ndarray]:
+        job = self.job(values, times, interval)
+        self.run(methods.RK4, self.plain, job, np.arange(len(values)))
+        return job.trajectory, job.report

@@ -1,0 +1,64 @@
+"""What a forecast goes over, and what is kept of the way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchda.solve.kernels.sources.methods import MARGIN_ROUNDINGS
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A stretch of time over which each known input is `inputs + slopes · (t − start)`.
+
+    Args:
+        start: In the model's time.
+        end: No earlier than the start.
+        inputs: The known inputs at the start.
+        slopes: Their rates of change.
+        opens: Whether it begins at a row or at the start, where doses enter and counters go back.
+    """
+
+    start: float
+    end: float
+    inputs: tuple[float, ...] = ()
+    slopes: tuple[float, ...] = ()
+    opens: bool = True
+
+    @property
+    def shared(self) -> tuple[float, ...]:
+        """The values of the leaves that `Equations.shared` lists."""
+        return self.start, *self.inputs, *self.slopes
+
+    @property
+    def numbers(self) -> list[float]:
+        """As a checkpoint holds it."""
+        return [self.start, self.end, *self.inputs, *self.slopes]
+
+    @classmethod
+    def of_numbers(cls, numbers: Sequence[float]) -> "Interval":
+        """The inverse of `numbers`."""
+        start, end, *drive = numbers
+        return cls(start, end, tuple(drive[: len(drive) // 2]), tuple(drive[len(drive) // 2 :]))
+
+    def between(self, start: float, end: float) -> "Interval":
+        """A part of it, with the inputs as they are then."""
+        inputs = (value + slope * (start - self.start) for value, slope in zip(self.inputs, self.slopes, strict=True))
+        return Interval(start, end, tuple(inputs), self.slopes, self.opens and start == self.start)
+
+
+@dataclass(frozen=True)
+class Path:
+    """The states' mean and standard deviation (runs, steps, states) after each step of a forecast."""
+
+    times: np.ndarray
+    mean: Tensor
+    std: Tensor
+
+
+def margin_of(times: np.ndarray) -> float:
+    """How far a time must lie from a switch to be on one side of it for certain: a few roundings."""
+    return MARGIN_ROUNDINGS * math.ulp(max(abs(times[0]), abs(times[-1])))

@@ -1,0 +1,169 @@
+"""A function of scalars, as a graph in which equal expressions are one node and exact zeros vanish."""
+
+import math
+import operator
+from collections.abc import Container, Iterable, Mapping, Sequence
+from enum import IntEnum
+
+from torch import Tensor
+
+from torchda.solve.kernels.operations import OPERATIONS, on_tensors
+from torchda.solve.kernels.program import Untraceable
+
+MOST_WORK = 3_000_000  # Python takes about two seconds for a million operations. Beyond this, torch's matrices win.
+FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "chain": operator.mul}
+
+
+class Varies(IntEnum):
+    """The bits that say what a scalar changes with, apart from the member."""
+
+    NEVER = 0
+    TIME = 1
+    STATE = 2
+    RAMP = 4  # The width over which a jump is spread, which the solver changes between steps.
+
+
+class Scalar:
+    """A leaf, a constant `number`, or an operation on earlier scalars."""
+
+    __slots__ = ("arguments", "graph", "number", "operation", "varies")
+
+    def __init__(self, graph: "Graph", operation: str, arguments: tuple["Scalar", ...], varies: int) -> None:
+        self.graph, self.operation, self.arguments, self.varies = graph, operation, arguments, varies
+        self.number: float | None = None
+
+    def apply(self, operation: str, *others: "Scalar | float") -> "Scalar":
+        return self.graph.apply(operation, self, *others)
+
+    def __add__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("add", self, other)
+
+    def __radd__(self, other: float) -> "Scalar":
+        return self + other
+
+    def __sub__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> "Scalar":
+        return self.graph.apply("sub", other, self)
+
+    def __mul__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> "Scalar":
+        return self * other
+
+    def __truediv__(self, other: "Scalar | float") -> "Scalar":
+        return self.graph.apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> "Scalar":
+        return self.graph.apply("div", other, self)
+
+    def __neg__(self) -> "Scalar":
+        return self.graph.apply("neg", self)
+
+
+class Graph:
+    """Makes scalars, and refuses to spend long on it."""
+
+    def __init__(self) -> None:
+        self._constants: dict[float, Scalar] = {}
+        self._applied: dict[tuple[str, tuple[Scalar, ...]], Scalar] = {}
+        self._work = 0
+        self.zero = self.constant(0.0)
+
+    def leaf(self, varies: Varies = Varies.NEVER) -> Scalar:
+        return Scalar(self, "leaf", (), int(varies))
+
+    def constant(self, number: float) -> Scalar:
+        if number not in self._constants:
+            self._constants[number] = Scalar(self, "constant", (), 0)
+            self._constants[number].number = float(number)
+        return self._constants[number]
+
+    def apply(self, operation: str, *given: Scalar | float) -> Scalar:
+        arguments = tuple([each if isinstance(each, Scalar) else self.constant(each) for each in given])
+        if operation in FOLDED and (simpler := self._folded(operation, *arguments)) is not None:
+            return simpler
+        if (known := self._applied.get((operation, arguments))) is None:
+            self.spend(1)
+            varies = 0
+            for argument in arguments:
+                varies |= argument.varies
+            known = self._applied[operation, arguments] = Scalar(self, operation, arguments, varies)
+        return known
+
+    def total(self, terms: Iterable[Scalar]) -> Scalar:
+        return sum(terms, self.zero)
+
+    def spend(self, work: float) -> None:
+        self._work += math.ceil(work)
+        if self._work > MOST_WORK:
+            raise Untraceable(f"it takes over {MOST_WORK:,} operations on scalars")
+
+    def _folded(self, operation: str, left: Scalar, right: Scalar) -> Scalar | None:
+        """Dropping the zeros is what makes a banded matrix cheap, even one that is stored in full."""
+        if left.number is not None and right.number is not None:
+            return self.constant(FOLDED[operation](left.number, right.number))
+        if operation != "sub" and left.number is not None:
+            left, right = right, left
+        if right.number is None:
+            return None
+        if operation in ("add", "sub"):
+            return left if right.number == 0 else None
+        if operation == "chain" and math.isfinite(right.number):
+            return left * right
+        return {0.0: self.zero, 1.0: left}.get(right.number)
+
+
+def ordered(results: Sequence[Scalar], varying: int = 0, given: Container[Scalar] = ()) -> list[Scalar]:
+    """All that the results need, each after its arguments.
+
+    What is `given` is left out, and with `varying` so is all that changes with none of those bits.
+    """
+    found: dict[Scalar, None] = {}
+    pending = [(scalar, False) for scalar in reversed(results)]
+    while pending:
+        scalar, ready = pending.pop()
+        if ready:
+            found[scalar] = None
+        elif scalar not in found and scalar not in given and (scalar.varies & varying or not varying):
+            pending.append((scalar, True))
+            pending += [(argument, False) for argument in reversed(scalar.arguments)]
+    return list(found)
+
+
+def slopes(result: Scalar, varying: int = 0) -> dict[Scalar, Scalar]:
+    """The derivatives that are not zero everywhere, by leaf. `varying` limits them to such leaves."""
+    graph, needed = result.graph, ordered([result], varying)
+    graph.spend(len(needed))
+    adjoints, found = {result: graph.constant(1.0)}, {}
+    for scalar in reversed(needed):
+        adjoint = adjoints.get(scalar, graph.zero)
+        if adjoint is graph.zero or scalar.number is not None:
+            continue
+        if not scalar.arguments:
+            found[scalar] = adjoint
+            continue
+        partials = OPERATIONS[scalar.operation].slopes(scalar, *scalar.arguments)
+        for argument, partial in zip(scalar.arguments, partials, strict=True):
+            if argument.number is None and (argument.varies & varying or not varying):
+                adjoints[argument] = adjoints.get(argument, graph.zero) + adjoint.apply("chain", partial)
+    return found
+
+
+class Evaluation:
+    """Computes some scalars in torch, one operation at a time, on any device and with gradients."""
+
+    def __init__(self, results: Sequence[Scalar]) -> None:
+        self.results, self.needed = results, ordered(results)
+
+    def __call__(self, leaves: Mapping[Scalar, Tensor], like: Tensor) -> list[Tensor]:
+        """The leaves' values broadcast to the shape of `like`, which each result has."""
+        values = dict(leaves)
+        for scalar in self.needed:
+            if scalar.number is not None:
+                values[scalar] = like.new_full((), scalar.number)
+            elif scalar.arguments:
+                values[scalar] = on_tensors(scalar.operation, *(values[argument] for argument in scalar.arguments))
+        return [values[result].expand_as(like) for result in self.results]

@@ -1,0 +1,222 @@
+"""How a block of members lies in memory, and the steps that it can take. `play` is generated before this text."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from torchda.solve.kernels.sources.common import lean
+    from torchda.solve.kernels.sources.lanes import (
+        Lanes,
+        Pointer,
+        Rows,
+        absolute,
+        larger,
+        pointer,
+        smaller,
+        spread,
+        where,
+    )
+    from torchda.solve.kernels.sources.methods import *  # noqa: F403
+
+# ruff: noqa: F405, F821
+play: Callable[[Pointer, int, int, Rows, int], None]
+
+# The routines. Their results are the rates, the time to the next switch, ∂f/∂t, and the entries of the Jacobian.
+PREPARE, EVALUATE, LOOK_AHEAD, DIFFERENTIATE = range(4)
+# The slots. The first seven are the stages, of which the first is the rate. numba would compile a function anew for
+# each of Python's own integers that it is called with.
+RATE, STAGE, LAST_STAGE, STATE, ERROR, TOLERANCE, ANCHOR, DRIFT, SPARE = np.array([0, 1, 6, 7, 8, 9, 10, 11, 12])
+BEFORE, BEND = DRIFT, SPARE  # Explicit steps keep the sixth stage's argument there, and the dense output's last term.
+PEAK, BIRTH, NOISE, ALLOWED = np.array([13, 14, 15, 16])  # The last is the absolute tolerance of the latest step.
+TOP = DRIFT  # Once the step has been made.
+OUTPUT = ERROR  # Once the error has been judged.
+# The record. Time counts from the last stop, so that a step there can be as short as a fast transient needs.
+BEGIN, ELAPSED, STOP, STEP, WISH, LANDS, TAKEN, RUNNING, STIFFNESS, SIGNS, CHECKPOINT = range(11)
+STATUS, ACCEPTED, NEXT_STOP, GIVEN_STOP, NEXT_OUTPUT, OUTPUT_TIME = range(11, 17)
+
+
+class Block(NamedTuple):
+    states: int
+    width: int  # The lanes in use.
+    work: Rows  # The bytecode's workspace: the time, the states, the widths of their ramps, the parameters, and more.
+    vectors: Rows  # `SLOTS` rows for each state.
+    record: Rows  # What each member's steps are controlled by.
+    lu: Rows
+    settings: Pointer
+    traits: Pointer  # `TRAITS` numbers for each state.
+
+
+class Model(NamedTuple):
+    """The arrays of a `Bytecode` and of an `Elimination`."""
+
+    code: Pointer
+    marks: Pointer
+    results: Pointer
+    order: Pointer
+    spans: Pointer
+    columns: Pointer
+
+
+@lean
+def moment(block: Block, share: float) -> Lanes:
+    """The time this far through the step. It keeps clear of both stops, so that a switch there has one side only."""
+    record, margin = block.record, block.settings[MARGIN]
+    time = record[BEGIN] + (record[ELAPSED] + share * record[STEP])
+    return smaller(larger(time, record[BEGIN] + margin), record[STOP] - margin)
+
+
+@lean
+def evaluate(model: Model, block: Block, slot: int) -> None:
+    """The rates at the time and the states in `work`."""
+    play(model.code, model.marks[EVALUATE], model.marks[EVALUATE + 1], block.work, block.width)
+    for state in range(block.states):
+        block.vectors[state * SLOTS + slot] = block.work[model.results[state]]
+
+
+@lean
+def clipped(block: Block, state: int, value: Lanes) -> Lanes:
+    return smaller(larger(value, block.traits[state * TRAITS + LOWER]), block.traits[state * TRAITS + UPPER])
+
+
+@lean
+def mixed(vectors: Rows, first: int, table: Pointer, row: int, count: int) -> Lanes:
+    total = spread(0.0)
+    for stage in range(count):
+        total = total + table[7 * row + stage] * vectors[first + stage]
+    return total
+
+
+@lean
+def explicit_step(model: Model, block: Block) -> None:
+    """Leaves the new states in `work`, and the square of h |λ| for the fastest mode that moved in the record."""
+    work, vectors, step, table = block.work, block.vectors, block.record[STEP], pointer(DOPRI)
+    for stage in range(1, 7):
+        for state in range(block.states):
+            at = state * SLOTS
+            vectors[at + BEFORE] = work[1 + state]
+            work[1 + state] = vectors[at + STATE] + step * mixed(vectors, at, table, stage, stage)
+        work[0] = moment(block, pointer(DOPRI_TIMES)[stage])
+        evaluate(model, block, stage)
+    # The last two stages are at the same time, so their difference is a power iteration on the Jacobian.
+    response = nudge = spread(0.0)
+    for state in range(block.states):
+        at, new = state * SLOTS, work[1 + state]
+        vectors[at + ERROR] = step * mixed(vectors, at, table, DOPRI_ERROR, 1 + LAST_STAGE)
+        vectors[at + BEND] = step * mixed(vectors, at, table, DOPRI_DENSE, 1 + LAST_STAGE)
+        weight = 1.0 / (absolute(new) + vectors[at + ALLOWED])
+        rates = weight * step * (vectors[at + LAST_STAGE] - vectors[at + LAST_STAGE - 1])
+        moved = weight * (new - vectors[at + BEFORE])
+        response, nudge = response + rates * rates, nudge + moved * moved
+    block.record[STIFFNESS] = response / nudge
+
+
+@lean
+def interpolated(block: Block, state: int, share: Lanes) -> Lanes:
+    """A state this far through an explicit step, to fourth order."""
+    vectors, at, step = block.vectors, state * SLOTS, block.record[STEP]
+    change = block.work[1 + state] - vectors[at + STATE]
+    early = step * vectors[at + RATE] - change
+    late = change - step * vectors[at + LAST_STAGE] - early + (1 - share) * vectors[at + BEND]
+    return vectors[at + STATE] + share * (change + (1 - share) * (early + share * late))
+
+
+@lean
+def finite(slope: Lanes) -> Lanes:
+    """A slope that is infinite, as that of √x at zero, counts as none. The error estimate makes up for it."""
+    return where(slope - slope, 0.0, slope)
+
+
+@lean
+def factorise(model: Model, block: Block, shift: Lanes) -> None:
+    """The factors of shift − J, with the pivots inverted. A poor pivot shows as an error, which short steps cure."""
+    vectors, lu, spans, columns = block.vectors, block.lu, model.spans, model.columns
+    for position in range(block.states):
+        row = model.order[position]
+        first, diagonal, end, own = spans[3 * row], spans[3 * row + 1], spans[3 * row + 2], row * SLOTS + SPARE
+        for entry in range(first, end):
+            slope = block.work[model.results[2 * block.states + 1 + entry]]
+            vectors[columns[entry] * SLOTS + SPARE] = 0.0 - finite(slope)
+        vectors[own] = vectors[own] + shift
+        for entry in range(first, diagonal):
+            pivot = columns[entry]
+            lu[entry] = multiple = vectors[pivot * SLOTS + SPARE] * lu[spans[3 * pivot + 1]]
+            for other in range(spans[3 * pivot + 1] + 1, spans[3 * pivot + 2]):
+                at = columns[other] * SLOTS + SPARE
+                vectors[at] = vectors[at] - multiple * lu[other]
+        lu[diagonal] = 1.0 / vectors[own]
+        for entry in range(diagonal + 1, end):
+            lu[entry] = vectors[columns[entry] * SLOTS + SPARE]
+
+
+@lean
+def substitute(model: Model, block: Block, slot: int) -> None:
+    """Solves in place."""
+    vectors, lu, spans, columns = block.vectors, block.lu, model.spans, model.columns
+    for position in range(block.states):
+        row = model.order[position]
+        total = vectors[row * SLOTS + slot]
+        for entry in range(spans[3 * row], spans[3 * row + 1]):
+            total = total - lu[entry] * vectors[columns[entry] * SLOTS + slot]
+        vectors[row * SLOTS + slot] = total
+    for position in range(block.states):
+        row = model.order[block.states - 1 - position]
+        total = vectors[row * SLOTS + slot]
+        for entry in range(spans[3 * row + 1] + 1, spans[3 * row + 2]):
+            total = total - lu[entry] * vectors[columns[entry] * SLOTS + slot]
+        vectors[row * SLOTS + slot] = total * lu[spans[3 * row + 1]]
+
+
+@lean
+def stiff_step(model: Model, block: Block) -> None:
+    """Starts from the states in `work` and their rates, and leaves the new states there."""
+    work, vectors, step, states = block.work, block.vectors, block.record[STEP], block.states
+    inverse, work[0] = 1.0 / step, moment(block, 0.0)
+    play(model.code, model.marks[DIFFERENTIATE], model.marks[DIFFERENTIATE + 1], work, block.width)
+    for state in range(states):
+        vectors[state * SLOTS + DRIFT] = step * finite(work[model.results[states + 1 + state]])
+        vectors[state * SLOTS + STAGE] = vectors[state * SLOTS + RATE]
+    factorise(model, block, inverse / RODAS_GAMMA)
+    for stage in range(6):
+        if stage:
+            work[0] = moment(block, pointer(RODAS_TIMES)[stage])
+            evaluate(model, block, STAGE + stage)
+        for state in range(states):
+            at = state * SLOTS
+            memory = inverse * mixed(vectors, at + STAGE, pointer(RODAS_MEMORY), stage, stage)
+            drift = pointer(RODAS_DRIFT)[stage] * vectors[at + DRIFT]
+            vectors[at + STAGE + stage] = vectors[at + STAGE + stage] + memory + drift
+        substitute(model, block, STAGE + stage)
+        for state in range(states):
+            at = state * SLOTS
+            change = mixed(vectors, at + STAGE, pointer(RODAS_ARGUMENTS), stage + 1, stage + 1)
+            work[1 + state] = vectors[at + STATE] + change
+    for state in range(states):
+        at = state * SLOTS
+        speed = inverse * absolute(work[1 + state] - vectors[at + STATE])
+        noise = TIME_NOISE * block.settings[MARGIN] * smaller(absolute(vectors[at + DRIFT]), NOISY_SPEED * speed)
+        vectors[at + ERROR] = larger(absolute(vectors[at + LAST_STAGE]) - noise, 0.0)
+
+
+@lean
+def rk4_step(model: Model, block: Block, begin: float, end: float) -> None:
+    """The 3/8 rule on the states in `work`, rounded exactly as torchdiffeq's is."""
+    work, vectors, size = block.work, block.vectors, end - begin
+    for stage in range(4):
+        work[0] = begin + size * (stage / 3) if stage < 3 else end
+        evaluate(model, block, stage)
+        for state in range(block.states):
+            at = state * SLOTS
+            if stage == 0:
+                vectors[at + STATE] = work[1 + state]
+                change = size * vectors[at] * (1 / 3)
+            elif stage == 1:
+                change = size * (vectors[at + 1] - vectors[at] * (1 / 3))
+            elif stage == 2:
+                change = size * (vectors[at] - vectors[at + 1] + vectors[at + 2])
+            else:
+                change = (vectors[at] + 3 * (vectors[at + 1] + vectors[at + 2]) + vectors[at + 3]) * size * 0.125
+            work[1 + state] = vectors[at + STATE] + change
+    for state in range(block.states):
+        work[1 + state] = clipped(block, state, work[1 + state])

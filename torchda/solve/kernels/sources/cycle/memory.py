@@ -1,0 +1,119 @@
+"""Matrices that cost no allocation, and calls of other compiled code.
+
+The `room` is one long array that is handed out from the front, and given back by resetting its first number.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy import ndarray
+
+from torchda.solve.kernels.compact import FOR_SIZE, FOR_SPEED, INLINED
+
+if TYPE_CHECKING:
+    from torchda.solve.kernels.sources.common import helper, lean
+
+SHORT_ROWS: bool = globals().get("SHORT_ROWS", False)  # Set before this text, where a belief has only a few terms.
+Function = TypeVar("Function", bound=Callable[..., Any])
+Typed = tuple[Any, Callable[..., Any]]  # A signature, and what builds the instructions.
+
+
+def hot(function: Function) -> Any:
+    """An innermost loop. Its sums may be reordered."""
+    pipeline = INLINED if SHORT_ROWS else FOR_SPEED
+    return helper(function, _nrt=False, fastmath={"reassoc", "contract"}, pipeline_class=pipeline)
+
+
+def compact(function: Function) -> Any:
+    return helper(function, _nrt=False, pipeline_class=FOR_SIZE)
+
+
+def giving(function: Function) -> Any:
+    """A helper that returns a matrix, which the others may not."""
+    return helper(function, _nrt=True, pipeline_class=FOR_SIZE)
+
+
+def inlined(function: Function) -> Any:
+    return helper(function, _nrt=True, pipeline_class=INLINED)
+
+
+@intrinsic
+def address_of(typing: Any, array: Any) -> Typed:
+    def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
+        return builder.bitcast(context.make_array(array)(context, builder, values[0]).data, cgutils.voidptr_t)
+
+    return types.voidptr(array), build
+
+
+@intrinsic
+def viewed(typing: Any, address: Any, shape: Any, number: Any) -> Typed:
+    """An array of this shape and type of number at an address. numba's own `carray` serves no `lean` function."""
+    kind = types.Array(number.dtype, len(shape), "C")
+
+    def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
+        array, extents = context.make_array(kind)(context, builder), cgutils.unpack_tuple(builder, values[1])
+        strides = [cgutils.intp_t(kind.dtype.bitwidth // 8)]
+        for extent in extents[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], extent))
+        data = builder.bitcast(values[0], array.data.type)
+        context.populate_array(array, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=None)
+        return array._getvalue()
+
+    return kind(address, shape, number), build
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, arguments: Any) -> Typed:
+    """Calls another kernel, whose signature the arguments must have. So a new model needs no new cycle."""
+
+    def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
+        kinds, convention = list(arguments), context.call_conv
+        function = builder.inttoptr(values[0], convention.get_function_type(types.none, kinds).as_pointer())
+        given = cgutils.unpack_tuple(builder, values[1])
+        return convention.call_function(builder, function, types.none, kinds, given)[0].is_ok
+
+    return types.boolean(address, arguments), build
+
+
+@intrinsic
+def call_fortran(typing: Any, address: Any, pointers: Any) -> Typed:
+    def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), cgutils.unpack_tuple(builder, values[1]))
+        return context.get_dummy_value()
+
+    return types.none(address, pointers), build
+
+
+@lean
+def reserve(room: ndarray, size: int) -> Any:
+    first = int(room[0])
+    room[0] = first + (size + 7) // 8 * 8
+    if room[0] > len(room):
+        raise MemoryError("The compiled cycle has outgrown its room.")
+    return address_of(room[first:])
+
+
+@inlined
+def matrix(room: ndarray, height: int, width: int) -> ndarray:
+    """Its entries are not set."""
+    return viewed(reserve(room, height * width), (height, width), np.float64)
+
+
+@inlined
+def vector(room: ndarray, size: int) -> ndarray:
+    """Of zeros."""
+    made = viewed(reserve(room, size), (size,), np.float64)
+    for index in range(size):
+        made[index] = 0.0
+    return made
+
+
+@inlined
+def cube(room: ndarray, count: int, height: int, width: int) -> ndarray:
+    return viewed(reserve(room, count * height * width), (count, height, width), np.float64)

@@ -1,0 +1,150 @@
+"""RK4 steps of an ensemble. The generated code that follows this text defines `evaluate`, or a whole `step`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from numpy import ndarray
+
+if TYPE_CHECKING:
+    from torchda.solve.kernels.sources.common import entry, helper
+
+evaluate: Callable[..., None]
+
+
+def reordering(function: Callable[..., None]) -> Callable[..., None]:
+    """Only statistics and tangents may reorder sums. Members' steps round exactly as torchdiffeq's do."""
+    return helper(function, fastmath={"reassoc", "contract"})
+
+
+@reordering
+def gather(
+    state: ndarray, weights: ndarray, anchor: int, seen: float, total: float, mean: ndarray, squares: ndarray
+) -> None:
+    """Adds a block of `total` weight to the running mean and sum of squares of the weight `seen` (Chan's update).
+
+    Deviations are taken from the heaviest member, `anchor`, so that one pass is enough and little cancels.
+    """
+    share = total / (seen + total)
+    for row in range(len(mean)):
+        origin, first, second = state[row, anchor], 0.0, 0.0
+        for member in range(len(weights)):
+            deviation = state[row, member] - origin
+            deviation = deviation if weights[member] > 0 else 0.0
+            first += weights[member] * deviation
+            second += weights[member] * deviation * deviation
+        centre, spread = origin + first / total, abs(second - first * first / total)
+        shift = centre - mean[row]
+        mean[row] += shift * share
+        squares[row] += spread + shift * shift * seen * share
+
+
+# The 3/8 rule: after each rate, the next stage's argument, and after the last the new state.
+@helper
+def after_0(state: float, size: float, k0: float) -> float:
+    return state + size * k0 * (1 / 3)
+
+
+@helper
+def after_1(state: float, size: float, k0: float, k1: float) -> float:
+    return state + size * (k1 - k0 * (1 / 3))
+
+
+@helper
+def after_2(state: float, size: float, k0: float, k1: float, k2: float) -> float:
+    return state + size * (k0 - k1 + k2)
+
+
+@helper
+def after_3(state: float, size: float, k0: float, k1: float, k2: float, k3: float) -> float:
+    return state + (k0 + 3 * (k1 + k2) + k3) * size * 0.125
+
+
+@helper
+def stage_time(stage: int, begin: float, end: float, drive: ndarray, origin: float) -> float:
+    """Also sets the inputs to their values at that time."""
+    time = begin + (end - begin) * (stage / 3) if stage < 3 else end
+    for row in range(drive.shape[1]):
+        drive[2, row] = drive[0, row] + drive[1, row] * (time - origin)
+    return time
+
+
+@helper
+def step(
+    begin: float,
+    end: float,
+    drive: ndarray,
+    origin: float,
+    work: ndarray,
+    k: ndarray,
+    rows: ndarray,
+    numbers: ndarray,
+    marks: ndarray,
+    width: int,
+) -> None:
+    """Advances the states in `work`, a stage at a time. A small model's generated code has a `step` of its own."""
+    size, state = end - begin, k[4]
+    for row in range(len(state)):
+        for m in range(width):
+            state[row, m] = work[row, m]
+    for stage in range(4):
+        time = stage_time(stage, begin, end, drive, origin)
+        evaluate(time, drive[2], work, k[stage], rows, numbers, marks, width)  # noqa: F821
+        for row in range(len(state)):
+            if stage == 0:
+                for m in range(width):
+                    work[row, m] = after_0(state[row, m], size, k[0, row, m])
+            elif stage == 1:
+                for m in range(width):
+                    work[row, m] = after_1(state[row, m], size, k[0, row, m], k[1, row, m])
+            elif stage == 2:
+                for m in range(width):
+                    work[row, m] = after_2(state[row, m], size, k[0, row, m], k[1, row, m], k[2, row, m])
+            else:
+                for m in range(width):
+                    work[row, m] = after_3(state[row, m], size, k[0, row, m], k[1, row, m], k[2, row, m], k[3, row, m])
+
+
+@entry
+def advance(
+    first: int,
+    last: int,
+    values: ndarray,  # (runs, members, variables), advanced in place
+    weights: ndarray,  # (runs, members)
+    times: ndarray,
+    drive: ndarray,  # (3, inputs): their values at `origin`, their slopes, and room for their current values
+    origin: float,
+    rows: ndarray,
+    numbers: ndarray,
+    marks: ndarray,
+    work: ndarray,  # (workspace rows, block)
+    k: ndarray,  # (5, states, block): the four rates, and the state
+    seen: ndarray,  # (runs, parts)
+    statistics: ndarray,  # (2, runs, parts, steps, states): mean and sum of squares
+    trajectory: ndarray,  # (steps, states, members) of a single run, or empty if it is not wanted
+) -> None:
+    """Does the tasks `first` to `last`. A task is one part of one run's members, taken a block at a time."""
+    members, variables = values.shape[1:]
+    parts, block = seen.shape[1], work.shape[1]
+    for task in range(first, last):
+        run, part = task // parts, task % parts
+        stop = members * (part + 1) // parts
+        for begin in range(members * part // parts, stop, block):
+            width, total, anchor = min(block, stop - begin), 0.0, 0
+            shares = weights[run, begin : begin + width]
+            for member in range(width):
+                total += shares[member]
+                anchor = member if shares[member] > shares[anchor] else anchor
+                for row in range(variables):
+                    work[row, member] = values[run, begin + member, row]
+            for index in range(len(times) - 1):
+                step(times[index], times[index + 1], drive, origin, work, k, rows, numbers, marks, width)
+                for row in range(trajectory.shape[1]):
+                    for member in range(width):
+                        trajectory[index, row, begin + member] = work[row, member]
+                if total > 0:
+                    mean, squares = statistics[0, run, part, index], statistics[1, run, part, index]
+                    gather(work, shares, anchor, seen[run, part], total, mean, squares)
+            seen[run, part] += total
+            for member in range(width):
+                for row in range(k.shape[1]):
+                    values[run, begin + member, row] = work[row, member]

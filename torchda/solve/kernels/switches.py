@@ -1,0 +1,97 @@
+"""Where a right-hand side jumps or has a kink: at which times, and on which surfaces of the states."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchda.solve.kernels.equations import Equations
+from torchda.solve.kernels.graph import Evaluation, Scalar, Varies, ordered, slopes
+from torchda.solve.kernels.operations import OPERATIONS
+from torchda.solve.kernels.pulses import centres
+
+
+def until_switch(equations: Equations, horizon: Scalar) -> Scalar:
+    """The time from now to the next switch that depends on no state, or the middle of a smooth pulse. Or infinity.
+
+    Each edge is followed along its tangent, which is exact for one that is linear up to the next switch, as that of
+    `t % 24 < 0.5` is. For a curved one it is a step of Newton's method, no longer than `horizon`, and shortened by
+    twice its error so that the stops close in on the switch from before it.
+    """
+    graph, time, waits = equations.graph, equations.time, []
+    forcing = [own for own in ordered(equations.rates, Varies.TIME) if own.varies == Varies.TIME and own.arguments]
+    switches = [edge for scalar in forcing for edge in OPERATIONS[scalar.operation].edges(scalar, *scalar.arguments)]
+    for edge, switching in (dict.fromkeys(centres(forcing, time), False) | dict.fromkeys(switches, True)).items():
+        if (speed := slopes(edge, Varies.TIME).get(time)) is None:
+            continue
+        wait = -edge / speed
+        if (bend := slopes(speed, Varies.TIME).get(time)) is not None:
+            wait = wait * (1 + 2 * (wait * bend / speed).apply("abs")).apply("rsqrt")
+            if switching:
+                waits.append(graph.apply("where", speed.apply("ne", 0.0), horizon, math.inf))
+        waits.append(graph.apply("where", wait.apply("gt", 0.0), wait, math.inf))
+    return reduce(lambda a, b: a.apply("minimum", b), waits, graph.constant(math.inf))
+
+
+# Each is exact where its arguments are equal, so a state that rests on a threshold is on the right side of it.
+SOFTENED: dict[str, Callable[..., Scalar]] = {
+    "gt": lambda ramp, a, b: ramp(a - b),
+    "lt": lambda ramp, a, b: ramp(b - a),
+    "ge": lambda ramp, a, b: 1 - ramp(b - a),
+    "le": lambda ramp, a, b: 1 - ramp(a - b),
+    "sign": lambda ramp, a: ramp(a) - ramp(-a),
+}
+# The same logic on truth values that may lie between 0 and 1.
+BLENDED: dict[str, Callable[..., Scalar]] = {
+    "where": lambda test, yes, no: test.apply("chain", yes) + (1 - test).apply("chain", no),
+    "logical_and": lambda a, b: a.apply("minimum", b),
+    "logical_or": lambda a, b: a.apply("maximum", b),
+    "logical_not": lambda a: 1 - a,
+}
+
+
+def jumps_with_states(equations: Equations) -> bool:
+    return any(scalar.operation in SOFTENED for scalar in ordered(equations.rates, Varies.STATE))
+
+
+def softened(equations: Equations, widths: list[Scalar]) -> list[Scalar]:
+    """The rates with each jump on the states spread over a ramp, of these widths in each state. Zero leaves a jump.
+
+    A state that is pushed onto a threshold from both sides, as a full tank's level is, makes every solver chatter. On
+    a ramp it comes to rest where the two pushes balance, which is Filippov's solution, and the problem is just stiff.
+    """
+    graph, width_of = equations.graph, dict(zip(equations.states, widths, strict=True))
+
+    def ramp(edge: Scalar) -> Scalar:
+        reach = (slope.apply("abs") * width_of.get(leaf, 0.0) for leaf, slope in slopes(edge, Varies.STATE).items())
+        return graph.apply("where", edge.apply("gt", 0.0), (edge / graph.total(reach)).apply("minimum", 1.0), 0.0)
+
+    new: dict[Scalar, Scalar] = {}
+    soft: set[Scalar] = set()
+    for scalar in ordered(equations.rates, Varies.STATE):
+        name, arguments = scalar.operation, [new.get(argument, argument) for argument in scalar.arguments]
+        if name in SOFTENED:
+            new[scalar] = SOFTENED[name](ramp, *arguments)
+        elif name in BLENDED and soft.intersection(scalar.arguments[:1] if name == "where" else scalar.arguments):
+            new[scalar] = BLENDED[name](*arguments)
+        else:
+            new[scalar] = graph.apply(name, *arguments) if arguments else scalar
+            continue
+        if name not in ("sign", "where"):
+            soft.add(scalar)
+    return [new.get(rate, rate) for rate in equations.rates]
+
+
+class Ramps:
+    """The softened rates in torch. Each argument's first axis runs over its leaves, and the others broadcast."""
+
+    def __init__(self, equations: Equations, held: Callable[[list[Scalar]], list[Scalar]]) -> None:
+        widths = [equations.graph.leaf(Varies.RAMP) for _ in equations.states]
+        self.leaves = [equations.time, *equations.states, *widths, *equations.parameters, *equations.shared]
+        self.evaluation = Evaluation(held(softened(equations, widths)))
+
+    def __call__(self, time: Tensor, states: Tensor, widths: Tensor, parameters: Tensor, shared: Tensor) -> Tensor:
+        values = [time, *states, *widths, *parameters, *shared]
+        return torch.stack(self.evaluation(dict(zip(self.leaves, values, strict=True)), states[0]))
