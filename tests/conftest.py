@@ -30,6 +30,12 @@ def check_only_where_it_tells(request, monkeypatch):
         monkeypatch.setattr("torchda.run.check.SECONDS", 0.0)
 
 
+@pytest.fixture(autouse=True)
+def compiling_whatever_the_cache_holds(monkeypatch):
+    """Otherwise a record of a few hundred rows would take another path once some test has compiled its kernel."""
+    monkeypatch.setattr("torchda.filters.compiled.backend.ROWS_TO_COMPILE", 1)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def small_and_isolated(pytestconfig):
     """Kernels are kept between runs, under the hash of their source. Tiny tensors gain nothing from threads."""

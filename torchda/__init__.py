@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchda import extend, filters, noise
+    from torchda.api.likelihood import log_likelihood
     from torchda.api.live import Assimilator, Estimate
-    from torchda.api.record import Interrupted, assimilate, log_likelihood
+    from torchda.api.record import Interrupted, assimilate
     from torchda.api.train import train_filter
     from torchda.errors import AssimilationWarning, InputError, StorageError, TorchdaError
     from torchda.filters.neural.training import Training
@@ -59,7 +60,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.record": ["Interrupted", "assimilate", "log_likelihood"],
+    "api.record": ["Interrupted", "assimilate"],
+    "api.likelihood": ["log_likelihood"],
     "api.live": ["Assimilator", "Estimate"],
     "run.realisations": ["collocation_points", "simulate_realisations"],
     "run.twin": ["simulate"],

@@ -1,9 +1,12 @@
 """The shared linear algebra, and the one place that deals with singular and badly scaled covariances."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchda.devices import sent_numbers
+from torchda.rare import happens
 
 SMALL = 2**14  # Entries of a batch of matrices. A larger one is worth waiting for.
 MOST_MATRICES = 2**14  # In one call of `eigh`. cuSOLVER's batched routine fails above about 32,000.
@@ -22,7 +25,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     if not matrix.is_cpu and matrix.numel() <= SMALL:
         return _cholesky_without_asking(matrix)
     root, failed = torch.linalg.cholesky_ex(matrix)
-    if not failed.any():
+    if not happens(failed):
         return root
     for jitter in _jitters(matrix.dtype):
         matrix = matrix + torch.diag_embed(_extra(matrix, jitter) * (failed[..., None] > 0))
@@ -67,7 +70,7 @@ def swamping(squares: Tensor, shift: float) -> Tensor | None:
     """
     trace = squares.sum(-1)
     large = (trace > shift * torch.finfo(squares.dtype).eps ** -0.7) & trace.isfinite()  # An overflow loses the run.
-    return large[..., None, None] if large.any() else None
+    return large[..., None, None] if happens(large) else None
 
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,14 +87,38 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(values).reshape(matrix.shape[:-1]), torch.cat(vectors).reshape(matrix.shape)
 
 
+def square_root(variance: Tensor) -> Tensor:
+    """Its gradient is zero, and not infinite, for a variable without spread."""
+    if not variance.requires_grad:
+        return variance.sqrt()
+    return variance.masked_fill(variance == 0, 1.0).sqrt().masked_fill(variance == 0, 0.0)
+
+
+class SymmetricRoot(torch.autograd.Function):
+    """Of positive definite matrices. Unlike that of their eigenvectors, its gradient is finite where values meet."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        values, vectors = eigen(matrix)
+        ctx.save_for_backward(roots := values.sqrt().unsqueeze(-2), vectors)
+        return (vectors * roots) @ vectors.mT
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        """From R dR + dR R = dM, which the eigenvectors make diagonal."""
+        roots, vectors = ctx.saved_tensors
+        return vectors @ (vectors.mT @ gradient @ vectors / (roots + roots.mT)) @ vectors.mT
+
+
 def spread_of(mean: Tensor, anomalies: Tensor) -> Tensor:
     """The standard deviation (runs, 1, columns) of centred members; zero where it is only the rounding of `mean`."""
-    spread = (anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)).sqrt()
+    spread = square_root(anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1))
     return spread * above_rounding(spread, mean)
 
 
 def above_rounding(spread: Tensor, mean: Tensor) -> Tensor:
-    return spread > mean.abs().mul_(16 * torch.finfo(spread.dtype).eps)
+    return spread > mean.detach().abs().mul_(16 * torch.finfo(spread.dtype).eps)
 
 
 def ceiling_of(dtype: torch.dtype) -> float:
@@ -173,7 +200,7 @@ def moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tens
         shares = weights.unsqueeze(1)
         mean = shares @ values
         variance = (shares @ (values - mean).square_()).squeeze(1).mul_(members / max(members - 1, 1))
-    return mean.squeeze(1), variance.sqrt()
+    return mean.squeeze(1), square_root(variance)
 
 
 def sound_moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -185,4 +212,4 @@ def sound_moments(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor
 
 def coefficient_moments(coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and standard deviation (..., n) from (..., terms, n)."""
-    return coefficients[..., 0, :], coefficients[..., 1:, :].square().sum(-2).sqrt()
+    return coefficients[..., 0, :], square_root(coefficients[..., 1:, :].square().sum(-2))

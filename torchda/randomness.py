@@ -1,12 +1,17 @@
 """Explicit random streams, so that no result depends on torch's global generator."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
+
+_COMMON = ContextVar("runs, and copies among them", default=(0, 1))
 
 
 class Stream(IntEnum):
@@ -51,13 +56,32 @@ def restore(rng: Generator, state: Tensor) -> None:
         rng.manual_seed(int.from_bytes(hashlib.sha256(state.numpy().tobytes()).digest()[:8], "little"))
 
 
+@contextmanager
+def common_draws(runs: int, copies: int) -> Iterator[None]:
+    """Inside it, draws for so many runs repeat `copies` times, so that sets of parameters have the same luck."""
+    token = _COMMON.set((runs, copies))
+    try:
+        yield
+    finally:
+        _COMMON.reset(token)
+
+
+def _repeated(draw: Callable[[tuple[int, ...]], Tensor], shape: tuple[int, ...]) -> Tensor:
+    runs, copies = _COMMON.get()
+    if copies == 1 or shape[:1] != (runs,):
+        return draw(shape)
+    return draw((runs // copies, *shape[1:])).repeat(copies, *[1] * (len(shape) - 1))
+
+
 def normal(shape: Sequence[int], like: Tensor, rng: Generator) -> Tensor:
     """Standard normal draws with the dtype and device of `like`."""
     # torch vectorises only single-precision draws, which are several times faster and ample for noise.
-    return torch.randn(tuple(shape), generator=rng, device=like.device, dtype=torch.float32).to(like.dtype)
+    return _repeated(partial(torch.randn, generator=rng, device=like.device, dtype=torch.float32), tuple(shape)).to(
+        like.dtype
+    )
 
 
 def uniform(shape: Sequence[int], like: Tensor, rng: Generator) -> Tensor:
     """Draws strictly between 0 and 1, with the dtype and device of `like`."""
-    draws = torch.rand(tuple(shape), generator=rng, device=like.device, dtype=like.dtype)
+    draws = _repeated(partial(torch.rand, generator=rng, device=like.device, dtype=like.dtype), tuple(shape))
     return draws.clamp_min(torch.finfo(like.dtype).eps)

@@ -7,8 +7,7 @@ import torch
 from torch.distributions import Normal
 
 import torchda as da
-from torchda.run.alarm import LOST_TRUTH, MISFIT, mean_squares
-from torchda.run.health import Health
+from torchda.run.alarm import LOST_TRUTH, MISFIT, watched
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 
@@ -25,12 +24,13 @@ LAWS = {  # Standardised as the filters do it.
 
 def shares_warned(innovations, rejected=None):
     """From (rows, runs, columns), the shares of the runs that are told of a misfit, and of a lost truth."""
-    innovations = torch.as_tensor(innovations, dtype=torch.float64)
-    health = Health(torch.ones(innovations.shape[1], dtype=torch.float64), 0)
-    for row in innovations:
-        health.watch(*(part.numpy() for part in mean_squares(row, rejected, complete=not row.isnan().any())))
-    runs = (health.warnings.get(message, {"runs": []})["runs"] for message in (MISFIT, LOST_TRUTH))
-    return tuple(len(warned) / innovations.shape[1] for warned in runs)
+    innovations, sounds = np.swapaxes(innovations, 0, 1).astype(float), []
+    state, rejected = np.zeros((len(innovations), 3)), None if rejected is None else rejected.numpy()[:, None]
+    for rows in np.split(innovations, [1, 2, 4], 1):  # As single rows, and as stretches.
+        if rows.size:
+            state, own = watched(state, rows, rejected)
+            sounds.append([own.get(message, np.zeros((len(rows), 1), bool)).any(1) for message in (MISFIT, LOST_TRUTH)])
+    return tuple(np.any(sounds, 0).mean(1).tolist())
 
 
 def one_run(*values):

@@ -75,10 +75,10 @@ def test_a_study_too_large_for_memory_is_split_by_itself(twin, monkeypatch):
 def test_a_gpu_that_runs_out_of_memory_gets_smaller_batches(twin, monkeypatch, tmp_path):
     advance = Cycle.advance
 
-    def cramped(cycle, row, watch):
-        if cycle.setup.runs > 2 and row.time > 1:
+    def cramped(cycle, state, info, watch):
+        if cycle.setup.runs > 2 and info.time > 1:
             raise torch.cuda.OutOfMemoryError
-        return advance(cycle, row, watch)
+        return advance(cycle, state, info, watch)
 
     whole = study(twin)
     monkeypatch.setattr(Cycle, "advance", cramped)
@@ -88,10 +88,10 @@ def test_a_gpu_that_runs_out_of_memory_gets_smaller_batches(twin, monkeypatch, t
 def test_an_interrupted_study_resumes_in_the_same_batches(twin, monkeypatch, tmp_path):
     filter, armed, advance = da.filters.EnKF(20), [True], Cycle.advance
 
-    def interrupted(cycle, row, watch):
-        if cycle.setup.first_run == 3 and row.time > 1 and armed and armed.pop():
+    def interrupted(cycle, state, info, watch):
+        if cycle.setup.first_run == 3 and info.time > 1 and armed and armed.pop():
             os.kill(os.getpid(), signal.SIGTERM)
-        return advance(cycle, row, watch)
+        return advance(cycle, state, info, watch)
 
     monkeypatch.setattr(Cycle, "advance", interrupted)
     with pytest.raises(da.Interrupted) as stop:

@@ -18,11 +18,10 @@ from problems import composed, normal
 from torch.distributions import LogNormal, Uniform
 
 import torchda as da
+from torchda.core import scan
+from torchda.filters.compiled import backend as compiled
 from torchda.filters.compiled import movers
 from torchda.filters.compiled.kernel import CycleKernel
-from torchda.infer.sampler.likelihoods import compiled as inner
-from torchda.run import compiled
-from torchda.run.cycle import Cycle
 from torchda.solve.solver import NoKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
@@ -50,14 +49,15 @@ def short_records_too(monkeypatch):
 @contextmanager
 def in_torch():
     refusal = mock.Mock(side_effect=NoKernel("a test says so"))
-    with mock.patch.object(compiled, "twin_of", refusal), mock.patch.object(inner, "of_members", refusal):
+    with mock.patch.object(compiled, "twin_of", refusal):
         yield
 
 
 @contextmanager
 def counting_rows_in_torch():
-    with mock.patch.object(Cycle, "advance", autospec=True, side_effect=Cycle.advance) as advance:
-        yield advance
+    counted = mock.Mock(side_effect=scan.step)
+    with mock.patch.object(scan, "step", counted), mock.patch.object(compiled, "step", counted):
+        yield counted
 
 
 def problem(seed=0, kind="rk4", noisy=False, bounded=False, inputs=False, jumps=False, sensors="plain", varying=False):
@@ -343,7 +343,7 @@ def test_the_samplers_inner_ensembles_give_the_posterior_of_torch(kind):
     sampler, done, advance = da.filters.SMC(128, inner="ensemble", inner_members=12), [], CycleKernel.__call__
 
     def counting(*arguments):
-        done.append((result := advance(*arguments))[1])
+        done.append(len(result := advance(*arguments)))
         return result
 
     with warnings.catch_warnings(action="ignore"):

@@ -111,10 +111,10 @@ def test_subjects_own_parameters_are_those_of_a_linear_regression(solve, start):
 def test_a_run_of_groups_resumes_to_the_same_numbers(attempt, solve, torchda, monkeypatch):
     problem, armed, advance = (OWN_GAIN, SUBJECTS, WEIGHTS, "filter=enkf runs=2"), [True], Cycle.advance
 
-    def interrupted(cycle, row, watch):
-        if cycle.group == "B" and row.time == 2 and armed and armed.pop():
+    def interrupted(cycle, state, info, watch):
+        if cycle.group == "B" and info.time == 2 and armed and armed.pop():
             os.kill(os.getpid(), signal.SIGTERM)
-        return advance(cycle, row, watch)
+        return advance(cycle, state, info, watch)
 
     monkeypatch.setattr(Cycle, "advance", interrupted)
     assert attempt(*problem, out="stopped") == 128 + signal.SIGTERM

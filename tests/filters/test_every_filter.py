@@ -60,10 +60,10 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(name, tmp_path, monkeypa
     if hasattr(filter, "training"):
         filter = replace(filter, training=replace(filter.training, warm_start=True))
 
-    def interrupted(cycle, row, watch):
-        if row.time > 1.2 and armed and armed.pop():
+    def interrupted(cycle, state, info, watch):
+        if info.time > 1.2 and armed and armed.pop():
             os.kill(os.getpid(), number)
-        return advance(cycle, row, watch)
+        return advance(cycle, state, info, watch)
 
     monkeypatch.setattr(Cycle, "advance", interrupted)
     twin = da.simulate(model, sensors(), TIMES, runs=2, integrator=RK4)

@@ -25,7 +25,7 @@ from scipy import integrate, stats
 from torch.distributions import LogNormal
 
 import torchda as da
-from torchda.filters import EKF, ETKF, UKF
+from torchda.filters import EKF, UKF
 
 both = pytest.mark.parametrize("kind", [EKF, UKF])
 
@@ -189,7 +189,6 @@ def test_the_score_of_a_gaussian_is_its_integral():
         (lambda: UKF(alpha=2), "filter.beta"),
         (lambda: run(UKF(kappa=-3)), "filter.kappa"),
         (lambda: EKF(smooth="yes"), "filter.smooth"),
-        (lambda: da.log_likelihood(oscillator(), table(), ETKF()), "EKF.*UKF.*not ETKF"),
     ],
 )
 def test_bad_settings_are_refused_by_name(attempt, message):

@@ -218,7 +218,7 @@ def test_another_device_and_single_precision_give_the_same(name):
 
 @pytest.mark.parametrize("settings", [{"inflation": "adaptive"}, {"relaxation": 0.5}], ids=str)
 def test_the_compiled_cycle_steps_aside(settings, monkeypatch):
-    monkeypatch.setattr("torchda.run.compiled.FEWEST_ROWS", 1)
+    monkeypatch.setattr("torchda.filters.compiled.backend.FEWEST_ROWS", 1)
     result = da.assimilate(oscillator(), table(), da.filters.ETKF(10, **settings), integrator=replace(RK4, fused=True))
     assert result.summary()["cycle"] == {"path": "torch", "reason": "it has adaptive inflation or relaxation"}
 

@@ -84,10 +84,10 @@ def test_a_run_resumes_and_is_not_touched_by_a_lost_one(name, tmp_path, monkeypa
     beside_lost = run(filter, model, replace(twin, values=spoilt))
     np.testing.assert_allclose(beside_lost.analysis_mean[0], expected.analysis_mean[0], atol=1e-9)
 
-    def interrupted(cycle, row, watch):
+    def interrupted(cycle, state, info, watch):
         if next(rows) == (4 if name == "esmda" else 1):
             signal.raise_signal(signal.SIGINT)
-        return advance(cycle, row, watch)
+        return advance(cycle, state, info, watch)
 
     monkeypatch.setattr(Cycle, "advance", interrupted)
     with pytest.raises(da.Interrupted):

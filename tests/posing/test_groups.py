@@ -136,10 +136,10 @@ def test_live_subjects_may_take_turns_across_a_save(name, tmp_path):
 def test_a_run_that_is_stopped_within_a_group_resumes_to_the_same_numbers(name, runs_at_once, tmp_path, monkeypatch):
     twin, armed, advance = da.simulate(MIXED, SENSORS, [1.0, 2.0, 3.0], groups=3, runs=3), [True], Cycle.advance
 
-    def interrupted(cycle, row, watch):
-        if cycle.group == "2" and row.time == 2 and armed and armed.pop():
+    def interrupted(cycle, state, info, watch):
+        if cycle.group == "2" and info.time == 2 and armed and armed.pop():
             os.kill(os.getpid(), signal.SIGTERM)
-        return advance(cycle, row, watch)
+        return advance(cycle, state, info, watch)
 
     def run(**options):
         return da.assimilate(MIXED, twin, configured(name, 50), runs_at_once=runs_at_once, **options)

@@ -105,10 +105,10 @@ def test_a_random_simulator_resumes_to_the_same_numbers(tmp_path, monkeypatch):
 
     whole, advance = study(0), Cycle.advance
 
-    def interrupted(cycle, row, watch):
-        if row.time == 1.1:
+    def interrupted(cycle, state, info, watch):
+        if info.time == 1.1:
             os.kill(os.getpid(), signal.SIGTERM)
-        return advance(cycle, row, watch)
+        return advance(cycle, state, info, watch)
 
     with monkeypatch.context() as patch, pytest.raises(da.Interrupted):
         patch.setattr(Cycle, "advance", interrupted)

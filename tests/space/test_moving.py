@@ -13,9 +13,9 @@ from space.ring import LINES, SENSORS, SIZE, design, exact, ring
 
 import torchda as da
 from torchda.filters.localisation import nearby
+from torchda.infer.sampler.likelihood import Record
 from torchda.observations.neighbourhoods import gaspari_cohn
-from torchda.run.loop import first_context
-from torchda.run.sampling import record_of
+from torchda.run.cycle import first_context
 from torchda.run.schedule import schedules_of
 from torchda.run.setup import Setup
 
@@ -78,7 +78,7 @@ def test_each_row_has_its_own_neighbourhoods_without_its_padding():
         model=model, sensors=observations.sensors, inputs={}, filter=FILTERS.LETKF(), integrator=RK4, runs=1, **place
     )
     context = first_context(setup, schedules)
-    for row in record_of(schedules[0], context).measurements:
+    for row in Record.of(schedules[0].rows, context).measurements:
         row = replace(row, stencils=pickle.loads(pickle.dumps(row.stencils)))
         near, offsets = nearby(row, 0.4, context), (model.positions - row.positions.T) % SIZE
         expected = gaspari_cohn(torch.minimum(offsets, SIZE - offsets), 0.4).nan_to_num()

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -14,18 +14,18 @@ from torch import Tensor
 
 from torchda.api.live_rows import row_of
 from torchda.core.filter import AnyFilter
-from torchda.core.rows import Row, on_steps
+from torchda.core.rows import Rows, on_steps
+from torchda.core.scan import Backend
+from torchda.core.step import Info
 from torchda.errors import AssimilationWarning, InputError, StorageError, require_choice
 from torchda.filters.iterative import WindowEnsemble
 from torchda.io.text import listing, printable
 from torchda.models.model import Model
-from torchda.observations.clock import Clock
+from torchda.observations.clock import Clock, same_instant
 from torchda.observations.inputs import Input, as_inputs
 from torchda.observations.sensors import Sensor, in_order
-from torchda.randomness import fork
 from torchda.run.changes import Changes
 from torchda.run.checkpoint import cycle_state, restore_cycle
-from torchda.run.compiled import CompiledCycle
 from torchda.run.cycle import Cycle
 from torchda.run.health import Failure
 from torchda.run.setup import Setup, device_named, dtype_named
@@ -148,9 +148,10 @@ class Assimilator:
         clock = self._clock_from(start)
         self._cycle = Cycle(setup, clock, clock.time(start))  # That of the latest step.
         self._groups: dict[str, Cycle] = {}
+        self._changed = False
         with torch.no_grad():
             self._changes = Changes(self._cycle)
-            CompiledCycle.shared(self._cycle)  # So that the first step need not wait for the compiler.
+            self._cycle.backend(math.inf)  # So that the first step need not load it.
 
     def __enter__(self) -> Self:
         return self
@@ -217,7 +218,6 @@ class Assimilator:
         try:
             for number, saved in enumerate(header.get("groups", [])):
                 restored = self._started(saved["name"], saved["start"], restored if groups else None, number)
-                restored.context = replace(restored.context, rng=fork(restored.context.rng))
                 restore_cycle(restored, saved["cycle"], section(f"group{number}", tensors))
                 groups[saved["name"]] = restored
             restored = groups[header["cycle"]["identity"]["group"]] if groups else restored
@@ -234,13 +234,13 @@ class Assimilator:
     def _follow_changes(self, cycle: Cycle) -> Cycle:
         """Gives up all that was made from a function whose captured values have changed since."""
         changed = self._changes.found()
+        self._changed |= bool(changed)
         if cycle.context.sensors is not self._changes.sensors:  # The first group is set up anew.
             self._changes = Changes(cycle)
         for own in (cycle, self._cycle, *self._groups.values()) if changed else ():
-            CompiledCycle.give_up(own, "one of the model's functions has changed")
-            own.context.forget_forecasters()
+            own.context = own.context.afresh()
             if "rhs" in changed and isinstance(own.belief, WindowEnsemble):
-                own.belief = own.belief.from_now()
+                own.state = own.state._replace(belief=own.belief.from_now())
         return cycle
 
     def _cycle_for(self, group: Any, time: Any) -> Cycle:
@@ -262,13 +262,17 @@ class Assimilator:
             return Cycle(self._cycle.setup, clock, start, group=group)
         return latest.for_group(group, number, clock, start)
 
-    def _row(self, cycle: Cycle, moment: Any, given: Mapping[str, Any]) -> Row:
-        row = row_of(given, cycle.context.sensors, list(cycle.setup.inputs), cycle.clock.time(moment), str(moment))
-        self._require_near_start(cycle, row.time)
-        if row.time <= cycle.time or cycle.setup.model.time_step is None:
-            return row
-        times = on_steps(np.array([cycle.time, row.time]), cycle.setup.model.time_step, cycle.clock, cycle.start)
-        return replace(row, time=float(times[1]))
+    def _row(self, cycle: Cycle, moment: Any, given: Mapping[str, Any]) -> Rows:
+        end, time_step = cycle.clock.time(moment), cycle.setup.model.time_step
+        self._require_near_start(cycle, end)
+        if end > cycle.time and time_step is not None:
+            end = float(on_steps(np.array([cycle.time, end]), time_step, cycle.clock, cycle.start)[1])
+        if same_instant(end, cycle.time, cycle.start):
+            end = cycle.time
+        if end < cycle.time:
+            then, now = cycle.clock.labels_apart(end, cycle.time)
+            raise InputError(f"Time {then} lies before {now}, where the estimate stands. Times must not decrease.")
+        return row_of(given, cycle, end, str(moment))
 
     def _require_near_start(self, cycle: Cycle, time: float) -> None:
         """Refuses a first step to a time, such as a Unix time, that cannot have been meant to count from zero."""
@@ -284,17 +288,15 @@ class Assimilator:
             f"the time at which it holds, as in start={time:.10g}, or start=0 if that is meant."
         )
 
-    @staticmethod
-    def _advanced(cycle: Cycle, row: Row) -> Estimate:
-        rejected = []
-        if (stretch := CompiledCycle.shared(cycle).one_row(cycle, row)) is not None:
-            numbers = stretch.last_estimate(cycle.belief)
-        else:
-            step = cycle.advance(row)
-            marginals = cycle.belief.marginals()
-            numbers = torch.stack([*cycle.belief.moments, marginals.lower, marginals.upper])
-            turned_away = [] if step.rejected is None else step.rejected.nonzero().tolist()
-            rejected = [(run, cycle.context.sensors.columns[column]) for run, column in turned_away]
+    def _advanced(self, cycle: Cycle, row: Rows) -> Estimate:
+        # Functions that have changed once may change before every step, which is too often to set a kernel up.
+        (info,), rejected = cycle.through(row, Backend() if self._changed else cycle.backend(math.inf)), []
+        marginals = cycle.belief.marginals()
+        numbers = torch.stack([*cycle.belief.moments, marginals.lower, marginals.upper])
+        if isinstance(info, Info) and info.rejected is not None:
+            rejected = [
+                (run, cycle.context.sensors.columns[column]) for run, column in info.rejected.nonzero().tolist()
+            ]
         if lost := cycle.health.lost:
             numbers[:, lost] = math.nan
         mean, std, lower, upper = numbers.unbind()

@@ -2,23 +2,44 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.core.rows import Row
+from torchda.core.rows import Rows, driven
 from torchda.errors import InputError, require_choice
 from torchda.io.reading import arrange
 from torchda.observations.gathering import positions_of
 from torchda.observations.sensors import SensorSet
 from torchda.observations.tracks import room_of
+from torchda.run.cycle import Cycle
 
 
-def row_of(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], time: float, label: str) -> Row:
-    """`label` is the time as it was given."""
-    if (plain := _plain_row(given, sensors, inputs, time)) is not None:
+class Entry(NamedTuple):
+    """NaN marks what was not given."""
+
+    values: Tensor  # (1, columns), as are `std` and `censored`.
+    inputs: Sequence[float]
+    std: Tensor | None
+    censored: Tensor | None
+    tracks: Mapping[str, Tensor]
+
+
+def row_of(given: Mapping[str, Any], cycle: Cycle, end: float, label: str) -> Rows:
+    """The one row that takes the cycle to the time `end`. `label` is that time as it was given."""
+    inputs, times = cycle.setup.inputs, np.array([cycle.time, end])
+    entry = _entry(given, cycle.context.sensors, list(inputs), label)
+    levels, slopes = driven(times, cycle.inputs, np.array([entry.inputs], float), inputs, cycle.clock)
+    measured = ~np.isnan(entry.values.numpy()).all(1)
+    censored = None if entry.censored is None else entry.censored[None]
+    tracks = {name: track[None] for name, track in entry.tracks.items()}
+    return Rows(times, levels, slopes, measured, entry.values[None], entry.std, censored, None, tracks)
+
+
+def _entry(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], label: str) -> Entry:
+    if (plain := _plain_entry(given, sensors, inputs)) is not None:
         return plain
     columns = {name: sensors.columns[place] for name, place in sensors.places.items()}
     vectors = dict(columns)
@@ -48,10 +69,7 @@ def row_of(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], 
     values, std, censored = arrange(
         sensors.sensors, columns, cells, sides, lambda _, column: f"At time {label}, column '{column}'"
     )
-    measured = None if values.isnan().all() else values
-    return Row(
-        time, measured, None if std is None else std[0], [cells[c][0] for c in inputs], censored=censored, tracks=tracks
-    )
+    return Entry(values, [cells[column][0] for column in inputs], std, censored, tracks)
 
 
 def _without_tracks(
@@ -103,7 +121,7 @@ def _listed(value: Any) -> list[Any]:
     return [] if value is None else np.array(value, object).reshape(-1).tolist()
 
 
-def _plain_row(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], time: float) -> Row | None:
+def _plain_entry(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str]) -> Entry | None:
     """The common case, in which nothing can be wrong: a finite float for each of some columns that take any number."""
     cells = dict.fromkeys([*sensors.columns, *inputs], math.nan)
     if sensors.moving or not (isinstance(given, dict) and given.keys() <= cells.keys()):
@@ -114,8 +132,7 @@ def _plain_row(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[st
         return None
     cells |= given
     values = [cells[column] for column in sensors.columns]
-    measured = None if all(map(math.isnan, values)) else torch.from_numpy(np.array([values]))
-    return Row(time, measured, None, [cells[column] for column in inputs])
+    return Entry(torch.from_numpy(np.array([values])), [cells[column] for column in inputs], None, None, {})
 
 
 def _parsed(value: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,28 +1,21 @@
-"""A whole record in one call: `assimilate` and `log_likelihood`."""
+"""A whole record in one call."""
 
-import copy
 import signal
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchda.api.study import Study
 from torchda.core.filter import AnyFilter
-from torchda.errors import InputError, TorchdaError, require_integer, require_number
+from torchda.errors import InputError, require_integer, require_number
 from torchda.filters.free import FreeRun
-from torchda.filters.kalman import EKF, GaussianFilter
+from torchda.filters.smc import SMC
 from torchda.io.result import Result
 from torchda.models.model import Model
 from torchda.observations.observations import Observations
-from torchda.observations.sensors import Sensor
-from torchda.observations.tracks import with_counts
 from torchda.run.auto import chosen
 from torchda.run.check import budget_of
-from torchda.run.compiled import CompiledCycle
-from torchda.run.loop import first_cycle, match_columns, next_cycle
 from torchda.run.processes.filter import Distributed
 from torchda.run.schedule import schedules_of
 from torchda.run.setup import Setup, device_named, dtype_named
@@ -46,7 +39,7 @@ class Interrupted(KeyboardInterrupt):
 def assimilate(
     model: Model,
     observations: Observations,
-    filter: AnyFilter | None = None,
+    filter: AnyFilter | SMC | None = None,
     *,
     start: Any = None,
     seed: int = 0,
@@ -92,7 +85,7 @@ def assimilate(
         check: Compares the result with a small run of the exact sampler, and warns if they differ. "auto" does so on
             real data, for up to 30 seconds or as long as the run took; a number gives other seconds.
     """
-    _require_observations(observations)
+    require_observations(observations)
     require_number("checkpoint_seconds", checkpoint_seconds, 0)
     budget_of(check)  # Refuses a bad setting before the run.
     runs = len(observations.values) if runs is None else runs
@@ -135,69 +128,7 @@ def assimilate(
     return result
 
 
-def log_likelihood(
-    model: Model,
-    observations: Observations,
-    filter: GaussianFilter | None = None,
-    *,
-    sensors: Mapping[str, Sensor] | None = None,
-    start: Any = None,
-    integrator: Integrator | None = None,
-    device: torch.device | str | None = None,
-    dtype: torch.dtype | str = torch.float64,
-) -> Tensor:
-    """The log-density of each run's observations, as a tensor (runs,) with gradients.
-
-    They flow to the tensors that were given as noise levels or as known parameters.
-
-    Args:
-        model: The dynamics, with the priors of its states and parameters.
-        observations: From `read_observations` or `simulate`.
-        filter: An `EKF`, which is the default, or a `UKF`.
-        sensors: Stand in for those that the observations were read with, to try other noise levels.
-        start: When the prior holds, as in `assimilate`.
-        integrator: By default `auto`, which takes adaptive steps, and stiff ones where a member needs them.
-        device: By default that of the priors; "auto" takes a GPU if there is one.
-        dtype: Of the beliefs: float64 or float32.
-    """
-    _require_observations(observations)
-    filter, integrator = filter or EKF(), integrator or Integrator()
-    if not isinstance(filter, GaussianFilter):
-        raise InputError(f"log_likelihood takes da.filters.EKF() or da.filters.UKF(), not {type(filter).__name__}.")
-    if isinstance(model, Model) and not torch.is_grad_enabled():  # Plain numbers can go into a kernel.
-        model = copy.copy(model)
-        model.constants = {name: value.detach() for name, value in model.constants.items()}
-    setup = Setup(
-        model=model,
-        sensors=with_counts(sensors, observations.tracks) if sensors else observations.sensors,
-        inputs=observations.inputs,
-        filter=filter,
-        integrator=integrator,
-        runs=len(observations.values),
-        device=device_named(device, model),
-        dtype=dtype_named(dtype),
-        realisations=observations.crowd,
-    )
-    schedules = schedules_of(observations, start, None, 0.0, model.time_step)
-    cycle = first_cycle(setup, schedules)
-    match_columns(schedules[0], cycle.context)
-    total = cycle.context.empty().new_zeros(setup.runs)
-    with cycle.context.plan:
-        for number, schedule in enumerate(schedules):
-            cycle = next_cycle(cycle, number, schedule) if number else cycle
-            compiled = CompiledCycle.for_record(cycle, schedule)
-            while cycle.rows < len(schedule):
-                if stretch := compiled.along(cycle, schedule, len(schedule), watch=False):
-                    total = total + torch.from_numpy(stretch.diagnostics["log_evidence"].sum(1))
-                    continue
-                step = cycle.advance(schedule.row(cycle.rows), watch=False)
-                total = total + step.analysis.diagnostics.get("log_evidence", 0.0)
-                for lost in cycle.health.failures:
-                    raise TorchdaError(f"Run {lost['run']} has no likelihood. At time {lost['time']}, {lost['cause']}")
-    return total
-
-
-def _require_observations(observations: object) -> None:
+def require_observations(observations: object) -> None:
     if not isinstance(observations, Observations):
         raise InputError(
             f"observations come from read_observations or simulate, not as a {type(observations).__name__}."

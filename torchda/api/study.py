@@ -29,8 +29,9 @@ from torchda.limits import memory_share, out_of_memory_refused, require_memory
 from torchda.run.auto import LARGE
 from torchda.run.check import Check
 from torchda.run.costs import kalman_seconds, sampler_seconds
+from torchda.run.cycle import first_context, first_cycle, next_cycle
 from torchda.run.exact import kalman_is_exact
-from torchda.run.loop import Loop, Observer, first_context, first_cycle, match_columns, next_cycle
+from torchda.run.loop import Loop, Observer
 from torchda.run.sampling import Sampling
 from torchda.run.schedule import Schedule
 from torchda.run.setup import Setup
@@ -78,7 +79,7 @@ class Study:
                     break
                 del loop
             dataset = with_prior(joined(datasets), self.setup.model, self.setup.seed)
-            summary = summarise(tallies, loop) | {"uninformed": uninformed(dataset), "cycle": loop.compiled.report}
+            summary = summarise(tallies, loop) | {"uninformed": uninformed(dataset)}
             summary["exact"] = summary["exact"] or self._kalman_is_exact
             if self.setup.distributed is not None:
                 summary["processes"] = self.setup.distributed.report()
@@ -186,7 +187,7 @@ class Study:
         cycle, paths = first_cycle(setup, schedules), _checkpoints(checkpoint, len(schedules))
         loop, tally, observers, parts = None, None, None, {}
         with cycle.context.plan, ExitStack() as stack:
-            match_columns(schedules[0], cycle.context)
+            schedules[0].require_columns(cycle.context.sensors)
             sampling = Sampling(setup.filter, cycle.context, schedules) if isinstance(setup.filter, SMC) else None
             for number, schedule in enumerate(schedules):
                 cycle = next_cycle(cycle, number, schedule) if number else cycle

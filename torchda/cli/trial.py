@@ -9,10 +9,11 @@ from torch import Tensor
 from torchda.cli.build import Builder
 from torchda.core.filter import Filter
 from torchda.filters.free import FreeRun
+from torchda.filters.smc import SMC
 from torchda.models.climate import Climate
 from torchda.models.model import Model
 from torchda.randomness import Stream, generator, normal
-from torchda.run.loop import first_cycle
+from torchda.run.cycle import first_cycle
 from torchda.run.schedule import schedules_of
 from torchda.run.setup import Setup, device_named, dtype_named
 
@@ -35,7 +36,7 @@ def refuse_before_spin_up(build: Builder, model: Model) -> None:
             model=model,
             sensors=observations.sensors,
             inputs=observations.inputs,
-            filter=filter if isinstance(filter, Filter) else FreeRun(2),
+            filter=filter if isinstance(filter, Filter | SMC) else FreeRun(2),
             integrator=trial.integrator(),
             runs=1,
             seed=config["seed"],

@@ -46,6 +46,14 @@ class Belief(ABC):
         """The belief in which each run is a copy of the one that `runs` names for it."""
         return self.holding({name: tensor[runs] for name, tensor in self.tensors().items()})
 
+    def continuing(self, earlier: "Belief") -> Self:
+        """With what the `earlier` belief carried for a part of its filter, which the filter's own steps may drop."""
+        return self
+
+    def holding_last(self, count: int, forecast: Self) -> Self:
+        """With its last variables, which have no spread, exactly as they are in the forecast."""
+        return self
+
     def tensors(self) -> dict[str, Tensor]:
         """All that a checkpoint must keep, by the names that it has there."""
         held = {_stored_name(field): getattr(self, field.name) for field in fields(self)}

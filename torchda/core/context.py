@@ -1,8 +1,8 @@
 """What a run tells its filter."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import TypeVar, cast
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
@@ -11,9 +11,7 @@ from torchda.core.handover import Handover
 from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
 from torchda.models.model import Model
 from torchda.observations.sensors import SensorSet
-from torchda.solve.diffusion import Diffusion
-from torchda.solve.integrator import Forecaster, Interval, Plan
-from torchda.solve.stepped_diffusion import SteppedDiffusion
+from torchda.solve.integrator import Interval, Plan
 
 T = TypeVar("T")
 
@@ -24,10 +22,6 @@ class TrainingPath:
     name: str  # `fused` or `torch`
     reason: str
     compile_seconds = 0.0
-
-
-class _OwnForecasts:
-    fused, reason, compile_seconds = False, "the filter makes its own forecasts", 0.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +39,10 @@ class Context:
         interval: From the last row to the current one.
         grouped: Whether the record has several groups, for each of which the filter is started.
         handover: What the groups before this one have taught.
+        gate: Values that lie more than this many predicted standard deviations from their prediction are not used.
+        reports: Whether a record is kept. If not, a step finds the log likelihood and nothing else.
+        parameters: By name, values (runs, components) in float64 on the CPU, which stand in for those priors.
+        copies: How many sets of such values there are. The runs of `ids` are repeated for each, with the same draws.
     """
 
     plan: Plan
@@ -57,6 +55,10 @@ class Context:
     interval: Interval = Interval(0.0, 0.0)
     grouped: bool = False
     handover: Handover | None = None
+    gate: float | None = None
+    reports: bool = True
+    parameters: Mapping[str, Tensor] = field(default_factory=dict)
+    copies: int = 1
     _made: dict[Hashable, object] = field(default_factory=dict, repr=False)
 
     @property
@@ -72,7 +74,7 @@ class Context:
     @property
     def runs(self) -> int:
         """How many runs are in the batch, along the first axis of every tensor."""
-        return len(self.ids)
+        return self.copies * len(self.ids)
 
     def empty(self) -> Tensor:
         """Stands for the run's device and dtype."""
@@ -84,6 +86,14 @@ class Context:
         vars(context).update(vars(self), interval=interval, rng=rng)
         return context
 
+    def afresh(self, **changes: Any) -> "Context":
+        """With these changes, and without anything that was made `once`."""
+        return replace(self, **changes, _made={})
+
+    def starting_at(self, time: float) -> "Context":
+        """For a group whose prior holds at this time."""
+        return self if time == self.plan.start else self.afresh(plan=replace(self.plan, start=time))
+
     def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """`make(self, *arguments)`, computed once for the whole run: for what follows from model and sensors alone."""
         key = make, arguments
@@ -91,16 +101,14 @@ class Context:
             self._made[key] = make(self, *arguments)
         return cast(T, self._made[key])
 
-    def forget_forecasters(self) -> None:
-        """All that moves beliefs through time is made anew at its next use, from the functions as they are then."""
-        for key, made in list(self._made.items()):
-            if isinstance(made, Forecaster | Diffusion | SteppedDiffusion):
-                del self._made[key]
-
-    @property
-    def forecaster(self) -> Forecaster:
-        """What the filter made to move its beliefs through time."""
-        return next((made for made in self._made.values() if isinstance(made, Forecaster)), _OwnForecasts())
+    def placed(self, values: Tensor) -> Tensor:
+        """Values (len(ids), count, variables) as those of all runs, with the `parameters` in their places."""
+        if not self.parameters:
+            return values
+        values = values.repeat(self.copies, 1, 1)
+        for name, given in self.parameters.items():
+            values[..., self.model.variables[name].place] = given.unsqueeze(1)
+        return values
 
     @property
     def training(self) -> TrainingPath | None:

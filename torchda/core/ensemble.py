@@ -42,7 +42,7 @@ def rotated(anomalies: Tensor, rng: Generator) -> Tensor:
     # Coordinates in the subspace of centred ensembles, by the Householder reflection of (1, ..., 1).
     coordinates = anomalies[:, 1:] - anomalies[:, :1] / (1 + members**0.5)
     if variables < members - 1:
-        coordinates = torch.linalg.qr(coordinates, mode="r")[1]
+        coordinates = torch.linalg.qr(coordinates, mode="reduced" if coordinates.requires_grad else "r")[1]
     draws = normal((runs, members, coordinates.shape[1]), anomalies, rng)
     frame, triangle = torch.linalg.qr(draws - draws.mean(1, keepdim=True))
     return (frame * triangle.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)) @ coordinates
@@ -122,6 +122,15 @@ class Ensemble(Belief):
     def moved(self, values: Tensor, **changes: Any) -> Self:
         """The same ensemble with other members, and with new values for the named fields."""
         return replace(self, values=values, **changes)
+
+    def continuing(self, earlier: Belief) -> Self:
+        if self.inflation_share is not None or not isinstance(earlier, Ensemble) or earlier.inflation_share is None:
+            return self
+        return self.moved(self.values, inflation_share=earlier.inflation_share)
+
+    def holding_last(self, count: int, forecast: Self) -> Self:
+        # Inflation would otherwise grow their rounding errors, row after row.
+        return self.moved(torch.cat([self.values[..., :-count], forecast.values[..., -count:]], -1))
 
     def selected(self, members: Tensor) -> Self:
         """The members with the indices (runs, count), each with all that is its own but its weight."""

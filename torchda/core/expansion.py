@@ -48,7 +48,11 @@ class Expansion(Belief):
         return moments(self.samples(POINTS)[..., chosen])
 
     def samples(self, limit: int) -> Tensor:
-        coefficients = self.coefficients.detach()
+        return self.points(limit).detach()
+
+    def points(self, limit: int) -> Tensor:
+        """The `samples`, with gradients."""
+        coefficients = self.coefficients
         design = even_design(self.basis, limit, coefficients.shape[1] - self.basis.terms).like(coefficients)
         return self.model.scale.samples(torch.bmm(design.expand(len(coefficients), -1, -1), coefficients))
 
@@ -74,7 +78,7 @@ class LaggedExpansion(Expansion):
 class MemberExpansion(LaggedExpansion):
     """An ensemble in the same form, with a row for each member, so that one code updates both."""
 
-    def samples(self, limit: int) -> Tensor:
+    def points(self, limit: int) -> Tensor:
         return self.model.scale.samples(Members().values(self.coefficients)[:, :limit])
 
 

@@ -1,7 +1,7 @@
 """What a filter is: how it starts, forecasts and updates a belief, and what those steps return."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchda.core.belief import Belief
 from torchda.core.context import Context
+from torchda.errors import InputError
 from torchda.observations.measurement import Measurement, Noise
-from torchda.solve.integrator import Interval, Path
+from torchda.solve.integrator import Forecaster, Interval, Path
 
 
 class HasMoments(Protocol):
@@ -117,8 +118,8 @@ R = TypeVar("R", bound=HasMoments)
 class Filter(ABC, Generic[B, R]):
     """A frozen dataclass of settings. Whatever changes during a run lives in its belief, of type `B`.
 
-    For each row the time loop calls `forecast`, and if something was measured, `predict` and `update`. Every tensor has
-    a leading axis of independent runs. Smoothing and repeated passes are in `capabilities`.
+    For each row `step` calls `forecast`, and if something was measured, `predict` and `update`. Every tensor has
+    a leading axis of independent runs. Smoothing and repeated passes are capabilities, below.
     """
 
     @property
@@ -128,6 +129,11 @@ class Filter(ABC, Generic[B, R]):
         Only then can it learn a noise level. Other filters get a censored value as a Gaussian stand-in.
         """
         return False
+
+    @property
+    def repeatable(self) -> bool:
+        """Whether a row may be done again from an earlier belief."""
+        return True
 
     def check(self, context: Context) -> None:
         """Raises an `InputError` for a problem that this filter cannot solve, before any work is done."""
@@ -153,8 +159,53 @@ class Filter(ABC, Generic[B, R]):
         A missing or rejected value is zero there and in the prediction, so it needs no care.
         """
 
+    def assimilate(self, prediction: Prediction[B, R], measurement: Measurement, context: Context) -> Analysis[B]:
+        """The `update`, and whatever the filter's parts add to it."""
+        analysis = self.update(prediction.belief, prediction, measurement, context)
+        if not isinstance(analysis, Analysis):
+            name, found = type(self).__name__, type(analysis).__name__
+            raise InputError(f"{name}.update must return torchda.extend.Analysis(belief), not {found}.")
+        return analysis
+
+    def log_density(self, prediction: Prediction[B, R], measurement: Measurement, context: Context) -> Tensor:
+        """Of the measurement (runs,), for a likelihood. It is not asked if `update` reports `log_evidence`."""
+        raise InputError(f"{type(self).__name__} gives no likelihood. Use a Kalman, ensemble or particle filter.")
+
+    @abstractmethod
+    def forecaster(self, context: Context) -> Forecaster:
+        """What moves its beliefs through time, for a run's summary."""
+
 
 AnyFilter = Filter[Any, Any]  # The time loop takes a filter of any belief.
+
+
+@dataclass(frozen=True)
+class WithForecast(Filter[B, R]):
+    """A filter whose forecasts go through another function, to be timed, or differentiated by other means."""
+
+    filter: Filter[B, R]
+    forecasting: Callable[[B, Interval, Context], Forecast[B]]
+
+    @property
+    def uses_noise_law(self) -> bool:
+        return self.filter.uses_noise_law
+
+    def start(self, context: Context) -> B:
+        return self.filter.start(context)
+
+    def forecast(self, belief: B, interval: Interval, context: Context) -> Forecast[B]:
+        return self.forecasting(belief, interval, context)
+
+    def predict(self, forecast: B, measurement: Measurement, context: Context) -> Prediction[B, R]:
+        return self.filter.predict(forecast, measurement, context)
+
+    def update(
+        self, forecast: B, prediction: Prediction[B, R], measurement: Measurement, context: Context
+    ) -> Analysis[B]:
+        return self.filter.assimilate(prediction, measurement, context)
+
+    def forecaster(self, context: Context) -> Forecaster:
+        return self.filter.forecaster(context)
 
 
 class FixedLagSmoother(ABC, Generic[B]):

@@ -5,9 +5,17 @@
 Gram matrix. Where the predictions spread far wider than the noise, it takes their singular values instead.
 """
 
+import math
+
+import torch
 from torch import Tensor
 
-from torchda.algebra import eigen, identity_like, solve, svd, swamping
+from torchda.algebra import SymmetricRoot, eigen, identity_like, solve, svd, swamping
+from torchda.rare import happens
+
+ACCURACY = 0.7  # Of a series, as a power of the machine epsilon: 11 digits in float64.
+MOST_TERMS = 100  # Beyond these, eigenvalues cost less. They suffice for a spread of about twice the noise.
+LEAST_REACH = 1e-3
 
 
 def gain(anomalies: Tensor, predicted: Tensor) -> Tensor:
@@ -66,6 +74,8 @@ class Spectrum:
     def __init__(self, predicted: Tensor, innovation: Tensor, prior: float | None = None) -> None:
         members, columns = predicted.shape[-2:]
         self.prior = members - 1.0 if prior is None else prior
+        self._given = predicted, innovation
+        predicted, innovation = predicted.detach(), innovation.detach()
         if columns <= members:
             self.values, vectors = eigen(predicted.mT @ predicted)
             self.directions, self.innovation = predicted @ vectors, innovation @ vectors
@@ -97,4 +107,80 @@ class Spectrum:
         spread = anomalies - (self.directions * shrink) @ along
         if precision is not None:
             spread = spread * (self.prior / precision).sqrt()
-        return (self.innovation / posterior) @ along, spread
+        shift = (self.innovation / posterior) @ along
+        if not any(given.requires_grad for given in self._given):
+            return shift, spread
+        # The values are those above, and the gradients those of the same update without eigenvectors.
+        smooth_shift, smooth_spread = _by_symmetric_root(anomalies, *self._given, prior)
+        smooth_spread = smooth_spread * (self.prior / prior) ** 0.5
+        return smooth_shift + (shift - smooth_shift).detach(), smooth_spread + (spread - smooth_spread).detach()
+
+
+def _by_symmetric_root(
+    anomalies: Tensor, predicted: Tensor, innovation: Tensor, prior: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """`Spectrum.parts`, from the root R of the Gram matrix plus the `prior`."""
+    members, columns = predicted.shape[-2:]
+    gram = predicted.mT @ predicted if columns <= members else predicted @ predicted.mT
+    root = SymmetricRoot.apply(gram + prior * identity_like(gram))
+    if columns > members:
+        shrunk = solve(root, anomalies)
+        return innovation @ predicted.mT @ solve(root, shrunk), prior**0.5 * shrunk
+    along = solve(root, predicted.mT @ anomalies)
+    removed = solve(root + prior**0.5 * identity_like(root), along)
+    return innovation @ solve(root, along), anomalies - predicted @ removed
+
+
+def series_analysis(anomalies: Tensor, predicted: Tensor, innovation: Tensor) -> Tensor:
+    """`Spectrum.analysis` of a few variables, by matrix products alone. It is for many small analyses side by side.
+
+    With S the predictions over √(members − 1), a variable's anomalies x become (I + SSᵀ)^(−1/2) x, and its mean moves
+    by (Sd)ᵀ (I + SSᵀ)⁻¹ x. One Chebyshev recurrence gives both functions of the Gram matrix, on an interval up to its
+    Frobenius norm. Sensors so precise that the series would be long are left to the `Spectrum`.
+    """
+    members, columns = predicted.shape[-2:]
+    root, by_columns = predicted / (members - 1) ** 0.5, columns <= members
+    gram = root.mT @ root if by_columns else root @ root.mT
+    reach = torch.linalg.matrix_norm(gram.detach(), keepdim=True).clamp_min(LEAST_REACH)
+    if (terms := _terms_for(reach)) is None:
+        return Spectrum(predicted, innovation).analysis(anomalies)
+
+    nodes, transform = _chebyshev(terms, gram)
+    shifted = 1 + reach * nodes
+    shrinking = 1 / (shifted + shifted.sqrt()) if by_columns else shifted.rsqrt()
+    coefficients = torch.cat([shifted.reciprocal(), shrinking], -2) @ transform
+    vectors = anomalies.mT @ root if by_columns else anomalies.mT
+    polynomials = _chebyshev_products(vectors, gram * (2 / reach) - identity_like(gram), terms)
+    solved, shrunk = (coefficients @ polynomials.flatten(-2)).unflatten(-1, vectors.shape[-2:]).unbind(-3)
+
+    pull = innovation if by_columns else innovation @ root.mT
+    spread = anomalies - root @ shrunk.mT if by_columns else shrunk.mT
+    return spread + pull @ solved.mT / (members - 1) ** 0.5
+
+
+def _terms_for(reach: Tensor) -> int | None:
+    """How long the series must be on intervals from zero to `reach`, or None if that is too long.
+
+    The error falls by (√(1 + reach) − 1) / (√(1 + reach) + 1) with each term. A GPU is not asked, and gets them all.
+    """
+    digits = -ACCURACY * math.log(torch.finfo(reach.dtype).eps)
+    needed = digits / (2 * (1 + reach).rsqrt().atanh())
+    if happens(needed > MOST_TERMS):
+        return None
+    return 1 + math.ceil(needed.nan_to_num(1.0).max()) if reach.is_cpu else 1 + MOST_TERMS
+
+
+def _chebyshev(terms: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes (terms,) between 0 and 1, and the matrix that takes a function's values there to its coefficients."""
+    degrees = torch.arange(terms, dtype=like.dtype, device=like.device)
+    angles = (degrees + 0.5) * (math.pi / terms)
+    return (1 + angles.cos()) / 2, (angles.unsqueeze(1) * degrees).cos() * (2 - (degrees == 0).to(like)) / terms
+
+
+def _chebyshev_products(vectors: Tensor, matrix: Tensor, terms: int) -> Tensor:
+    """Each Chebyshev polynomial of a symmetric matrix, applied to (..., count, n): (..., terms, count, n)."""
+    first, matrix = vectors.flatten(0, -3), matrix.flatten(0, -3)
+    products = [first, torch.bmm(first, matrix)]
+    while len(products) < terms:
+        products.append(torch.baddbmm(products[-2], products[-1], matrix, beta=-1, alpha=2))
+    return torch.stack(products, 1).unflatten(0, vectors.shape[:-2])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchda.algebra import ceiling_of
 from torchda.core.ensemble import Ensemble
+from torchda.rare import happens
 
 E = TypeVar("E", bound=Ensemble)
 
@@ -17,12 +18,12 @@ OUTLIER = 1e6  # How many times the bulk's magnitude a member must reach to coun
 
 def blown_up(values: Tensor, before: Tensor | None = None) -> Tensor | None:
     """Which members (runs, members) are not finite, or have run away from the rest since `before`. None if none."""
-    magnitude = values.abs()
+    magnitude = values.detach().abs()
     ceiling = ceiling_of(values.dtype)
     if before is None:
-        return None if magnitude.amax() <= ceiling else ~(magnitude <= ceiling).all(-1)
-    earlier = before.abs().amax(1, keepdim=True)
-    if (magnitude.amax(1, keepdim=True) <= (SUSPECT_GROWTH * earlier).clamp_max_(ceiling)).all():
+        return ~(magnitude <= ceiling).all(-1) if happens(~(magnitude.amax() <= ceiling)) else None
+    earlier = before.detach().abs().amax(1, keepdim=True)
+    if not happens(~(magnitude.amax(1, keepdim=True) <= (SUSPECT_GROWTH * earlier).clamp_max_(ceiling))):
         return None
     ordered = magnitude.nan_to_num(0.0, 0.0).sort(1).values
     bulk = torch.maximum(ordered[:, int(0.9 * (values.shape[1] - 1))].unsqueeze(1), earlier)

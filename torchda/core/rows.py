@@ -1,77 +1,127 @@
-"""One row of a table, and the interval and the measurement that it stands for."""
+"""The rows that a filter goes through: many as arrays on the host, or one as a step takes it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchda.core.context import Context
 from torchda.devices import sent
 from torchda.errors import InputError
 from torchda.models.counters import ON_A_STEP
-from torchda.observations.clock import Clock, same_instant
+from torchda.observations.clock import Clock
 from torchda.observations.inputs import Input
 from torchda.observations.measurement import Measurement
 from torchda.observations.realisations import Realisations
 from torchda.solve.integrator import Interval
 
 
-@dataclass(frozen=True)
-class Row:
-    """What is known at one time. NaN marks what was not measured."""
+class Row(NamedTuple):
+    interval: Interval  # That leads to it.
+    measurement: Measurement | None
 
-    time: float
-    values: Tensor | None = None  # (runs or 1, columns)
-    std: Tensor | None = None  # (columns,)
-    inputs: Sequence[float] | None = None
-    realisations: Realisations | None = None
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Consecutive rows. The measurements may end before the times do, and NaN marks what was not measured."""
+
+    times: np.ndarray  # (1 + rows,): the first is where the beliefs stand.
+    levels: np.ndarray  # (1 + rows, inputs): the known inputs at each of those times.
+    slopes: np.ndarray  # (rows, inputs): their rates of change on the way to each row.
+    measured: np.ndarray  # (rows,): whether there is an update.
+    values: Tensor  # (runs or 1, measured rows, columns)
+    std: Tensor | None = None  # (measured rows, columns)
     censored: Tensor | None = None  # As `values`: −1 where all that is known is "below the value", +1 for "above".
-    tracks: Mapping[str, Tensor] = field(default_factory=dict)  # Each moving sensor's positions (count, dimensions).
+    realisations: Realisations | None = None
+    tracks: Mapping[str, Tensor] = field(default_factory=dict)  # By moving sensor: (measured rows, count, dimensions).
 
+    def __len__(self) -> int:
+        return len(self.measured)
 
-def interval_to(
-    row: Row, now: float, levels: Sequence[float], inputs: Mapping[str, Input], clock: Clock, start: float
-) -> tuple[Interval, list[float]]:
-    """The stretch from `now`, when the inputs have these `levels`, up to the row; and their levels from then on."""
-    end = now if same_instant(row.time, now, start) else row.time
-    if end < now:
-        then, current = clock.labels_apart(end, now)
-        raise InputError(f"Time {then} lies before {current}, where the estimate stands. Times must not decrease.")
-    following, slopes, span = list(levels), [], end - now
-    for index, (column, given) in enumerate(inputs.items()):
-        if span and math.isnan(levels[index]):
-            raise InputError(
-                f"Input '{column}' has no value at {clock.label(now)}. Give one in a row at that time, or as the "
-                "input's `initial`."
+    @classmethod
+    def joined(cls, groups: Sequence["Rows"]) -> "Rows":
+        """Those of groups that differ only in their values, as further runs."""
+        if len(groups) == 1:
+            return groups[0]
+        censored = None
+        if any(own.censored is not None for own in groups):
+            censored = torch.cat(
+                [torch.zeros_like(own.values) if own.censored is None else own.censored for own in groups]
             )
-        value = math.nan if row.inputs is None else float(row.inputs[index])
-        if given.adds_to is not None:  # A dose's level is the amount that waits for time to move on.
-            following[index] = (0.0 if span else levels[index]) + (0.0 if math.isnan(value) else value)
-        elif not math.isnan(value):
-            following[index] = value
-        slopes.append((following[index] - levels[index]) / span if span and given.interpolation == "linear" else 0.0)
-    return Interval(now, end, tuple(levels), tuple(slopes)), following
+        measured = np.any([own.measured for own in groups], 0)
+        return replace(
+            groups[0], measured=measured, values=torch.cat([own.values for own in groups]), censored=censored
+        )
+
+    def up_to(self, count: int) -> "Rows":
+        """The first rows."""
+        return replace(self, times=self.times[: 1 + count], measured=self.measured[:count])
+
+    def row(self, index: int, context: Context) -> Row:
+        return Row(self.interval(index), self.measurement(index, context) if self.measured[index] else None)
+
+    def interval(self, index: int) -> Interval:
+        start, end = self.times[index : index + 2].tolist()
+        return Interval(start, end, tuple(self.levels[index].tolist()), tuple(self.slopes[index].tolist()))
+
+    def each_interval(self) -> Iterator[Interval]:
+        return map(self.interval, range(len(self)))
+
+    def tracks_at(self, index: int) -> dict[str, Tensor]:
+        return {name: track[index] for name, track in self.tracks.items()}
+
+    def measurement(self, index: int, context: Context) -> Measurement:
+        """A row's values on the run's device and the noise's scale, for each run."""
+        sensors, like, time = context.sensors, context.empty(), float(self.times[1 + index])
+        realisations = None if self.realisations is None else self.realisations.row(index)
+        given = self.values[:, index, None] if realisations is None else realisations.values
+        missing = given.isnan()
+        if stencils := sensors.stencils(self.tracks_at(index), f"the row at time {time:.10g}"):
+            missing = missing | sensors.far(stencils)
+        complete = not missing.any()
+        values = sensors.to_noise_scale(given)
+        values, used = sent(values if complete else values.masked_fill(missing, 0.0), like), sent(~missing, like)
+        std = None if self.std is None else sent(self.std[index], like)
+        censored = None
+        if self.censored is not None and self.censored[:, index].any():
+            censored = sent(self.censored[:, index, None].to(like.dtype), like)
+        inputs = self.levels[1 + index].tolist()
+        measurement = Measurement(sensors, time, inputs, values, used, complete, std, realisations, censored, stencils)
+        return measurement.for_runs(context.runs)
 
 
-def measurement_of(row: Row, inputs: Sequence[float], context: Context) -> Measurement:
-    """The row's values on the run's device and the noise's scale, for each run."""
-    assert row.values is not None
-    given = row.values.unsqueeze(1) if row.realisations is None else row.realisations.values
-    missing, like, time = given.isnan(), context.empty(), context.interval.end
-    if stencils := context.sensors.stencils(row.tracks, f"the row at time {time:.10g}"):
-        missing = missing | context.sensors.far(stencils)
-    complete = not missing.any()
-    values = context.sensors.to_noise_scale(given)
-    values, used = sent(values if complete else values.masked_fill(missing, 0.0), like), sent(~missing, like)
-    if values.shape[0] != context.runs:
-        values, used = values.expand(context.runs, -1, -1), used.expand(context.runs, -1, -1)
-    std = None if row.std is None else sent(row.std, like)
-    censored = None
-    if row.censored is not None and row.censored.any():
-        censored = sent(row.censored.unsqueeze(1).to(like.dtype), like)
-    return Measurement(context.sensors, time, inputs, values, used, complete, std, row.realisations, censored, stencils)
+def driven(
+    times: np.ndarray, first: Sequence[float], cells: np.ndarray, inputs: Mapping[str, Input], clock: Clock
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `levels` and `slopes` of `Rows` with these times.
+
+    Args:
+        first: The inputs' levels at the first time.
+        cells: What the rows say of them (rows, inputs), with NaN for nothing.
+    """
+    spans = np.diff(times)
+    levels, slopes = np.empty((len(times), len(inputs))), np.zeros((len(spans), len(inputs)))
+    for index, (column, given) in enumerate(inputs.items()):
+        levels[0, index] = level = first[index]
+        for row, (span, cell) in enumerate(zip(spans.tolist(), cells[:, index].tolist(), strict=True)):
+            if span and math.isnan(level):
+                raise InputError(
+                    f"Input '{column}' has no value at {clock.label(times[row])}. Give one in a row at that time, or "
+                    "as the input's `initial`."
+                )
+            before = level
+            if given.adds_to is not None:  # A dose's level is the amount that waits for time to move on.
+                level = (0.0 if span else before) + (0.0 if math.isnan(cell) else cell)
+            elif not math.isnan(cell):
+                level = cell
+            levels[1 + row, index] = level
+            if span and given.interpolation == "linear":
+                slopes[row, index] = (level - before) / span
+    return levels, slopes
 
 
 def on_steps(times: np.ndarray, time_step: float | None, clock: Clock, start: float) -> np.ndarray:

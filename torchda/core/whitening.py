@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchda.algebra import above_rounding
+from torchda.algebra import above_rounding, square_root
 from torchda.core.ensemble import Ensemble
 from torchda.observations.measurement import Measurement, Noise
 
@@ -58,8 +58,8 @@ class Whitened:
     def of(cls, predicted: Ensemble, measurement: Measurement, noise: Noise, *, coarse: bool = False) -> "Whitened":
         """From the members' readings (runs, members, columns), as a `Prediction` holds them."""
         mean, spread = (moment.unsqueeze(1) for moment in predicted.moments)
-        floor = _least_noise(spread, noise, coarse)
-        scale = torch.where(above_rounding(spread, mean), noise.variance.sqrt().maximum(floor).reciprocal_(), 0.0)
+        varies, level = above_rounding(spread, mean), square_root(noise.variance)
+        scale = varies / level.maximum(_least_noise(spread.detach(), noise, coarse)).where(varies, 1.0)
         return cls(measurement, noise, mean, scale, predicted.values - mean)
 
     @classmethod

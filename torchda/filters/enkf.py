@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble, per_member, rotated
 from torchda.core.filter import Analysis, FixedLagSmoother, Forecast, where_measured
-from torchda.core.gain import Spectrum, increments
+from torchda.core.gain import Spectrum, increments, series_analysis
 from torchda.core.whitening import Whitened
 from torchda.errors import require_integer, require_number
 from torchda.filters.ensemble import EnsemblePrediction, LinearFilter, ShiftingFilter
@@ -67,7 +67,7 @@ def local_analysis(anomalies: Tensor, predicted: Tensor, innovation: Tensor, nea
     predicted, innovation = predicted.mT.contiguous(), innovation.mT
 
     def analyse(columns: Tensor, root: Tensor, own: Tensor) -> Tensor:
-        return Spectrum((predicted[:, columns] * root).mT, (innovation[:, columns] * root).mT).analysis(own)
+        return series_analysis(own, (predicted[:, columns] * root).mT, (innovation[:, columns] * root).mT)
 
     return near.by_site(anomalies, analyse)
 
@@ -93,9 +93,12 @@ class LETKF(LinearFilter):
         return super().start(context)
 
     def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
-        if near := nearby(whitened.measurement, self.radius, context):
-            return local_analysis(anomalies, whitened.anomalies, whitened.innovation, near)
-        return Spectrum(whitened.anomalies, whitened.innovation).analysis(anomalies)
+        free, held = anomalies.tensor_split([context.model.free], -1)
+        near = nearby(whitened.measurement, self.radius, context, range(free.shape[-1]) if held.numel() else None)
+        if near is None:
+            return series_analysis(anomalies, whitened.anomalies, whitened.innovation)
+        analysis = local_analysis(free, whitened.anomalies, whitened.innovation, near)
+        return torch.cat([analysis, held], -1) if held.numel() else analysis
 
 
 LARGEST_INFLATION = 30.0
@@ -200,7 +203,8 @@ class EnKS(LaggedSmoother[LaggedEnsemble]):
         mean = values.mean(1, keepdim=True)
         anomalies = rotated(values - mean, context.rng) if self.rotate else values - mean
         # Inflation makes up for errors of the forecast to come, so the past gets none.
-        anomalies[..., -context.model.size :] *= self.fixed_inflation
+        earlier, present = anomalies.tensor_split([-context.model.size], -1)
+        anomalies = torch.cat([earlier, self.fixed_inflation * present], -1)
         rows = map(context.model.scale.members, (mean + anomalies).reshape(window.shape).unbind(2))
         *past, present = (where_measured(measurement, *pair) for pair in zip(rows, window.unbind(2), strict=True))
         return Analysis(forecast.moved(present.contiguous(), past=torch.stack(past, 2)))

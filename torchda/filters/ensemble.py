@@ -1,28 +1,33 @@
 """What all ensemble filters share: their first members, their forecast, and what is done when members fail."""
 
+import copy
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from inspect import get_annotations
-from typing import Any, ClassVar, Literal, cast
+from typing import Literal, Self, cast
 
 import torch
 from torch import Generator, Tensor
 from typing_extensions import TypeVar
 
 from torchda.core.context import Context
+from torchda.core.density import gaussian_log_density
 from torchda.core.ensemble import Ensemble, rotated, take
 from torchda.core.filter import Analysis, Filter, FixedLagSmoother, Forecast, Prediction, Report, where_measured
 from torchda.core.repair import blown_up, donors, replaced, surviving_weights
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_flag, require_integer, require_number
-from torchda.filters.inflation import ADAPTIVE, carrying, require_inflation, resuming, widening
+from torchda.filters.inflation import ADAPTIVE, Widening, require_inflation
+from torchda.filters.localisation import earlier_columns
 from torchda.limits import require_memory
 from torchda.models.climate import Climate
 from torchda.models.model import Model
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, fork, generator
-from torchda.solve.integrator import Interval, Plan
+from torchda.solve.integrator import Forecaster, Interval, Plan
 from torchda.solve.portion import drawn_singly, member_streams
 from torchda.solve.propagator import Propagator
 
@@ -35,8 +40,8 @@ def prior_members(members: int, context: Context, own: range | None = None) -> T
     streams = (generator(seed, Stream.PRIOR, run, group=group) for run in context.ids)
     values = torch.stack([_draws(model, members, range(members) if own is None else own, rng) for rng in streams])
     offsets = model.offsets(seed, context.ids)
-    values = model.bounds.reflect(values + offsets)
-    values = model.started(values) if offsets.any() else values
+    values = context.placed(model.bounds.reflect(values + offsets))
+    values = model.started(values) if offsets.any() or context.parameters else values
     if context.handover is not None:
         values = context.handover.members(values)
     return values.to(context.device, context.dtype)
@@ -85,6 +90,14 @@ def forecast_failures(bad: Tensor, members: Tensor | None, plan: Plan) -> Report
 def sensor_failures(bad: Tensor, members: Tensor | None, names: Sequence[str]) -> Report:
     """The same for members whose readings or noise levels are not finite."""
     return _report(bad, members, names, "make the sensors' functions give finite values there")
+
+
+def _survival(before: Ensemble, bad: Tensor) -> Report:
+    """For a likelihood, in which a member that failed explains nothing."""
+    sound = (~bad).to(before.values)
+    share = sound.mean(1) if before.weights is None else (sound * before.weights).sum(1)
+    density = share.log().masked_fill(bad.all(1), math.nan)
+    return Report(diagnostics={"log_evidence": density, "replaced_members": bad.sum(1)})
 
 
 def _remedy(model: Model) -> str:
@@ -154,6 +167,14 @@ class EnsembleFilter(Filter[E, Ensemble]):
         """What moves the members through time. It is made once for the run."""
         return context.once(_propagator, self.members)
 
+    def forecaster(self, context: Context) -> Forecaster:
+        return self.propagator(context)
+
+    @property
+    def reach(self) -> float | None:
+        """The `radius` of a filter that is localised."""
+        return getattr(self, "radius", None)
+
     def start(self, context: Context) -> E:
         self.propagator(context)  # A model that cannot be integrated is refused now.
         return cast(E, Ensemble(prior_members(self.members, context)))
@@ -166,13 +187,31 @@ class EnsembleFilter(Filter[E, Ensemble]):
         bad = blown_up(values, belief.values)
         if bad is None:
             return Forecast(belief.moved(values), path)
-        if propagate.simulation is None:  # The path's statistics were gathered with the bad members in them.
-            _, path = propagate(take(belief.values, donors(bad)), interval, same_noise, surviving_weights(belief, bad))
-        report = forecast_failures(bad, belief.values, context.plan)
+        # The path's statistics were gathered with the bad members in them, and their NaN would reach every gradient.
+        if propagate.simulation is None and (context.reports or values.requires_grad):
+            sound = take(belief.values, donors(bad))
+            again, path = propagate(sound, interval, same_noise, surviving_weights(belief, bad))
+            values = again if values.requires_grad else values
+        report = forecast_failures(bad, belief.values, context.plan) if context.reports else _survival(belief, bad)
         return Forecast(replaced(belief.moved(values), bad), path).including(report)
 
     def predict(self, forecast: E, measurement: Measurement, context: Context) -> Prediction[E, Ensemble]:
         return predicted(forecast, measurement, context)
+
+    def log_density(self, prediction: Prediction[E, Ensemble], measurement: Measurement, context: Context) -> Tensor:
+        """That of a normal law with the mean and covariance of the members' readings, and the noise on top."""
+        readings, members = prediction.readings, prediction.readings.values.shape[1]
+        mean = readings.moments[0].unsqueeze(1)
+        shares = 1.0 if readings.weights is None else members * readings.weights.unsqueeze(2)
+        root = (readings.values - mean) * (shares / (members - 1)) ** 0.5
+        whitened = Whitened.of_coefficients(torch.cat([mean, root], 1), measurement, prediction.noise)
+        earlier = None if self.reach is None else earlier_columns(measurement, self.reach, context)
+        density = gaussian_log_density(whitened, torch.cat([-whitened.innovation, whitened.anomalies], 1), earlier)
+        if all(law.counts for _, law in measurement.sensors.laws):
+            density = density.clamp_max(0.0)  # A narrow normal law would make a count of zero more than certain.
+        # An update passes over a prediction that has no spread, but a value that contradicts it is impossible.
+        contradicted = measurement.used & (whitened.scale == 0) & ~mean.isclose(measurement.values)
+        return density.masked_fill(contradicted.any(2).squeeze(1), -math.inf)
 
 
 def predicted(forecast: E, measurement: Measurement, context: Context) -> Prediction[E, Ensemble]:
@@ -180,7 +219,8 @@ def predicted(forecast: E, measurement: Measurement, context: Context) -> Predic
     values, arguments, reports = measurement.predict(forecast.values), measurement.noise_arguments(forecast.values), []
     computed = values if arguments is None else torch.cat([values, arguments], -1)
     if measurement.sensors.may_fail and (bad := blown_up(computed)) is not None:
-        reports.append(sensor_failures(bad, forecast.values, context.model.names))
+        names = context.model.names
+        reports.append(sensor_failures(bad, forecast.values, names) if context.reports else _survival(forecast, bad))
         forecast, values = replaced(forecast, bad), take(values, donors(bad))
         arguments = None if arguments is None else take(arguments, donors(bad))
     readings = forecast if values is forecast.values else Ensemble(values, forecast.weights)
@@ -204,38 +244,45 @@ class ShiftingFilter(EnsembleFilter[E]):
     relaxation: float = 0.0
     rotate: bool = False
 
-    widens_itself: ClassVar[bool] = False  # It calls `widened`, since the members to widen are not the analysis.
-    own_relaxation: ClassVar[bool] = False  # A subclass has declared a setting of that name, and applies it itself.
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        cls.own_relaxation = cls.own_relaxation or "relaxation" in get_annotations(cls)
-        for name, wrap in {"start": resuming, "forecast": carrying, "predict": carrying, "update": widening}.items():
-            owner = next(base for base in cls.__mro__ if name in vars(base))
-            # The others are wrapped already, or hand the share on as they are.
-            if owner is cls or not (issubclass(owner, ShiftingFilter) or issubclass(ShiftingFilter, owner)):
-                setattr(cls, name, wrap(getattr(cls, name)))
-
     def __post_init__(self) -> None:
         super().__post_init__()
         require_inflation(self.inflation)
-        if not self.own_relaxation:
+        if not self._own_relaxation:
             require_number("filter.relaxation", self.relaxation, 0, 1)
         require_flag("filter.rotate", self.rotate)
 
-    @resuming
-    def start(self, context: Context) -> E:
-        return super().start(context)
-
-    @property
-    def widens(self) -> bool:
-        """Whether its inflation depends on what the update did, so that `widened` applies it, and not `inflated`."""
-        return self.inflation == ADAPTIVE or (not self.own_relaxation and self.relaxation > 0)
+    @cached_property
+    def widening(self) -> Widening | None:
+        """The part that applies an inflation which depends on what the update did. `inflated` applies any other."""
+        relaxation = 0.0 if self._own_relaxation else self.relaxation
+        if self.inflation != ADAPTIVE and not relaxation:
+            return None
+        return Widening(self.inflation, relaxation, self.reach)
 
     @property
     def fixed_inflation(self) -> float:
-        """The factor that `inflated` applies: one, if the filter `widens`."""
-        return 1.0 if self.widens else float(self.inflation)
+        """The factor that `inflated` applies."""
+        return 1.0 if self.widening else float(self.inflation)
+
+    @property
+    def _own_relaxation(self) -> bool:
+        """Whether a subclass has declared a setting of that name, which it applies itself."""
+        return any("relaxation" in get_annotations(kind) for kind in type(self).__mro__ if kind is not ShiftingFilter)
+
+    @cached_property
+    def _uninflated(self) -> Self:
+        plain = copy.copy(self)  # Not `replace`, since a subclass may refuse these settings.
+        vars(plain).update(inflation=1.0, widening=None)
+        return plain
+
+    def assimilate(
+        self, prediction: Prediction[E, Ensemble], measurement: Measurement, context: Context
+    ) -> Analysis[E]:
+        if self.widening is None:
+            return super().assimilate(prediction, measurement, context)
+        analysis = self._uninflated.assimilate(prediction, measurement, context)
+        sums = self.widening.evidence(prediction, measurement, context)
+        return self.widening.analysis(prediction.belief, analysis, sums, measurement, context.model.scale)
 
     def centred(self, forecast: Ensemble, context: Context) -> tuple[Tensor, Tensor]:
         """The mean (runs, 1, variables) and the anomalies (runs, members, variables), on the update scale."""
@@ -247,8 +294,11 @@ class ShiftingFilter(EnsembleFilter[E]):
         """Inflates by a fixed factor, and rotates (runs, members, variables)."""
         if (inflation := self.fixed_inflation) == 1 and not self.rotate:
             return values
-        mean = values.mean(1, keepdim=True)
-        return mean.add(rotated(values - mean, context.rng) if self.rotate else values - mean, alpha=inflation)
+        mean, free = values.mean(1, keepdim=True), context.model.free
+        anomalies = values - mean
+        if self.rotate:
+            anomalies = torch.cat([rotated(anomalies[..., :free], context.rng), anomalies[..., free:]], -1)
+        return mean.add(anomalies, alpha=inflation)
 
     def shifted(self, forecast: E, analysis: Tensor, measurement: Measurement, context: Context) -> E:
         """The ensemble of analysed members (runs, members, variables): inflated, off the update scale, in bounds."""

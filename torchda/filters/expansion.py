@@ -1,7 +1,7 @@
 """What the filters share that hold coefficients: chaos, Gaussian and Taylor ones."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
@@ -10,6 +10,7 @@ from torch.special import ndtri
 
 from torchda.algebra import coefficient_moments
 from torchda.core.context import Context
+from torchda.core.density import gaussian_log_density
 from torchda.core.expansion import Expansion
 from torchda.core.filter import Filter, Prediction, where_measured
 from torchda.core.germs import Germs
@@ -17,9 +18,10 @@ from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_number
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import Basis
+from torchda.rare import happens
 from torchda.solve.diffusion import Diffusion
 from torchda.solve.flows import Flow
-from torchda.solve.integrator import Interval, Path
+from torchda.solve.integrator import Forecaster, Interval, Path
 from torchda.solve.stepped_diffusion import SteppedDiffusion
 
 NOISE_POINTS = 64  # Quantiles of a prediction, over which a noise that depends on it is averaged.
@@ -33,7 +35,7 @@ class Readings:
 
     @property
     def moments(self) -> tuple[Tensor, Tensor]:
-        return coefficient_moments(self.coefficients.detach())
+        return coefficient_moments(self.coefficients)
 
 
 X = TypeVar("X", bound=Expansion)
@@ -60,6 +62,9 @@ class ExpansionFilter(Filter[X, Readings]):
     def flow(self, context: Context) -> Flow:
         return context.once(self.make_flow)
 
+    def forecaster(self, context: Context) -> Forecaster:
+        return self.flow(context)
+
     def diffusion(self, context: Context) -> Diffusion | SteppedDiffusion:
         return context.once(self._make_diffusion)
 
@@ -78,7 +83,9 @@ class ExpansionFilter(Filter[X, Readings]):
         if context.model.noisy:
             self.diffusion(context)
         shared = germs.expansion(basis).expand(context.runs, -1, -1)
-        mean = shared[:, :1] + context.model.offsets(context.seed, context.ids)
+        mean = shared[: len(context.ids), :1] + context.model.offsets(context.seed, context.ids)
+        if context.parameters:
+            mean = _with_parameters(mean, context)
         prior, handover = torch.cat([mean, shared[:, 1:]], 1), context.handover
         prior = germs.started(prior, basis) if handover is None else handover.coefficients(prior, basis, germs)
         return prior.to(context.empty())
@@ -98,13 +105,13 @@ class ExpansionFilter(Filter[X, Readings]):
         readings = Readings(self.readings(forecast, measurement, context))
         points, spread = (moment.unsqueeze(1) for moment in readings.moments)
         varies = bool(measurement.sensors.arguments.functions)
-        arguments = measurement.noise_arguments(forecast.samples(NOISE_POINTS)) if varies else None
+        arguments = measurement.noise_arguments(forecast.points(NOISE_POINTS)) if varies else None
         if varies or not all(law.gaussian for _, law in measurement.sensors.laws):
             count = NOISE_POINTS if arguments is None else arguments.shape[1]
             levels = (torch.arange(count, dtype=points.dtype, device=points.device) + 0.5) / count
             points = points + spread * ndtri(levels).unsqueeze(-1)
         sound = readings.coefficients.detach().sum((1, 2), keepdim=True).isfinite()
-        if not sound.all():
+        if happens(~sound):
             forecast = forecast.moved(forecast.coefficients.where(sound, torch.nan))
         return Prediction(forecast, readings, measurement.noise(points, context.rng, None, arguments))
 
@@ -113,7 +120,20 @@ class ExpansionFilter(Filter[X, Readings]):
         whitened = Whitened.of_coefficients(prediction.readings.coefficients, measurement, prediction.noise)
         return whitened, torch.cat([-whitened.innovation, whitened.anomalies], 1)
 
+    def log_density(self, prediction: ExpansionPrediction, measurement: Measurement, context: Context) -> Tensor:
+        return gaussian_log_density(*self.whitened(prediction, measurement))
+
     def inflated(self, analysis: Tensor, measurement: Measurement, context: Context) -> Tensor:
         """Analysed coefficients, inflated in the runs that measured something, and brought within the bounds."""
         mean, rest = analysis[:, :1], analysis[:, 1:]
         return context.model.scale.coefficients(mean, where_measured(measurement, rest * self.inflation, rest))
+
+
+def _with_parameters(mean: Tensor, context: Context) -> Tensor:
+    """`context.placed`, on the update scale."""
+    logarithmic, variables = set(context.model.logarithmic), context.model.variables
+    scaled = {
+        name: given.log() if variables[name].place.start in logarithmic else given
+        for name, given in context.parameters.items()
+    }
+    return replace(context, parameters=scaled).placed(mean)

@@ -4,14 +4,11 @@ Each function works entry by entry, on statistics (runs, columns) or (runs, vari
 Only the `evidence` is summed in between: over all columns, or over each variable's neighbourhood.
 
 Both compare the members before and after the update, and the first has a state. A filter's own methods need know of
-neither, and may build their beliefs afresh: `ShiftingFilter` wraps those of each subclass with what is here.
+neither, and may build their beliefs afresh: a `Widening` is a part that the filter applies after its update.
 """
 
-import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import wraps
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,6 +23,9 @@ from torchda.models.scale import UpdateScale
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import BATCH_VALUES, Neighbourhoods
 
+E = TypeVar("E", bound=Ensemble)
+ADAPTIVE = "adaptive"
+DIAGNOSTIC = "adaptive_inflation"
 LARGEST_SQUARE = 16.0  # Of a standardised innovation, so that an outlier counts as four standard deviations.
 DOUBT = 0.1  # Before a row is seen: the variance of the logarithm of the factor that its forecast variance lacks.
 LEARNING_RATE = 0.02  # How far one standard error of evidence moves the share.
@@ -85,7 +85,7 @@ def adaptive_factor(prior: Tensor, posterior: Tensor, share: Tensor, sums: Tenso
     The logarithm of the variance gains three terms: for the sampling error of so few members, for the lasting mismatch
     that the `share` has learnt, and for this row's own, as one step of Fisher scoring finds it.
     """
-    ratio = torch.where(posterior > 0, prior / posterior, 1.0).clamp_min(1)
+    ratio = _ratio(prior, posterior).clamp_min(1)
     removed = 1 - ratio.square().reciprocal()
     slope, information = sums
     sampling = (removed / 2).clamp_max(1 / members)
@@ -95,15 +95,13 @@ def adaptive_factor(prior: Tensor, posterior: Tensor, share: Tensor, sums: Tenso
 
 def relaxing_factor(prior: Tensor, posterior: Tensor, relaxation: float) -> Tensor:
     """Takes each spread this part of the way back to what it was before the update (Whitaker and Hamill, 2012)."""
-    return torch.where(posterior > 0, 1 + relaxation * (prior / posterior - 1), 1.0)
+    return 1 + relaxation * (_ratio(prior, posterior) - 1)
 
 
-if TYPE_CHECKING:
-    from torchda.filters.ensemble import ShiftingFilter
-
-ADAPTIVE = "adaptive"
-DIAGNOSTIC = "adaptive_inflation"
-Method = Callable[..., Any]
+def _ratio(prior: Tensor, posterior: Tensor) -> Tensor:
+    """Of two spreads, and one for a variable that has none left."""
+    varies = posterior > 0
+    return prior.where(varies, 1.0) / posterior.where(varies, 1.0)
 
 
 def require_inflation(inflation: object) -> None:
@@ -113,21 +111,6 @@ def require_inflation(inflation: object) -> None:
         raise InputError(f"filter.inflation must be a finite number above 0 or '{ADAPTIVE}', not {inflation!r}.")
 
 
-def row_evidence(
-    filter: "ShiftingFilter[Any]",
-    prediction: Prediction[Any, Ensemble],
-    measurement: Measurement,
-    context: Context,
-    variables: range | None = None,
-) -> Tensor | None:
-    """The `summed` evidence of a row, for all or some variables, if the filter's inflation is adaptive."""
-    if filter.inflation != ADAPTIVE:
-        return None
-    (mean, spread), noise, radius = prediction.readings.moments, prediction.noise, getattr(filter, "radius", None)
-    by_column = evidence(measurement.innovation(mean, spread, noise), spread, noise.variance[:, 0])
-    return summed(by_column, None if radius is None else nearby(measurement, radius, context, variables))
-
-
 @dataclass(frozen=True)
 class Widened:
     members: Tensor  # (runs, members, variables), on the update scale
@@ -135,110 +118,64 @@ class Widened:
     diagnostics: dict[str, Tensor]
 
 
-def widened(
-    filter: "ShiftingFilter[Any]", before: Tensor, after: Tensor, share: Tensor | None, sums: Tensor | None
-) -> Widened:
-    """Relaxes and then inflates the members `after` an update. Both sets are on the update scale.
+@dataclass(frozen=True)
+class Widening:
+    """Relaxes and then inflates members, by what an update did to them. With a `radius`, evidence is local."""
 
-    Args:
-        sums: The row's `summed` evidence, for adaptive inflation.
-    """
-    if not filter.widens:
-        return Widened(after, None, {})
-    centre, mean = before.mean(1, keepdim=True), after.mean(1, keepdim=True)
-    anomalies = after - mean
-    prior, posterior = spread_of(centre, before - centre)[:, 0], spread_of(mean, anomalies)[:, 0]
-    relaxing = relaxing_factor(prior, posterior, 0.0 if filter.own_relaxation else filter.relaxation)
-    if not isinstance(inflation := filter.inflation, str):
-        return Widened(torch.addcmul(mean, anomalies, (inflation * relaxing).unsqueeze(1)), None, {})
-    assert sums is not None
-    members, variables = after.shape[1:]
-    share = learnt(share, sums)
-    factor = adaptive_factor(prior, posterior * relaxing, share, sums, members)
-    wider = anomalies * (relaxing * factor).unsqueeze(1)
-    if members > variables:
-        wider = _conserving(wider, anomalies, posterior.unsqueeze(1))
-    return Widened(wider.add_(mean), share, {DIAGNOSTIC: factor.mean(1)})
+    inflation: float | str
+    relaxation: float
+    radius: float | None
 
+    def evidence(
+        self,
+        prediction: Prediction[Any, Ensemble],
+        measurement: Measurement,
+        context: Context,
+        part: range | None = None,
+    ) -> Tensor | None:
+        """The `summed` evidence of a row, for all variables or a `part` of them, if the inflation is adaptive."""
+        if self.inflation != ADAPTIVE:
+            return None
+        (mean, spread), noise = prediction.readings.moments, prediction.noise
+        by_column = evidence(measurement.innovation(mean, spread, noise), spread, noise.variance[:, 0])
+        return summed(by_column, None if self.radius is None else nearby(measurement, self.radius, context, part))
 
-def widened_analysis(
-    filter: "ShiftingFilter[Any]",
-    forecast: Ensemble,
-    analysis: Analysis[Ensemble],
-    sums: Tensor | None,
-    measurement: Measurement,
-    scale: UpdateScale,
-) -> Analysis[Ensemble]:
-    """`widened`, in the model's own values. A run in which nothing was measured stays as it is."""
-    analysed = analysis.belief.values
-    wide = widened(filter, scale.apply(forecast.values), scale.apply(analysed), forecast.inflation_share, sums)
-    values = where_measured(measurement, scale.samples(wide.members), analysed)
-    belief = analysis.belief.moved(values, inflation_share=wide.share)
-    return replace(analysis, belief=belief, diagnostics={**analysis.diagnostics, **wide.diagnostics})
+    def __call__(self, before: Tensor, after: Tensor, share: Tensor | None, sums: Tensor | None) -> Widened:
+        """From the members on the update scale, the share that was learnt so far, and the row's `evidence`."""
+        centre, mean = before.mean(1, keepdim=True), after.mean(1, keepdim=True)
+        anomalies = after - mean
+        prior, posterior = spread_of(centre, before - centre)[:, 0], spread_of(mean, anomalies)[:, 0]
+        relaxing = relaxing_factor(prior, posterior, self.relaxation)
+        if not isinstance(self.inflation, str):
+            return Widened(torch.addcmul(mean, anomalies, (self.inflation * relaxing).unsqueeze(1)), None, {})
+        assert sums is not None
+        members, variables = after.shape[1:]
+        share = learnt(share, sums)
+        factor = adaptive_factor(prior, posterior * relaxing, share, sums, members)
+        wider = anomalies * (relaxing * factor).unsqueeze(1)
+        if members > variables:
+            wider = _conserving(wider, anomalies, posterior.unsqueeze(1))
+        return Widened(wider.add_(mean), share, {DIAGNOSTIC: factor.mean(1)})
+
+    def analysis(
+        self,
+        forecast: Ensemble,
+        analysis: Analysis[E],
+        sums: Tensor | None,
+        measurement: Measurement,
+        scale: UpdateScale,
+    ) -> Analysis[E]:
+        """The same in the model's own values. A run in which nothing was measured stays as it is."""
+        analysed = analysis.belief.values
+        wide = self(scale.apply(forecast.values), scale.apply(analysed), forecast.inflation_share, sums)
+        values = where_measured(measurement, scale.samples(wide.members), analysed)
+        belief = analysis.belief.moved(values, inflation_share=wide.share)
+        return replace(analysis, belief=belief, diagnostics={**analysis.diagnostics, **wide.diagnostics})
 
 
 def _conserving(wider: Tensor, anomalies: Tensor, spread: Tensor) -> Tensor:
     """Keeps any sum on which all members agree, such as a total mass, which unequal factors would break."""
-    standardising = inverse_of(spread)
-    _, values, directions = svd(anomalies * standardising)
+    standardising = inverse_of(spread.detach())
+    _, values, directions = svd(anomalies.detach() * standardising)
     agreed = directions * ~significant(values).unsqueeze(-1)
-    return wider - ((wider - anomalies) * standardising) @ agreed.mT @ agreed * spread
-
-
-def widening(update: Method) -> Method:
-    """Makes the update as if nothing were to be inflated, and widens what comes of it."""
-
-    @wraps(update)
-    def wrapped(
-        self: "ShiftingFilter[Any]",
-        forecast: Ensemble,
-        prediction: Prediction[Any, Ensemble],
-        measurement: Measurement,
-        context: Context,
-    ) -> Any:
-        if not self.widens or self.widens_itself:
-            return update(self, forecast, prediction, measurement, context)
-        analysis = update(_plain(self), forecast, prediction, measurement, context)
-        if not isinstance(analysis, Analysis):
-            return analysis  # The cycle says what is wrong with it.
-        sums = row_evidence(self, prediction, measurement, context)
-        return widened_analysis(self, forecast, analysis, sums, measurement, context.model.scale)
-
-    return wrapped
-
-
-def _plain(filter: "ShiftingFilter[Any]") -> "ShiftingFilter[Any]":
-    plain = copy.copy(filter)  # Not `replace`, which would check all settings again in each row.
-    object.__setattr__(plain, "inflation", 1.0)
-    if not filter.own_relaxation:
-        object.__setattr__(plain, "relaxation", 0.0)
-    return plain
-
-
-def carrying(step: Method) -> Method:
-    """Hands the share on through `forecast` or `predict`."""
-
-    @wraps(step)
-    def wrapped(self: "ShiftingFilter[Any]", *arguments: Any, **named: Any) -> Any:
-        outcome = step(self, *arguments, **named)
-        if self.inflation != ADAPTIVE or outcome.belief.inflation_share is not None:
-            return outcome
-        given = next(own for own in (*arguments, *named.values()) if isinstance(own, Ensemble))
-        return outcome if given.inflation_share is None else replace(outcome, belief=_with_share(outcome.belief, given))
-
-    return wrapped
-
-
-def resuming(start: Method) -> Method:
-    """Gives a group that is taken up again the share that it had."""
-
-    @wraps(start)
-    def wrapped(self: "ShiftingFilter[Any]", context: Context) -> Any:
-        belief, earlier = start(self, context), context.handover and context.handover.own
-        return _with_share(belief, earlier) if isinstance(earlier, Ensemble) else belief
-
-    return wrapped
-
-
-def _with_share(belief: Ensemble, source: Ensemble) -> Ensemble:
-    return belief.moved(belief.values, inflation_share=source.inflation_share)
+    return wider - ((wider - anomalies) * standardising) @ agreed.mT @ agreed * spread.detach()

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchda.algebra import matched, moments
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble, per_member
-from torchda.core.filter import Analysis, Forecast, MultiPass, where_measured
+from torchda.core.filter import Analysis, Forecast, MultiPass, Prediction, where_measured
 from torchda.core.gain import increments
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_flag, require_integer, require_number
@@ -24,7 +24,7 @@ from torchda.filters.gauss_newton import (
     local_increments,
     require_room_by_site,
 )
-from torchda.filters.inflation import ADAPTIVE, DIAGNOSTIC, evidence, row_evidence, summed, widened
+from torchda.filters.inflation import ADAPTIVE, DIAGNOSTIC, Widened, evidence, summed
 from torchda.filters.localisation import nearby, require_localisable
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
@@ -90,8 +90,6 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
     match_prior: bool | None = None
     radius: float | None = None
 
-    widens_itself = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer("filter.max_iterations", self.max_iterations, 1)
@@ -130,6 +128,12 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
         intervals = (*belief.intervals, interval)[-self.lag :]
         return super().forecast(belief.moved(belief.values, intervals=intervals), interval, context)
 
+    def assimilate(
+        self, prediction: Prediction[WindowEnsemble, Ensemble], measurement: Measurement, context: Context
+    ) -> Analysis[WindowEnsemble]:
+        """It widens the oldest members of its window itself."""
+        return self.update(prediction.belief, prediction, measurement, context)
+
     def update(
         self, forecast: WindowEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
     ) -> Analysis[WindowEnsemble]:
@@ -151,8 +155,10 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
         limits = self.max_iterations, self.tolerance
         outcome = gauss_newton(prior, advance, observe, *limits, update=cautious_update, frame=frame)
         analysis = self.inflated(_members(outcome.coefficients), context)
-        sums = row_evidence(self, prediction, measurement, context)
-        wide = widened(self, _members(prior), analysis, forecast.inflation_share, sums)
+        wide = Widened(analysis, None, {})
+        if self.widening is not None:
+            sums = self.widening.evidence(prediction, measurement, context)
+            wide = self.widening(_members(prior), analysis, forecast.inflation_share, sums)
         oldest = where_measured(measurement, model.scale.members(wide.members), forecast.past[:, :, 0])
         ensemble, forecasts = WindowEnsemble.without_past(oldest).moved(oldest, inflation_share=wide.share), []
         for interval in forecast.intervals:
@@ -221,8 +227,6 @@ class ESMDA(ShiftingFilter[CalibratedEnsemble], MultiPass[CalibratedEnsemble]):
     max_iterations: int = 8
     radius: float | None = None
 
-    widens_itself = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer("filter.max_iterations", self.max_iterations, 1)
@@ -242,6 +246,12 @@ class ESMDA(ShiftingFilter[CalibratedEnsemble], MultiPass[CalibratedEnsemble]):
     def start(self, context: Context) -> CalibratedEnsemble:
         values = super().start(context).values
         return CalibratedEnsemble.setting_out(values, torch.zeros_like(values[:, 0, 0]))
+
+    def assimilate(
+        self, prediction: Prediction[CalibratedEnsemble, Ensemble], measurement: Measurement, context: Context
+    ) -> Analysis[CalibratedEnsemble]:
+        """It widens the members, after each pass, itself."""
+        return self.update(prediction.belief, prediction, measurement, context)
 
     def update(
         self, forecast: CalibratedEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
@@ -267,8 +277,10 @@ class ESMDA(ShiftingFilter[CalibratedEnsemble], MultiPass[CalibratedEnsemble]):
             shifts = increments(anomalies, misfits.mean(1, keepdim=True) - misfits, innovations)
         else:
             shifts = local_increments(anomalies, misfits, noise - noise.mean(1, keepdim=True), near)
-        sums = summed(_evidence(misfits), near) if self.inflation == ADAPTIVE else None
-        wide = widened(self, values, self.inflated(values + shifts, context), belief.inflation_share, sums)
+        wide = Widened(self.inflated(values + shifts, context), None, {})
+        if self.widening is not None:
+            sums = summed(_evidence(misfits), near) if self.inflation == ADAPTIVE else None
+            wide = self.widening(values, wide.members, belief.inflation_share, sums)
         values = context.model.started(context.model.scale.members(wide.members))
         next_pass = CalibratedEnsemble.setting_out(values, belief.passes + 1)
         return next_pass.moved(values, inflation_share=wide.share, inflated_by=wide.diagnostics.get(DIAGNOSTIC))

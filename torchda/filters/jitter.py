@@ -18,6 +18,7 @@ from torch import Tensor
 from torchda.algebra import cholesky, inverse_of, moments, solve
 from torchda.core.context import Context, user_functions
 from torchda.core.ensemble import systematic, take
+from torchda.rare import happens
 
 MOST_VARIABLES = 32  # That decide the cuts, whose cost grows with their square.
 SMALLEST_CELL = 20  # The least effective size from which a cell's spread is believed: it is then within 16%.
@@ -169,8 +170,8 @@ class Ridges:
 
     def __init__(self, context: Context) -> None:
         self.model, self.states = context.model, context.model.state_size
-        unknown = {parameter.name for parameter in self.model.parameters}
-        possible = 1 < self.model.size - self.states <= MOST_PARAMETERS
+        unknown = {parameter.name for parameter in self.model.estimated}
+        possible = 1 < self.model.free - self.states <= MOST_PARAMETERS
         functions = [own for own in user_functions(context).values() if own.reads & unknown] if possible else []
         self.functions = functions if sum(own.size for own in functions) <= MOST_RESULTS else []
 
@@ -182,7 +183,7 @@ class Ridges:
         weight = inverse_of(before.std(1, keepdim=True))
         change = ((self._results(jittered, context) - before) * weight).abs().where(moves, torch.nan)
         fixed = change.nanquantile(0.9, 1, keepdim=True) > OFF
-        if not fixed.any():
+        if not happens(fixed):
             return jittered
         # What the data have fixed does not vary along the ridge, so a copy may take it from any other members.
         members = torch.arange(copies.shape[1], device=copies.device)

@@ -18,11 +18,11 @@ def unknown_in_a_jump(context: Context) -> str | None:
         try:
             own = _places(function)
         except Untraceable:
-            if watched.jumps and function.reads & {parameter.name for parameter in model.parameters}:
+            if watched.jumps and function.reads & {parameter.name for parameter in model.estimated}:
                 return "an unknown"
         else:
             in_jumps, smooth = in_jumps | own[0], smooth | own[1]
-    hidden = [place for place in in_jumps if place >= model.state_size or place not in smooth]
+    hidden = [place for place in in_jumps if place < model.free and (place >= model.state_size or place not in smooth)]
     return f"'{model.names[min(hidden)]}'" if hidden else None
 
 

@@ -11,11 +11,11 @@ from torch.special import ndtr
 from torchda.algebra import coefficient_moments, identity_like, padded, triangular
 from torchda.core.belief import Marginals
 from torchda.core.context import Context
+from torchda.core.density import gaussian_log_density
 from torchda.core.expansion import Expansion
 from torchda.core.filter import Analysis, BackwardSmoother, Forecast
 from torchda.core.germs import Germs
-from torchda.core.square_root import cholesky_update, innovation_root
-from torchda.core.whitening import Whitened
+from torchda.core.square_root import cholesky_update
 from torchda.errors import require_flag, require_number
 from torchda.filters.expansion import ExpansionFilter, ExpansionPrediction
 from torchda.filters.jumps import unknown_in_a_jump
@@ -61,6 +61,8 @@ class Gaussian(Expansion):
 
     def _interval(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """Back from the update scale. Where it crosses a parameter's bound, the interval is that of the samples."""
+        if not self.model.bounded:  # Then nothing is on a log scale either.
+            return lower, upper
         scale = self.model.scale
         crosses = (lower < scale.bounds.lower.to(lower)) | (upper > scale.bounds.upper.to(upper))
         crosses[:, : self.model.state_size] = False
@@ -151,18 +153,6 @@ def _composed(germs: Tensor, affine: Tensor) -> Tensor:
     return torch.cat([result[:, :1] + affine[:, :1], result[:, 1:]], 1)
 
 
-def gaussian_log_density(whitened: Whitened, misfits: Tensor) -> Tensor:
-    """The Gaussian log-density (runs,) of the used values, given the earlier ones."""
-    measurement, (factor, standard) = whitened.measurement, innovation_root(misfits)
-    counted = measurement.used & (whitened.scale > 0)
-    density = (whitened.scale.where(counted, 1.0).log() - math.log(2 * math.pi) / 2) * counted
-    density = density - standard[:, :1].square() / 2 - factor.diagonal(dim1=1, dim2=2).log().unsqueeze(1)
-    total = density.sum(2) - whitened.noise.decorrelate(measurement.values, measurement.used)[1] / 2
-    for place in measurement.sensors.logarithmic:
-        total = total - measurement.values[..., place].sum(2)  # The density of the measurement, not of its logarithm.
-    return total.squeeze(1)
-
-
 STEP = 0.05  # In standard deviations. A simulator's output is often too coarse for the usual tiny step.
 JUMP_STEP = 1.0  # A fixed step of the solver, or a map, may not notice a jump that moves by less.
 
@@ -239,7 +229,7 @@ class UKF(GaussianFilter):
         require_number("filter.kappa", self.kappa)
 
     def make_flow(self, context: Context) -> SampledFlow:
-        size = context.model.size
-        require_number("filter.kappa", self.kappa, -size, above=True)
-        points = SigmaPoints(self.alpha * math.sqrt(size + self.kappa), math.sqrt(self.beta - self.alpha**2))
+        size, free = context.model.size, context.model.free
+        require_number("filter.kappa", self.kappa, -free, above=True)
+        points = SigmaPoints(self.alpha * math.sqrt(free + self.kappa), math.sqrt(self.beta - self.alpha**2))
         return SampledFlow(context.plan, points, context.runs * (2 * size + 1))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.context import Context
+from torchda.core.density import Earlier
+from torchda.devices import sent
 from torchda.errors import AssimilationWarning, InputError
 from torchda.models.geometry import FEWEST_IN_A_FIELD, grid_spacing
 from torchda.models.model import Model
@@ -93,3 +95,31 @@ class _Latest:
         if self.kept is None or not torch.allclose(positions, self.kept[0], rtol=0, atol=0, equal_nan=True):
             self.kept = positions, Neighbourhoods.of(*self.settings, positions)
         return self.kept[1]
+
+
+def earlier_columns(measurement: Measurement, radius: float, context: Context) -> Earlier | None:
+    """What each of a row's values is conditioned on in a localised density. None for a model without positions."""
+    if context.model.positions.isnan().all():
+        return None
+    if context.sensors.moving:
+        return _earlier_columns(context, radius, measurement.positions)
+    return context.once(_earlier_columns, radius)
+
+
+def _earlier_columns(context: Context, radius: float, positions: Tensor | None = None) -> Earlier:
+    """Columns without a position count as the earliest, and as near to all. A track's padding is near to none."""
+    positions = context.sensors.positions if positions is None else positions
+    own, placed = torch.arange(len(positions), device="cpu").unsqueeze(1), ~positions[:, 0].isnan()
+    everywhere = ~placed
+    for name in context.sensors.moving:
+        everywhere[context.sensors.places[name]] = False
+    found, taper = within_reach(context.model, positions[placed], positions[placed], radius)
+    near, weights = own.repeat(1, found.shape[1]), taper.new_zeros(len(own), found.shape[1])
+    near[placed], weights[placed] = torch.cat([own[placed], own[:1]])[found, 0], taper
+    far = own[everywhere].T.expand(len(own), -1)
+    columns = torch.cat([far, near, own], 1)
+    weights = torch.cat([placed.unsqueeze(1) | (far < own), weights * (near < own), torch.ones_like(own)], 1)
+    # Half of the neighbours come later, and need no room.
+    order = weights[:, :-1].argsort(1, descending=True)[:, : int((weights[:, :-1] > 0).sum(1).max())]
+    order = torch.cat([order, torch.full_like(own, columns.shape[1] - 1)], 1)
+    return sent(columns.gather(1, order), context.empty()), sent(weights.gather(1, order), context.empty())

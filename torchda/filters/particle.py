@@ -1,9 +1,11 @@
 """The regularised bootstrap particle filter."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble, effective_size, systematic, take
@@ -13,6 +15,7 @@ from torchda.filters.ensemble import EnsembleFilter, EnsemblePrediction
 from torchda.filters.jitter import Cells, Ridges
 from torchda.observations.measurement import Measurement
 from torchda.randomness import normal, uniform
+from torchda.rare import happens, runs_among
 from torchda.solve.integrator import Interval
 
 COLLAPSED = 3.0  # An effective size below this is a collapse.
@@ -64,36 +67,70 @@ class ParticleFilter(EnsembleFilter):
         self, forecast: Ensemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
     ) -> Analysis[Ensemble]:
         assert forecast.weights is not None
-        variance, spread = prediction.noise.variance, prediction.readings.moments[1].unsqueeze(1)
-        stand_in = torch.where(spread > 1e-12 * measurement.values.abs(), (EXACT_SENSOR_WIDTH * spread).square(), 1.0)
-        noise = replace(prediction.noise, variance=torch.where(variance > 0, variance, stand_in))
-        log_weights = forecast.weights.log() + measurement.log_likelihood(prediction.readings.values, noise)
+        noise = prediction.noise
+        if happens(noise.variance == 0):
+            spread = prediction.readings.moments[1].unsqueeze(1)
+            width = torch.where(spread > 1e-12 * measurement.values.abs(), EXACT_SENSOR_WIDTH * spread, 1.0)
+            noise = replace(noise, variance=noise.variance.where(noise.variance > 0, width.square()))
+        log_weights = _logarithms(forecast.weights) + measurement.log_likelihood(prediction.readings.values, noise)
         weights = log_weights.softmax(1)
-        analysis = Analysis(Ensemble(forecast.values, weights), diagnostics={"log_evidence": log_weights.logsumexp(1)})
+        analysis = Analysis(
+            forecast.moved(forecast.values, weights=weights), diagnostics={"log_evidence": log_weights.logsumexp(1)}
+        )
+        if not context.reports:
+            return analysis
         return analysis.including(degeneracy(effective_size(weights), ON_COLLAPSE))
 
     def resampled(self, belief: Ensemble, context: Context) -> Ensemble:
         """In the runs whose effective size has fallen too low."""
         assert belief.weights is not None
-        runs, members, variables = belief.values.shape
+        runs, members, _ = belief.values.shape
         # Drawn whether needed or not, so that one run's weights do not change another's random numbers.
         offset = uniform((runs, 1), belief.values, context.rng)
-        draws = normal((runs, members, min(members, variables)), belief.values, context.rng)
-        due = (effective_size(belief.weights) < self.resample_below * members).nonzero()[:, 0]
-        if not len(due):
+        draws = normal((runs, members, self.jitter_width(context)), belief.values, context.rng)
+        is_due = effective_size(belief.weights) < self.resample_below * members
+        if not len(due := runs_among(is_due)):
             return belief
-        values, weights = context.model.to_update_scale(belief.values[due]), belief.weights[due]
-        chosen = systematic(weights, members, offset[due])
-        duplicate = chosen.diff(prepend=chosen[:, :1] - 1) == 0
-        silverman = (4 / (members * (variables + 2))) ** (1 / (variables + 4))
+
+        own = torch.arange(members, device=due.device).expand(runs, -1)
+        chosen = systematic(belief.weights.detach()[due], members, offset[due])
+        chosen = own.index_copy(0, due, chosen).where(is_due.unsqueeze(1), own)
+        copies, weights = belief.selected(chosen), torch.full_like(belief.weights, 1 / members)
+        if belief.weights.requires_grad:  # A factor of one, with the gradient of the choice (Ścibior and Wood, 2021).
+            inherited = _logarithms(take(belief.weights, chosen))
+            weights = weights * (inherited - inherited.detach()).nan_to_num(0.0).exp()
+        values = copies.values
+        if self.bandwidth:
+            before = Ensemble(belief.values.detach()[due], belief.weights.detach()[due])
+            jittered = values.detach().index_copy(0, due, self._jittered(before, chosen[due], draws[due], context))
+            jittered = jittered + (values - values.detach()) if values.requires_grad else jittered
+            values = jittered.where(is_due[:, None, None], values)
+        return copies.moved(values, weights=weights.where(is_due.unsqueeze(1), belief.weights))
+
+    def jitter_width(self, context: Context) -> int:
+        """How many normal numbers a particle draws for its jitter."""
+        return min(self.members, context.model.free) if self.bandwidth else 0
+
+    def _jittered(self, before: Ensemble, chosen: Tensor, draws: Tensor, context: Context) -> Tensor:
+        """The `chosen` members, of which all but the first copy of each are moved."""
+        assert before.weights is not None
+        model, weights = context.model, before.weights
+        values, duplicate = model.to_update_scale(before.values), chosen.diff(prepend=chosen[:, :1] - 1) == 0
+        silverman = (4 / (chosen.shape[1] * (model.free + 2))) ** (1 / (model.free + 4))
         # After a collapse the truth may lie outside the cloud, which then has to grow to find it again.
         width = self.bandwidth * silverman * (1 + COLLAPSED / effective_size(weights)).unsqueeze(-1)
-        steps = (width * duplicate.to(values)).unsqueeze(-1) * draws[due]
-        moved = take(values, chosen) + _jitter(steps, values, weights, chosen)
-        moved = context.model.scale.samples(context.once(Ridges).kept(take(values, chosen), moved, context))
-        copies = take(belief.values[due], chosen)
-        moved = copies.where(_counts(belief.values[due], context.model.state_size), moved)
-        return Ensemble(belief.values.index_copy(0, due, moved), belief.weights.index_fill(0, due, 1 / members))
+        steps = (width * duplicate.to(values)).unsqueeze(-1) * draws
+        copies = take(values, chosen)
+        moved = copies + pad(_jitter(steps, values[..., : model.free], weights, chosen), (0, model.held))
+        moved = model.scale.samples(context.once(Ridges).kept(copies, moved, context))
+        return take(before.values, chosen).where(_counts(before.values, model.state_size), moved)
+
+
+def _logarithms(weights: Tensor) -> Tensor:
+    """With a finite gradient where a weight has become zero."""
+    if not weights.requires_grad:
+        return weights.log()
+    return weights.masked_fill(weights == 0, 1.0).log().masked_fill(weights == 0, -math.inf)
 
 
 def degeneracy(size: Tensor, advice: str) -> Report:
@@ -114,19 +151,19 @@ def _jitter(steps: Tensor, values: Tensor, weights: Tensor, chosen: Tensor) -> T
     On the whole cloud's scale, jitter would wash out a narrow mode, and throw particles off a curved ridge.
     """
     jitter = steps @ _covariance_root(values, weights)
-    runs = (effective_size(weights) >= SMALLEST_CLOUD).nonzero()[:, 0]
-    if not len(runs):
+    large = effective_size(weights) >= SMALLEST_CLOUD
+    if weights.shape[1] < SMALLEST_CLOUD or not len(runs := runs_among(large)):
         return jitter
     cells = Cells.of(values[runs], weights[runs])
     local = steps[runs, :, :1] * cells.deviations(chosen[runs])
-    return jitter.index_copy(0, runs, torch.where(cells.whole[:, None, None], jitter[runs], local))
+    return jitter.index_copy(0, runs, torch.where((large[runs] & ~cells.whole)[:, None, None], local, jitter[runs]))
 
 
 def _covariance_root(values: Tensor, weights: Tensor) -> Tensor:
     """R with RᵀR the weighted covariance. Collapsed weights are flattened first, or the jitter would vanish too."""
     for _ in range(12):
         collapsed = effective_size(weights) < min(KERNEL_SIZE, weights.shape[1] / 2)
-        if not collapsed.any():
+        if collapsed.is_cpu and not collapsed.any():
             break
         weights = torch.where(
             collapsed.unsqueeze(-1), weights.clamp_min(torch.finfo(weights.dtype).tiny).sqrt(), weights

@@ -19,7 +19,7 @@ from torchda.polynomials.bounds import mass_outside
 from torchda.polynomials.indices import INDEX_SETS
 from torchda.polynomials.refinement import Refinement
 from torchda.solve.flows import GalerkinFlow, galerkin_flow
-from torchda.solve.integrator import Interval
+from torchda.solve.integrator import Forecaster, Interval
 
 POINTS = 4096  # Estimate and truth are compared at the same even points, so that sampling errors cancel.
 QUANTILES = 256
@@ -137,6 +137,9 @@ class RealisationFilter(Filter[C, Expected], TakesRealisations):
         require_memory(
             need, f"{self.particles} particle(s) of coefficients", f"Lower filter.members. {SHRINK}", context.device
         )
+
+    def forecaster(self, context: Context) -> Forecaster:
+        return self.flow(context)
 
     def flow(self, context: Context) -> GalerkinFlow:
         return context.once(self._make_flow)

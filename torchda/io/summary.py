@@ -81,7 +81,8 @@ class Tally:
 
 
 def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
-    setup, forecaster, runs = last.cycle.setup, last.cycle.context.forecaster, sum(tally.runs for tally in tallies)
+    setup, runs = last.cycle.setup, sum(tally.runs for tally in tallies)
+    forecaster = last.cycle.filter.forecaster(last.cycle.context)
     parameters = torch.cat([tally.parameters for tally in tallies], 1)
     failures = sorted((failure for tally in tallies for failure in tally.failures), key=lambda f: f["run"])
     warnings: dict[str, dict[str, Any]] = {}
@@ -113,6 +114,7 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
         "failures": failures,
         "warnings": list(warnings.values()),
         "forecast": {"path": _path(setup.model, forecaster), "reason": forecaster.reason},
+        "cycle": {"path": last.backend.path, "reason": last.backend.reason},
     }
     if (training := last.cycle.context.training) is not None:
         summary["training"] = {"path": training.name, "reason": training.reason}

@@ -1,22 +1,41 @@
 """TensorBoard's view of a run. Of several runs it shows the mean over those that are not lost."""
 
 import math
-from typing import Any
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 from torch.utils.tensorboard import summary as summaries
 
-from torchda.core.filter import settings_of
+from torchda.core.filter import Curve, settings_of
+from torchda.core.scan import Stretch
+from torchda.core.step import Info
 from torchda.devices import read_together, sent
 from torchda.io.events import EventFiles
 from torchda.io.text import tags
-from torchda.run.cycle import Step
 from torchda.run.loop import Loop
 from torchda.run.sampling import Sampling
 from torchda.storage import PathLike
 
 SCALAR_ROWS, HISTOGRAM_ROWS, TRAINING_ROWS, PARAMETERS = 500, 100, 200, 12
+LIMITS = SCALAR_ROWS, HISTOGRAM_ROWS, TRAINING_ROWS
+MOST_WAITING, LONGEST_DELAY = 256, 10.0  # Rows and seconds.
+
+
+class Entry(NamedTuple):
+    """What is to be written of one row. Rows count from 1, through all groups."""
+
+    row: int
+    sound: list[int]
+    series: dict[str, Tensor]
+    drawn: list[Tensor]  # Of each parameter, for its histogram.
+    curves: Mapping[str, Curve]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [*self.series.values(), *self.drawn, *(curve.losses for curve in self.curves.values())]
 
 
 class Board(EventFiles):
@@ -29,48 +48,61 @@ class Board(EventFiles):
         super().__init__(folder, resumed={"filter": first_row})
         self.loop, model = loop, loop.cycle.setup.model
         self.names, self.updates = tags(model.names[model.state_size :][:PARAMETERS]), rows
-        self._has_curves = False  # A user's own filter may give them without a `training`.
+        self._waiting: list[Entry] = []
+        self._written = time.monotonic()
 
-    def next_due(self, row: int) -> int:
-        """The first row after this one at which anything is written. Rows count from 1, through all groups."""
-        limits = [SCALAR_ROWS, TRAINING_ROWS, HISTOGRAM_ROWS] if self.names else [SCALAR_ROWS, TRAINING_ROWS]
-        if self.loop.cycle.context.training is None and not self._has_curves:
-            limits.remove(TRAINING_ROWS)
-        return min(row + 1 + -row % self._stride(limit) for limit in limits)
+    def __exit__(self, *exception: object) -> None:
+        try:
+            if exception[0] is None:
+                self._write_waiting()
+        finally:
+            super().__exit__(*exception)
 
-    def _stride(self, limit: int) -> int:
-        return max(1, math.ceil(self.updates / limit))
-
-    def __call__(self, loop: Loop, step: Step | None) -> None:
-        self.loop, row, states = loop, loop.rows_before + loop.cycle.rows, loop.cycle.setup.model.state_size
-        if step is None and loop.sampling is not None:
+    def __call__(self, loop: Loop, info: Info | Stretch | None) -> None:
+        self.loop = loop
+        if info is None and loop.sampling is not None:
             self._stage(loop.sampling)
-        if step is None or loop.cycle.health.all_lost:
+        if info is None or loop.cycle.health.all_lost:
             return
+        first = loop.cycle.rows - len(info)
+        due = {index for limit in LIMITS for index in self._due(first, len(info), limit)}
+        for index in sorted(due):
+            self._note(first + index, info[index] if isinstance(info, Stretch) else info)
+        # To write, it has to wait for a GPU.
+        late = len(self._waiting) >= MOST_WAITING or time.monotonic() > self._written + LONGEST_DELAY
+        if late or loop.cycle.setup.device.type == "cpu":
+            self._write_waiting()
 
-        def due(limit: int) -> bool:
-            return (row - 1) % self._stride(limit) == 0
+    def _due(self, first: int, count: int, limit: int) -> range:
+        """Which of so many of this group's rows are shown in a series that has room for `limit`."""
+        stride = max(1, math.ceil(self.updates / limit))
+        return range(-(self.loop.rows_before + first) % stride, count, stride)
 
-        self._has_curves |= bool(step.analysis.curves)
-        series = self._series(step) if due(SCALAR_ROWS) else {}
-        curves = step.analysis.curves if due(TRAINING_ROWS) else {}
-        shown = slice(states, states + len(self.names))
-        samples = step.analysis.belief.samples_of(shown, 4096) if due(HISTOGRAM_ROWS) and self.names else None
-        if not (series or curves or samples is not None):
-            return
-        sound = sorted(set(range(loop.cycle.setup.runs)) - set(loop.cycle.health.lost))
-        drawn = [] if samples is None else list(samples[sound[0]].T)
-        found = iter(read_together([*series.values(), *drawn, *(curve.losses for curve in curves.values())]))
-        if series:
-            self.scalars("filter", row, {tag: _mean(next(found)[sound]) for tag in series})
-        for name in self.names[: len(drawn)]:
-            values = next(found).astype(float)
-            if values.std() > 1e-12 * abs(values).max():
-                self.write("filter", row, summaries.histogram(f"posterior/{name}", values, 40))
-        tag = f"training/update_{row:0{len(str(self.updates))}d}"
-        for run, curve in curves.items():
-            for count, losses in zip(curve.steps, next(found)[sound].T, strict=True):
-                self.scalars(run, count, {tag: _mean(losses)})
+    def _note(self, row: int, info: Info) -> None:
+        cycle = self.loop.cycle
+        sound = sorted(set(range(cycle.setup.runs)) - set(cycle.health.lost))
+        series = self._series(row, info) if self._due(row, 1, SCALAR_ROWS) else {}
+        curves = info.analysis.curves if self._due(row, 1, TRAINING_ROWS) else {}
+        drawn = []
+        if self.names and self._due(row, 1, HISTOGRAM_ROWS):
+            states = cycle.setup.model.state_size
+            drawn = list(info.analysis.belief.samples_of(slice(states, states + len(self.names)), 4096)[sound[0]].T)
+        self._waiting.append(Entry(self.loop.rows_before + row + 1, sound, series, drawn, curves))
+
+    def _write_waiting(self) -> None:
+        entries, self._waiting, self._written = self._waiting, [], time.monotonic()
+        found = iter(read_together([tensor for entry in entries for tensor in entry.tensors]))
+        for row, sound, series, drawn, curves in entries:
+            if series:
+                self.scalars("filter", row, {tag: _mean(next(found)[sound]) for tag in series})
+            for name in self.names[: len(drawn)]:
+                values = next(found).astype(float)
+                if values.std() > 1e-12 * abs(values).max():
+                    self.write("filter", row, summaries.histogram(f"posterior/{name}", values, 40))
+            tag = f"training/update_{row:0{len(str(self.updates))}d}"
+            for run, curve in curves.items():
+                for count, losses in zip(curve.steps, next(found)[sound].T, strict=True):
+                    self.scalars(run, count, {tag: _mean(losses)})
 
     def _stage(self, sampling: Sampling) -> None:
         """Of the first run, against the stage's number."""
@@ -80,13 +112,13 @@ class Board(EventFiles):
         series = {"power": float(fleet.powers.mean()), "log_evidence": float(fleet.log_evidence.max()), **figures}
         self.scalars("sampler", sampler.progress.stages, {f"sampler/{name}": value for name, value in series.items()})
 
-    def _series(self, step: Step) -> dict[str, Tensor]:
+    def _series(self, row: int, step: Info) -> dict[str, Tensor]:
         states, truth, schedule = self.loop.cycle.setup.model.state_size, self.loop.recorder.truth, self.loop.schedule
         series = {f"diagnostics/{name}": value for name, value in step.analysis.diagnostics.items()}
         for stage, belief in (("forecast", step.forecast.belief), ("analysis", step.analysis.belief)):
             mean, std = belief.moments
             series[f"spread/{stage}"] = std[:, :states].square().mean(-1).sqrt()
-            if truth is not None and self.loop.cycle.rows <= schedule.measured_rows:
+            if truth is not None and row < schedule.measured_rows:
                 errors = mean[:, :states] - sent(truth.at(np.array([step.time]))[:, 0, :states], mean)
                 series[f"error/rmse_{stage}"] = errors.square().mean(-1).sqrt()
         if step.innovation is not None:

@@ -1,6 +1,7 @@
 """A dynamical system: its right-hand side, and what is known about its states and parameters."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.errors import InputError, as_numbers, listed_names, require_number
-from torchda.models.bounds import Ends, bounds_of
+from torchda.models.bounds import Bounds, Ends, bounds_of
 from torchda.models.counters import counters_of
 from torchda.models.geometry import space_of
 from torchda.models.layout import Layout, Variable
@@ -18,6 +19,7 @@ from torchda.models.relocation import device_of
 from torchda.models.sampling import draw_within, offsets_of
 from torchda.models.scale import UpdateScale, logarithmic_places
 from torchda.models.starts import started, with_computed_starts
+from torchda.randomness import Stream, generator
 from torchda.simulators import Simulator
 
 
@@ -83,7 +85,57 @@ class Model(Layout):
         own = {self.variable("per_group", name).name for name in listed_names("per_group", per_group)}
         # The places of the variables that all groups have in common.
         self.shared = [place for each in self.parameters if each.name not in own for place in self.locate(each.name)]
+        self.held = 0  # How many of the last variables are parameters at given values, which no filter estimates.
         warn_of_rounded_priors(self)
+
+    def holding(self, names: Iterable[str]) -> "Model":
+        """The same model for runs that each give these parameters values of their own, in `Context.parameters`.
+
+        They become its last variables, without bounds or a log scale. One with process noise only starts at its value.
+        """
+        given = dict.fromkeys(names)
+        wandering = {
+            own.name for own in self.parameters if own.name in self.varying_noise or self.process_noise[own.place].any()
+        }
+        typical, priors = self.sample(1, generator(0, Stream.PROBE))[0].detach(), dict[str, Any]()
+        for name, variable in self.variables.items():
+            priors[name] = typical[variable.place].reshape(variable.shape) if name in given else variable.prior
+        priors |= {name: value.detach() for name, value in self.constants.items() if name in given}
+        held = [name for name in priors if name in given and name not in wandering]
+
+        model = copy.copy(self)
+        vars(model).pop("names", None)
+        model.constants = {name: value for name, value in self.constants.items() if name not in given}
+        model.variables, model.size = {}, 0
+        free = [model._add(name, prior) for name, prior in priors.items() if name not in held]
+        model.parameters = free[len(self.states) :] + [model._add(name, priors[name]) for name in held]
+        kept = [place for variable in free for place in self.locate(variable.name)]
+        model.held, moved = model.size - len(kept), {old: new for new, old in enumerate(kept)}
+
+        def table(own: Tensor, fill: float) -> Tensor:
+            return torch.cat([own[kept], own.new_full((model.held, *own.shape[1:]), fill)])
+
+        model.lower, model.upper = table(self.lower, -math.inf), table(self.upper, math.inf)
+        simplices = [
+            slice(moved[own.start], moved[own.stop - 1] + 1) for own in self.bounds.simplices if own.start in moved
+        ]
+        clearance = table(self.bounds.clearance, math.inf)
+        model.bounds = Bounds(model.lower, model.upper, self.state_size, tuple(simplices), clearance)
+        model.bounded = model.bounds.finite
+        model.scale = UpdateScale([moved[place] for place in self.logarithmic if place in moved], model.bounds)
+        model.process_noise, model.positions = table(self.process_noise, 0.0), table(self.positions, math.nan)
+        model.shared = [moved[place] for place in self.shared if place in moved]
+        return model
+
+    @property
+    def free(self) -> int:
+        """How many of the first variables a filter estimates."""
+        return self.size - self.held
+
+    @property
+    def estimated(self) -> list[Variable]:
+        """The parameters that are not held."""
+        return [parameter for parameter in self.parameters if parameter.place.start < self.free]
 
     @property
     def simulator(self) -> Simulator | None:

@@ -41,8 +41,8 @@ class NoiseArguments:
         name, model = varying.source, self.model
         if not isinstance(name, str):
             return name
-        estimated: Mapping[str, slice] = {parameter.name: parameter.place for parameter in model.parameters}
-        if name not in (known := [*estimated, *model.constants, *self.inputs]):
+        estimated: Mapping[str, slice] = {parameter.name: parameter.place for parameter in model.estimated}
+        if name not in (known := [*(own.name for own in model.parameters), *model.constants, *self.inputs]):
             raise InputError(
                 f"{label} names '{name}', which is no parameter of the model. If it is a column of the table, list it "
                 f"among the inputs. {suggest(name, known) if known else ''}".strip()

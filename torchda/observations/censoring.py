@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchda.algebra import square_root
 from torchda.models.truncation import hazard
 from torchda.noise.additive import normal_log_density
 from torchda.observations.measurement import Measurement, Noise
@@ -20,8 +21,8 @@ def as_gaussian(measurement: Measurement, mean: Tensor, spread: Tensor, noise: N
     gives what to add to the log-evidence (runs,) of the stand-ins, to make it that of the censored values.
     """
     assert measurement.censored is not None
-    side, mean = measurement.censored, mean.unsqueeze(1).detach()
-    variance = (spread.unsqueeze(1).square() + noise.variance).detach().clamp_min(torch.finfo(mean.dtype).tiny ** 0.5)
+    side, mean = measurement.censored, mean.unsqueeze(1)
+    variance = (spread.unsqueeze(1).square() + noise.variance).clamp_min(torch.finfo(mean.dtype).tiny ** 0.5)
     clearance = (side * (mean - measurement.values) / variance.sqrt()).clamp_min(-1e3).double()
     censored, informative = side != 0, (side != 0) & (clearance < SURE)
     pull = hazard(clearance.clamp_max(SURE))
@@ -34,7 +35,7 @@ def as_gaussian(measurement: Measurement, mean: Tensor, spread: Tensor, noise: N
         density[..., place] -= value[..., place]
     correction = (torch.special.log_ndtr(clearance).to(mean) - density).where(informative & measurement.used, 0.0)
 
-    std = added.sqrt() if measurement.std is None else (added + measurement.std.square()).sqrt()
+    std = square_root(added if measurement.std is None else added + measurement.std.square())
     values = value.where(informative & measurement.used, measurement.values)
     stand_in = replace(measurement, values=values, std=std, censored=None).without(censored & ~informative)
     return stand_in, correction.sum((1, 2)).nan_to_num(0.0, math.inf, -math.inf)

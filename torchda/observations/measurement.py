@@ -95,6 +95,13 @@ class Measurement:
         """Values (runs, count, columns), with zero in the columns that are not used."""
         return columns if self.complete else torch.where(self.used, columns, 0.0)
 
+    def for_runs(self, runs: int) -> "Measurement":
+        """With its own runs repeated until there are so many."""
+        if len(self.values) == runs:
+            return self
+        censored = None if self.censored is None else _repeated(self.censored, runs)
+        return replace(self, values=_repeated(self.values, runs), used=_repeated(self.used, runs), censored=censored)
+
     def without(self, rejected: Tensor) -> "Measurement":
         """The same row, in which the `rejected` values (runs, 1, columns) are not used."""
         used = self.used & ~rejected
@@ -192,6 +199,10 @@ class Measurement:
             total = total + (density if self.complete else torch.where(used, density, 0.0)).sum(-1)
         # A member whose own noise level is zero or undefined explains nothing.
         return total if noise.arguments is None else total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def _repeated(values: Tensor, runs: int) -> Tensor:
+    return values.expand(runs // len(values), *values.shape).flatten(0, 1)
 
 
 def law_and_variance(sensors: SensorSet, name: str, predicted: Tensor, noise: Noise) -> tuple[NoiseLaw, Tensor]:

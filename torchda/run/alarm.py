@@ -8,8 +8,6 @@ an allowance; it never falls below zero, so a long good start hides nothing.
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 MISFIT = (
     "Measurements lie further from the predictions than their spread and the noise allow, so the model, the noise "
@@ -37,10 +35,10 @@ class Alarm:
     threshold: float
     growth: float
 
-    def added(self, total: np.ndarray, chi2: np.ndarray) -> np.ndarray:
-        """The sum (runs,) after a row. A χ² of NaN, where nothing was measured, leaves it as it is."""
-        excess = np.minimum(chi2, self.ceiling) - self.allowance
-        return np.where(np.isnan(chi2), total, np.maximum(excess + total, 0.0))
+    def totals(self, before: np.ndarray, chi2: np.ndarray) -> np.ndarray:
+        """The sum (runs, rows) after each row. A χ² of NaN, where nothing was measured, leaves it as it is."""
+        sums = before[:, None] + np.nan_to_num(np.minimum(chi2, self.ceiling) - self.allowance).cumsum(1)
+        return sums - np.minimum.accumulate(np.minimum(sums, 0.0), 1)  # Each fall below zero is taken back.
 
     def sounds(self, total: np.ndarray, log_rows: np.ndarray) -> np.ndarray:
         return total - self.growth * log_rows > self.threshold
@@ -53,36 +51,31 @@ POOR = Alarm(allowance=2.0, ceiling=7.0, threshold=6.0, growth=3.0)
 LOST = Alarm(allowance=9.0, ceiling=25.0, threshold=45.0, growth=3.0)
 
 
-def silent(like: Tensor) -> Tensor:
-    """The state (runs, 3) before any row, for the runs of `like`: the two sums, and the number of measured rows."""
-    return like.new_zeros(len(like), 3, device="cpu")
+def watched(
+    state: np.ndarray, innovation: np.ndarray, rejected: np.ndarray | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The state after some rows, and for which runs and rows (runs, rows) each warning holds.
 
-
-def mean_squares(innovation: Tensor, rejected: Tensor | None, complete: bool) -> tuple[Tensor, Tensor]:
-    """Of a row of standardised innovations (runs, columns): the plain mean square, and the χ² that alarms count."""
-    mean = torch.mean if complete else torch.nanmean  # The plain mean is several times faster.
-    squares = innovation.square()
-    if rejected is not None:
-        squares = squares.masked_fill_(rejected, REJECTED_SQUARE)
-    return mean(squares, -1), mean(squares.clamp_max(LARGEST_SQUARE), -1)
-
-
-def watched(state: Tensor, raw: np.ndarray, chi2: np.ndarray) -> tuple[Tensor, dict[str, np.ndarray]]:
-    """The state after a row with these `mean_squares`, and for which runs each warning holds.
-
-    On so few numbers NumPy is several times faster than torch, and it asks nothing of a GPU.
+    Args:
+        state: (runs, 3): the two sums, and the number of measured rows. It starts at zero.
+        innovation: Standardised (runs, rows, columns), with NaN where nothing was measured.
     """
-    before = state.numpy()
-    after = before.copy()
-    if raw.max() <= POOR.allowance and not np.count_nonzero(before[:, :2]):  # Most rows of a run that goes well.
-        after[:, 2] += 1
-        return torch.from_numpy(after), {}
-    poor = after[:, 0] = POOR.added(before[:, 0], chi2)
-    lost = after[:, 1] = LOST.added(before[:, 1], chi2)
-    rows = after[:, 2] = before[:, 2] + ~np.isnan(chi2)
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.square(innovation, dtype=float)
+        squares = squares if rejected is None else np.where(rejected, REJECTED_SQUARE, squares)
+        if squares.sum(2).max() <= POOR.allowance * squares.shape[2] and not state[:, :2].any():  # As in most rows.
+            return state + (0, 0, squares.shape[1]), {}
+        missing = np.isnan(squares)
+        counts, squares = (~missing).sum(2), np.where(missing, 0.0, squares)
+        raw, chi2 = squares.sum(2) / counts, np.minimum(squares, LARGEST_SQUARE).sum(2) / counts
+    poor, lost, rows = (
+        POOR.totals(state[:, 0], chi2),
+        LOST.totals(state[:, 1], chi2),
+        state[:, 2:] + (counts > 0).cumsum(1),
+    )
     log_rows = np.log(np.maximum(rows, 1.0))
     warnings = {
         LOST_TRUTH: LOST.sounds(lost, log_rows),
         MISFIT: POOR.sounds(poor, log_rows) | (raw > WILD_MEAN * rows),
     }
-    return torch.from_numpy(after), warnings
+    return np.stack([poor[:, -1], lost[:, -1], rows[:, -1]], 1), warnings

@@ -4,20 +4,22 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
 from torchda import filters
 from torchda.core.filter import AnyFilter
+from torchda.core.scan import Backend
 from torchda.errors import AssimilationWarning, TorchdaError
 from torchda.infer.sampler.choice import Likelihoods
+from torchda.infer.sampler.likelihood import Record
 from torchda.limits import memory_allowance
 from torchda.models.geometry import grid_spacing
 from torchda.randomness import Stream, generator
 from torchda.run.chaos import DRAWS, chaotic_share
+from torchda.run.cycle import first_context, first_cycle
 from torchda.run.exact import CHAOTIC, INEXACT, NoExactMethod, kalman_is_exact, sampler_for
-from torchda.run.loop import first_context, first_cycle
-from torchda.run.sampling import record_of
 from torchda.run.schedule import Schedule
 from torchda.run.setup import Setup
 from torchda.run.suitability import unknown_noise_levels
@@ -34,7 +36,7 @@ SMOOTHER_BYTES = 100  # For each row and each entry of the covariance, with room
 
 @dataclass(frozen=True)
 class Chosen:
-    filter: AnyFilter
+    filter: AnyFilter | filters.SMC
     reason: str
 
 
@@ -90,7 +92,7 @@ class _Problem:
 
     def _for_noisy_states(self, likelihoods: Likelihoods) -> filters.SMC:
         """Where the sampler would resort to ensembles, one large filter serves better if no parameter is unknown."""
-        records = [record_of(schedule, self.context) for schedule in self.schedules]
+        records = [Record.of(schedule.rows, self.context) for schedule in self.schedules]
         trial = likelihoods.choose(records, self.model.offsets(0, range(1))[0, 0], generator(0, Stream.PROBE))
         if trial.likelihood == "ensemble":
             raise NoExactMethod("The record is too long or too precise for the sampler's particle filters.")
@@ -112,8 +114,9 @@ class _Problem:
             try:
                 cycle = first_cycle(replace(self.setup, filter=self.approximate()[0]), [schedule])
                 with cycle.context.plan:
-                    while cycle.rows < schedule.measured_rows and not cycle.health.all_lost:
-                        cycle.advance(schedule.row(cycle.rows), watch=False)
+                    for _ in cycle.through(schedule.rows.up_to(schedule.measured_rows), Backend(), watch=False):
+                        if cycle.health.all_lost:
+                            break
             except TorchdaError:
                 return None
         return None if cycle.health.all_lost else cycle.belief.samples(DRAWS)[0].double()
@@ -141,7 +144,8 @@ class _Problem:
         saved = CHECKPOINT.header(checkpoint).get("cycle", {}).get("identity", {}).get("filter", {})
         neural = map(filters.NeuralTransport, (NEURAL_MEMBERS, SIMULATOR_MEMBERS))
         others = [self.approximate()[0], filters.ParticleFilter(PARTICLES), *neural, filters.EnKFN(), filters.SMC()]
-        for filter in [choice.filter, *others]:
+        candidates: list[Any] = [choice.filter, *others]
+        for filter in candidates:
             if (type(filter).__name__, getattr(filter, "members", None)) == (saved.get("name"), saved.get("members")):
                 reason = "The run in the checkpoint began with this filter. For a fresh choice, start a new run."
                 return choice if filter is choice.filter else Chosen(filter, reason)

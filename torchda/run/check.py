@@ -19,9 +19,9 @@ from torchda.models.moving import moving_places
 from torchda.run.alarm import LOST_TRUTH, MISFIT
 from torchda.run.chaos import chaotic_share
 from torchda.run.costs import clock_for, sampler_seconds, spoken
+from torchda.run.cycle import first_context
 from torchda.run.doubts import innovation_doubts, refit_doubts
 from torchda.run.exact import CHAOTIC, INEXACT, NoExactMethod, sampler_for
-from torchda.run.loop import first_context
 from torchda.run.refit import refit
 from torchda.run.sampling import Sampling
 from torchda.run.schedule import Schedule

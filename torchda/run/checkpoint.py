@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchda.core.context import Context
 from torchda.core.filter import settings_of
+from torchda.core.step import State
 from torchda.errors import StorageError
 from torchda.keeping import set_aside
 from torchda.models.fingerprint import TOLERANCE, edited, fingerprint
-from torchda.randomness import restore
+from torchda.randomness import fork, restore
 from torchda.run.cycle import Cycle
 from torchda.run.health import Health
 from torchda.run.identity import (
@@ -52,9 +53,10 @@ def cycle_state(cycle: Cycle, covered: Covered | None = None) -> tuple[dict[str,
     header |= {"failures": cycle.health.failures, WARNINGS: cycle.health.warnings}
     header |= {"problem": _problem(cycle, points, now, whole=covered is not None), "covered": now}
     inputs = torch.tensor(cycle.inputs, dtype=torch.float64, device="cpu")
-    own = {"rng": cycle.context.rng.get_state(), "alarm": cycle.health.alarm, "inputs": inputs, "points": points}
+    alarm = torch.from_numpy(cycle.health.alarm)
+    own = {"rng": cycle.state.rng.get_state(), "alarm": alarm, "inputs": inputs, "points": points}
     if (simulation := cycle.context.plan.simulation) is not None:
-        interval = cycle.context.interval if covered is None else covered.first
+        interval = cycle.interval if covered is None else covered.first
         own |= prefixed("simulator", _simulator_probe(cycle.context, points[0], interval))
         header["simulation"] = simulation.state()
     estimate = model.clip(cycle.belief.moments[0][:1].detach().cpu().double().nan_to_num(0, 0, 0))
@@ -66,11 +68,14 @@ def restore_cycle(cycle: Cycle, header: Mapping[str, Any], tensors: Mapping[str,
     """Raises `KeyError` for a file that lacks a part. `whole` says whether the cycle is that of a whole record."""
     _require_same(cycle, header, tensors, whole)
     device = cycle.setup.device
-    cycle.belief = cycle.belief.restored({name: t.to(device) for name, t in section("belief", tensors).items()})
-    cycle.health = Health(tensors["alarm"], cycle.setup.first_run, header["failures"], header[WARNINGS])
+    belief = cycle.belief.restored({name: t.to(device) for name, t in section("belief", tensors).items()})
+    cycle.state = State(belief, fork(cycle.state.rng))
+    cycle.health = Health(
+        tensors["alarm"].double().numpy(), cycle.setup.first_run, header["failures"], header[WARNINGS]
+    )
     cycle.time, cycle.rows, cycle.seconds = header["time"], header["rows"], header["seconds"]
     cycle.inputs = tensors["inputs"].tolist()
-    restore(cycle.context.rng, tensors["rng"])
+    restore(cycle.state.rng, tensors["rng"])
     if (simulation := cycle.context.plan.simulation) is not None:
         simulation.restore(header["simulation"])
 

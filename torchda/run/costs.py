@@ -8,8 +8,9 @@ import torch
 
 from torchda.core.context import Context
 from torchda.infer.sampler.choice import Choice
+from torchda.infer.sampler.likelihood import Record
 from torchda.randomness import Stream, generator
-from torchda.run.sampling import Sampling, record_of
+from torchda.run.sampling import Sampling
 
 SWEEPS_PER_UNKNOWN = 12  # Runs of each of the sampler's members; from 6 to 25 on the benchmark problems.
 GUESSED_PARTICLES = 128  # Before a trial has decided.
@@ -45,7 +46,7 @@ def _row_seconds(sampling: Sampling, choice: Choice, clock: Callable[[], float])
     """Of taking all members through one row, half of them at a time, as the sampler does."""
     context, half = sampling.context, sampling.likelihoods.members // 2
     unknowns, likelihood = sampling.likelihoods.made(choice)
-    record, rng = record_of(max(sampling.schedules, key=len), context), generator(0, Stream.PROBE)
+    record, rng = Record.of(max(sampling.schedules, key=len).rows, context), generator(0, Stream.PROBE)
     offsets = torch.zeros_like(context.model.lower)
     members = unknowns.members(unknowns.draw(half, rng), offsets)[0][:, 0].to(context.empty())
     rng = generator(0, Stream.PROBE, device=context.device)

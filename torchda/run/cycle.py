@@ -1,191 +1,154 @@
-"""One forecast and one update: the step that both a whole record and live use repeat."""
+"""Where a filter stands in one group's rows. It drives `scan`, keeps its time, and gives its warnings."""
 
 import copy
 import math
 import time as timer
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from torchda.core.belief import Belief
 from torchda.core.context import Context, user_functions
-from torchda.core.filter import Analysis, AnyFilter, Forecast, HasMoments, MultiPass, Prediction, Report
+from torchda.core.filter import AnyFilter, FixedInterval, Forecast, WithForecast
 from torchda.core.handover import Handover
-from torchda.core.rows import Row, interval_to, measurement_of
-from torchda.core.whitening import UNRESOLVED, unresolved
-from torchda.devices import repeatable
-from torchda.errors import InputError
+from torchda.core.repair import stand_ins
+from torchda.core.rows import Rows
+from torchda.core.scan import Backend, Stretch, scan
+from torchda.core.step import Info, State, start
+from torchda.filters.compiled.backend import backend_for
 from torchda.models.functions import MemberFunction
-from torchda.observations.censoring import as_gaussian
 from torchda.observations.clock import Clock
-from torchda.observations.measurement import Measurement
-from torchda.randomness import fork
-from torchda.run.alarm import mean_squares
-from torchda.run.health import BAD_SENSOR, BAD_UPDATE, BLEW_UP, Health
+from torchda.run.health import Health
+from torchda.run.schedule import Schedule
 from torchda.run.setup import Setup
 from torchda.run.suitability import require_suitable
-
-SET_ASIDE = (
-    "Measurements were set aside, because they lie in a hole of their field, far from any of its nodes. The diagnostic "
-    "set_aside counts them."
-)
-
-
-@dataclass(frozen=True)
-class Step:
-    """What one row did. The entries of lost runs mean nothing."""
-
-    time: float
-    forecast: Forecast[Belief]
-    analysis: Analysis[Belief]  # With all that the row reported. Without a measurement, its belief is the forecast.
-    innovation: Tensor | None = None  # (runs, columns), in predicted standard deviations; NaN where not measured
-    rejected: Tensor | None = None  # (runs, columns)
-    prediction: Prediction[Belief, HasMoments] | None = None  # Before any value was turned away or stood in for.
-
-    @property
-    def predicted(self) -> tuple[Tensor, Tensor] | None:
-        """The mean and spread (runs, columns) that the measurements were to have, on the scale of their noise."""
-        if self.prediction is None or self.innovation is None:
-            return None
-        if self.prediction.readings.moments[0].shape != self.innovation.shape:  # Each realisation has its own.
-            return None
-        mean, spread = self.prediction.noise.added_to(*self.prediction.readings.moments)
-        unmeasured = self.innovation.isnan()
-        return mean.masked_fill(unmeasured, math.nan), spread.masked_fill(unmeasured, math.nan)
+from torchda.solve.integrator import Interval
 
 
 class Cycle:
-    """Holds the belief and the time. `steps` is the number of integration steps planned, if that is known."""
+    """A copy can go ahead without changing the original. `steps` is the number of integration steps planned."""
+
+    time: float
+    rows: int  # That are done.
+    inputs: list[float]
 
     def __init__(
-        self, setup: Setup, clock: Clock, start: float, steps: float = math.inf, group: str | None = None
+        self, setup: Setup, clock: Clock, origin: float, steps: float = math.inf, group: str | None = None
     ) -> None:
-        self.setup, self.clock, self.start, self.group = setup, clock, start, group
-        self.filter: AnyFilter = setup.distributed or setup.filter
-        self.context = setup.context(start, steps, grouped=group is not None)
+        self.setup, self.clock, self.start, self.group = setup, clock, origin, group
+        self.filter: AnyFilter = setup.stepped_filter
+        self.context = setup.context(origin, steps, grouped=group is not None)
         require_suitable(self.filter, self.context)
         self.began = timer.perf_counter()
-        self.belief: Belief = self.filter.start(self.context)
-        self.health = Health(torch.ones(setup.runs, dtype=setup.dtype, device=setup.device), setup.first_run)
+        self.state = start(self.filter, self.context, self.context.rng)
+        self.health = Health(np.zeros((setup.runs, 3)), setup.first_run)
         self.seconds = {"forecast": 0.0, "update": 0.0}
-        self.time, self.rows, self.inputs = start, 0, _initial_inputs(setup)
+        self.interval = Interval(0.0, 0.0)  # The latest.
+        self._rewind()
 
-    def for_group(self, group: str, number: int, clock: Clock, start: float, earlier: "Cycle | None" = None) -> "Cycle":
+    @property
+    def belief(self) -> Belief:
+        return self.state.belief
+
+    @cached_property
+    def functions(self) -> dict[str, MemberFunction]:
+        return user_functions(self.context)
+
+    def label(self, time: float) -> str:
+        return self.clock.label(time) + ("" if self.group is None else f" of group {self.group}")
+
+    def backend(self, rows: float) -> Backend:
+        """For a job of so many rows."""
+        return backend_for(self.filter, self.context, rows)
+
+    def through(self, rows: Rows, backend: Backend, first: int = 0, watch: bool = True) -> Iterator[Info | Stretch]:
+        """Goes through the rows from the `first` on, and stands after each row or stretch that it yields.
+
+        Args:
+            watch: Warns when the innovations say that a run has lost the truth.
+        """
+        forecasting = 0.0
+
+        def timed(belief: Belief, interval: Interval, context: Context) -> Forecast[Belief]:
+            nonlocal forecasting
+            began = timer.perf_counter()
+            forecast = self.filter.forecast(belief, interval, context)
+            forecasting += timer.perf_counter() - began
+            return forecast
+
+        began = timer.perf_counter()
+        for state, info in scan(WithForecast(self.filter, timed), self.context, self.state, rows, backend, first):
+            self.advance(state, info, watch)
+            first += len(info)
+            self.interval = rows.interval(first - 1)
+            self.time, self.inputs = self.interval.end, rows.levels[first].tolist()
+            self.count_seconds(forecast=forecasting, update=timer.perf_counter() - began - forecasting)
+            yield info
+            began, forecasting = timer.perf_counter(), 0.0
+
+    def advance(self, state: State, info: Info | Stretch, watch: bool) -> None:
+        """Takes over what `scan` found. If a warning is raised as an error, nothing has changed."""
+        self.health = self.health.after(info, self.rows, self.label, watch)
+        self.state, self.rows = state, self.rows + len(info)
+
+    def count_seconds(self, **spent: float) -> None:
+        self.seconds = {name: total + spent[name] for name, total in self.seconds.items()}
+
+    def set_out(self, state: State, cause: str) -> None:
+        """Begins a pass. A run for which the belief is not finite is lost, by this cause."""
+        self.health, sound = self.health.from_first_row(), state.belief.moments[1].isfinite().all(-1)
+        self.health.lose(~sound, cause, 0, self.label(self.start))
+        self.state = state if sound.all() else State(state.belief.of_runs(stand_ins(sound)), state.rng)
+        self._rewind()
+
+    def for_group(
+        self, group: str, number: int, clock: Clock, origin: float, earlier: "Cycle | None" = None
+    ) -> "Cycle":
         """The cycle of another group, which knows what this one has learnt of the shared parameters.
 
         Args:
             earlier: That group's own cycle, if it is taken up again.
         """
         cycle = copy.copy(self)
-        cycle.group, cycle.clock, cycle.start, cycle.began = group, clock, start, timer.perf_counter()
-        if start != self.start:
-            cycle.context = replace(self.context, plan=replace(self.context.plan, start=start), _made={})
+        cycle.group, cycle.clock, cycle.start, cycle.began = group, clock, origin, timer.perf_counter()
+        cycle.context = self.context.starting_at(origin)
         if not self.health.all_lost:
             handover = Handover(self.setup.model, number, self.belief, None if earlier is None else earlier.belief)
-            cycle.belief = self.filter.start(replace(cycle.context, handover=handover))
+            cycle.state = start(self.filter, replace(cycle.context, handover=handover), self.state.rng)
         cycle.health = self.health.from_first_row()
-        cycle.time, cycle.rows, cycle.inputs = start, 0, _initial_inputs(self.setup)
+        cycle._rewind()
         if earlier is not None:
             cycle.time, cycle.rows, cycle.inputs = earlier.time, earlier.rows, earlier.inputs
         return cycle
 
-    def label(self, time: float) -> str:
-        return self.clock.label(time) + ("" if self.group is None else f" of group {self.group}")
-
-    def advance(self, row: Row, watch: bool = True) -> Step:
-        """Forecasts to the row's time and assimilates its values. If it raises, nothing has changed.
-
-        Args:
-            watch: Warns when the innovations say that a run has lost the truth.
-        """
-        interval, inputs = interval_to(row, self.time, self.inputs, self.setup.inputs, self.clock, self.start)
-        context = self.context.for_row(interval, fork(self.context.rng))
-        health = self.health.at(self.rows, partial(self.label, interval.end))
-
-        began = timer.perf_counter()
-        with repeatable(self.setup.device):
-            forecast = health.checked(self.filter.forecast(self.belief, interval, context), BLEW_UP)
-            forecast_done = timer.perf_counter()
-            if row.values is None or health.all_lost:
-                step = Step(interval.end, forecast, Analysis(forecast.belief).including(forecast))
-                health.warn(step.analysis.warnings)
-            else:
-                step = self._assimilate(forecast, measurement_of(row, inputs, context), context, health, watch)
-
-        self.count_seconds(forecast=forecast_done - began, update=timer.perf_counter() - forecast_done)
-        self.belief, self.context, self.health = step.analysis.belief, context, health
-        self.time, self.inputs, self.rows = interval.end, inputs, self.rows + 1
-        return step
-
-    def _assimilate(
-        self, forecast: Forecast[Belief], measurement: Measurement, context: Context, health: Health, watch: bool
-    ) -> Step:
-        """Predicts the measurement, turns outliers away, stands in for censored values, and updates."""
-        prediction = first = self._predict(forecast.belief, measurement, context, health)
-        innovation, rejected = measurement.innovation(*prediction.readings.moments, prediction.noise), None
-        complete = measurement.complete
-        if self.setup.gate is not None:
-            rejected = innovation.abs() > self.setup.gate
-            measurement = measurement.without(rejected.unsqueeze(1))
-            prediction = self._predict(prediction.belief, measurement, context, health).including(prediction)
-        evidence = None
-        if measurement.censored is not None and not self.filter.uses_noise_law:
-            measurement, evidence = as_gaussian(measurement, *prediction.readings.moments, prediction.noise)
-            prediction = self._predict(prediction.belief, measurement, context, health).including(prediction)
-        analysis = self._update(prediction, measurement, context, health).including(forecast, prediction)
-        if measurement.realisations is None:
-            hidden = unresolved(prediction.readings.moments[1], prediction.noise)
-            analysis = analysis.including(Report(warnings={UNRESOLVED: hidden}))
-        if measurement.stencils and (far := int(context.sensors.far(measurement.stencils).sum())):
-            count = innovation.new_full((context.runs,), far)
-            analysis = analysis.including(Report(diagnostics={"set_aside": count}, warnings={SET_ASIDE: count > 0}))
-        if evidence is not None and "log_evidence" in analysis.diagnostics:
-            analysis = analysis.including(Report(diagnostics={"log_evidence": evidence}))
-        analysis = health.concluded(analysis, mean_squares(innovation, rejected, complete) if watch else ())
-        return Step(measurement.time, Forecast(prediction.belief, forecast.path), analysis, innovation, rejected, first)
-
-    def _predict(
-        self, forecast: Belief, measurement: Measurement, context: Context, health: Health
-    ) -> Prediction[Belief, HasMoments]:
-        prediction = self.filter.predict(forecast, measurement, context)
-        if prediction.belief is forecast or (checked := health.checked(prediction, BAD_SENSOR)) is prediction:
-            return prediction
-        # A lost run has got a stand-in, whose readings are still to be found.
-        return self.filter.predict(checked.belief, measurement, context).including(prediction)
-
-    def _update(
-        self, prediction: Prediction[Belief, HasMoments], measurement: Measurement, context: Context, health: Health
-    ) -> Analysis[Belief]:
-        if health.all_lost:
-            return Analysis(prediction.belief)
-        analysis = self.filter.update(prediction.belief, prediction, measurement, context)
-        if not isinstance(analysis, Analysis):
-            name, found = type(self.filter).__name__, type(analysis).__name__
-            raise InputError(f"{name}.update must return torchda.extend.Analysis(belief), not {found}.")
-        return analysis
-
-    def count_seconds(self, **spent: float) -> None:
-        self.seconds = {name: total + spent[name] for name, total in self.seconds.items()}
-
-    def restart(self) -> None:
-        """Ends a pass that is not the last: goes back to the start with what the filter has learnt."""
-        assert isinstance(self.filter, MultiPass)
-        with repeatable(self.setup.device):
-            self.set_out(self.filter.restart(self.belief, self.context), BAD_UPDATE)
-
-    def set_out(self, belief: Belief, cause: str) -> None:
-        """Begins a pass. A run for which the belief is not finite is lost, by this cause."""
-        self.health = self.health.at(0, partial(self.label, self.start))
-        self.belief = self.health.checked(Analysis(belief), cause).belief
-        self.health = self.health.from_first_row()
-        self.time, self.rows, self.inputs = self.start, 0, _initial_inputs(self.setup)
-
-    @cached_property
-    def functions(self) -> dict[str, MemberFunction]:
-        return user_functions(self.context)
+    def _rewind(self) -> None:
+        self.time, self.rows = self.start, 0
+        self.inputs = [given.first_level for given in self.setup.inputs.values()]
 
 
-def _initial_inputs(setup: Setup) -> list[float]:
-    return [given.first_level for given in setup.inputs.values()]
+def first_cycle(setup: Setup, schedules: Sequence[Schedule]) -> Cycle:
+    first = schedules[0]
+    cycle = Cycle(setup, first.clock, first.start, setup.passes * _effort(setup, schedules), first.observations.group)
+    for schedule in schedules:
+        schedule.require_inside(cycle.context.sensors)
+        if isinstance(setup.filter, FixedInterval):
+            setup.filter.check_times(schedule.times[: schedule.measured_rows])
+    return cycle
+
+
+def next_cycle(cycle: Cycle, number: int, schedule: Schedule) -> Cycle:
+    assert schedule.observations.group is not None
+    return cycle.for_group(schedule.observations.group, number, schedule.clock, schedule.start)
+
+
+def first_context(setup: Setup, schedules: Sequence[Schedule]) -> Context:
+    """For work on the record without a cycle. It shares no random numbers and no simulator with one."""
+    context = setup.context(schedules[0].start, _effort(setup, schedules), schedules[0].observations.group is not None)
+    schedules[0].require_columns(context.sensors)
+    return context
+
+
+def _effort(setup: Setup, schedules: Sequence[Schedule]) -> float:
+    return sum(schedule.effort(setup.integrator) for schedule in schedules)

@@ -8,14 +8,15 @@ from torch.distributions import Distribution
 
 from torchda.core.context import Context, user_functions
 from torchda.errors import InputError, TorchdaError
+from torchda.filters.affine import normal_starts, uncertain_starts
 from torchda.filters.kalman import EKF
 from torchda.filters.smc import SMC
 from torchda.infer.sampler.choice import MOST_KALMAN
-from torchda.infer.sampler.likelihoods.base import uncertain_starts
-from torchda.infer.sampler.likelihoods.kalman import Kalman
-from torchda.infer.sampler.likelihoods.linear import why_not_linear
+from torchda.infer.sampler.draws import following
+from torchda.infer.sampler.likelihood import Record
+from torchda.infer.sampler.linearity import why_not_linear
 from torchda.models.moving import moving_places
-from torchda.run.sampling import Sampling, record_of
+from torchda.run.sampling import Sampling
 from torchda.run.schedule import Schedule
 
 # In one group. The covariance of their proposals is fitted to at most 2,048 members, and needs several for each.
@@ -31,7 +32,7 @@ class NoExactMethod(Exception):
 def kalman_is_exact(context: Context, schedules: Sequence[Schedule]) -> bool:
     if context.model.parameters or not _linear_in_states(context, schedules):
         return False
-    return len(Kalman(context, 1).left_out) == len(uncertain_starts(context.model))  # All starts are normal.
+    return len(normal_starts(context.model)) == len(uncertain_starts(context.model))  # All starts are normal.
 
 
 def sampler_for(context: Context, schedules: Sequence[Schedule]) -> Sampling:
@@ -42,11 +43,11 @@ def sampler_for(context: Context, schedules: Sequence[Schedule]) -> Sampling:
         if not _linear_in_states(context, schedules):
             raise NoExactMethod(INEXACT)
         settings = SMC(inner="kalman")
-        unknowns -= sum(own.size for own in Kalman(context, 1).left_out)
+        unknowns -= sum(own.size for own in normal_starts(context.model))
     if unknowns > MOST_UNKNOWNS:
         raise NoExactMethod(f"The sampler cannot resolve {unknowns:,} unknowns.")
     try:
-        settings.check(context)
+        following(settings).check(context)
         return Sampling(settings, context, schedules)
     except InputError as refusal:
         cause = str(refusal).partition(". ")[0].rstrip(".")
@@ -61,7 +62,7 @@ def _linear_in_states(context: Context, schedules: Sequence[Schedule]) -> bool:
         schedules = [_first_rows(max(schedules, key=len))]
     try:
         EKF().check(context)
-        return why_not_linear(context, [record_of(schedule, context) for schedule in schedules]) is None
+        return why_not_linear(context, [Record.of(schedule.rows, context) for schedule in schedules]) is None
     except TorchdaError:  # It is too large, or a function refuses states that a linear one would take.
         return False
 

@@ -1,26 +1,20 @@
 """Keeps track of lost runs, and of the warnings that a run has earned."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypedDict, TypeVar
+from typing import TypedDict
 from warnings import warn
 
 import numpy as np
 from torch import Tensor
 
-from torchda.core.belief import Belief
-from torchda.core.filter import Analysis, Forecast, HasMoments, Prediction
-from torchda.core.repair import stand_ins
-from torchda.devices import read_together
+from torchda.core.scan import Stretch
+from torchda.core.step import Info
 from torchda.errors import AssimilationWarning
-from torchda.run.alarm import silent, watched
+from torchda.run.alarm import watched
 
-Outcome = TypeVar("Outcome", Forecast[Belief], Prediction[Belief, HasMoments], Analysis[Belief])
-
-BLEW_UP = "the forecast blew up. Narrow the priors, add bounds, or for an ODE shorten integrator.step."
-BAD_SENSOR = "a sensor's function is not finite for the estimate. Add bounds that keep it defined."
-BAD_UPDATE = "the update gave values that are not finite. Check the measurement and its noise level, or set a gate."
+Label = Callable[[float], str]  # Gives a time as text, which is rarely needed.
+CALLER = 7  # How far up the stack a warning points.
 
 
 class Failure(TypedDict):
@@ -37,24 +31,10 @@ class Warned(TypedDict):
 
 @dataclass
 class Health:
-    alarm: Tensor  # (runs, 3), on the CPU; see `silent`. Given as (runs,), as in older checkpoints, it starts afresh.
+    alarm: np.ndarray  # (runs, 3); see `watched`.
     first: int  # The number that warnings give the batch's first run.
     failures: list[Failure] = field(default_factory=list)
     warnings: dict[str, Warned] = field(default_factory=dict)
-    row: int = 0
-    when: Callable[[], str] = str  # The row's time as text, which is rarely needed.
-
-    def __post_init__(self) -> None:
-        if self.alarm.ndim == 1:
-            self.alarm = silent(self.alarm)
-
-    def at(self, row: int, when: Callable[[], str]) -> "Health":
-        """A copy that takes this row's findings."""
-        return Health(self.alarm, self.first, list(self.failures), dict(self.warnings), row, when)
-
-    def from_first_row(self) -> "Health":
-        """For another pass or group, in which a run that is already lost has nothing to show."""
-        return replace(self, failures=[{**failure, "row": 0} for failure in self.failures], row=0)
 
     @property
     def lost(self) -> list[int]:
@@ -62,43 +42,36 @@ class Health:
 
     @property
     def all_lost(self) -> bool:
-        return len(self.failures) == self.alarm.shape[0]
+        return len(self.failures) == len(self.alarm)
 
-    def checked(self, outcome: Outcome, cause: str) -> Outcome:
-        """Marks the runs whose belief is not finite as lost, and puts a copy of a sound run in their place.
+    def from_first_row(self) -> "Health":
+        """For another pass or group, in which a run that is already lost has nothing to show."""
+        return replace(
+            self, failures=[{**failure, "row": 0} for failure in self.failures], warnings=dict(self.warnings)
+        )
 
-        The copy keeps NaN out of the batch's linear algebra and adaptive steps; it is never reported.
-        """
-        belief = outcome.belief
-        spread = belief.moments[1]
-        if math.isfinite(spread.sum()) or (sound := spread.isfinite().all(-1)).all():
-            return outcome
-        for run in (~sound).nonzero()[:, 0].tolist():
+    def after(self, info: Info | Stretch, row: int, label: Label, watch: bool) -> "Health":
+        """With what was found from this row on, of which it warns. With `watch`, innovations may raise an alarm."""
+        health = Health(self.alarm, self.first, list(self.failures), dict(self.warnings))
+        if isinstance(info, Stretch):
+            if watch:
+                health._watch(np.where(info.measured[:, None], info.innovation, np.nan), None, info.times, label)
+            return health
+        for cause, runs in info.lost.items():
+            health.lose(runs, cause, row, label(info.time))
+        if watch and info.innovation is not None:
+            rejected = None if info.rejected is None else _rows_of_one(info.rejected)
+            health._watch(_rows_of_one(info.innovation), rejected, np.array([info.time]), label)
+        health.warn(info.analysis.warnings, info.time, label)
+        return health
+
+    def lose(self, runs: Tensor, cause: str, row: int, when: str) -> None:
+        for run in runs.nonzero()[:, 0].tolist():
             if run not in self.lost:
-                self.failures.append({"run": run, "time": self.when(), "row": self.row, "cause": cause})
-                warn(f"Run {self.first + run} was lost at time {self.when()}: {cause}", AssimilationWarning, 5)
-        return replace(outcome, belief=belief.of_runs(stand_ins(sound)))
+                self.failures.append({"run": run, "time": when, "row": row, "cause": cause})
+                warn(f"Run {self.first + run} was lost at time {when}: {cause}", AssimilationWarning, CALLER)
 
-    def concluded(self, analysis: Analysis[Belief], squares: Sequence[Tensor]) -> Analysis[Belief]:
-        """Ends a row with one look at the device: checks the analysis, and gives the alarms' warnings and its own.
-
-        Args:
-            squares: The row's `mean_squares`, or nothing if it is not watched.
-        """
-        spread, *found = read_together([analysis.belief.moments[1].sum(), *squares, *analysis.warnings.values()])
-        if not math.isfinite(spread):
-            analysis = self.checked(analysis, BAD_UPDATE)
-        if squares:
-            self.watch(found[0], found[1])
-        self.warn(dict(zip(analysis.warnings, found[len(squares) :], strict=True)))
-        return analysis
-
-    def watch(self, raw: np.ndarray, chi2: np.ndarray) -> None:
-        """From a row's `mean_squares`, warns of the runs that fit poorly or have lost the truth."""
-        self.alarm, warnings = watched(self.alarm, raw, chi2)
-        self.warn(warnings)
-
-    def warn(self, warnings: Mapping[str, Tensor | np.ndarray]) -> None:
+    def warn(self, warnings: Mapping[str, Tensor | np.ndarray], time: float, label: Label) -> None:
         """Gives each message once, and remembers all the runs for which it held.
 
         A message is known by its first sentence, so the rest can give the figures of its first occasion.
@@ -109,6 +82,17 @@ class Health:
                 topic = given.partition(". ")[0]
                 message = next((known for known in self.warnings if known.partition(". ")[0] == topic), given)
                 if message not in self.warnings:
-                    warn(f"At time {self.when()}, run {self.first + min(runs)}: {message}", AssimilationWarning, 5)
-                known = self.warnings.get(message) or Warned(time=self.when(), runs=[])
+                    warn(f"At time {label(time)}, run {self.first + min(runs)}: {message}", AssimilationWarning, CALLER)
+                known = self.warnings.get(message) or Warned(time=label(time), runs=[])
                 self.warnings[message] = Warned(time=known["time"], runs=sorted(runs.union(known["runs"])))
+
+    def _watch(self, innovation: np.ndarray, rejected: np.ndarray | None, times: np.ndarray, label: Label) -> None:
+        """Warns from each row at which an alarm first sounds for a run."""
+        self.alarm, sounds = watched(self.alarm, innovation, rejected)
+        firsts = {row for own in sounds.values() for row in own.argmax(1)[own.any(1)].tolist()}
+        for row in sorted(firsts):
+            self.warn({message: own[:, row] for message, own in sounds.items()}, float(times[row]), label)
+
+
+def _rows_of_one(row: Tensor) -> np.ndarray:
+    return row.detach().cpu().numpy()[:, None]

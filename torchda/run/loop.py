@@ -1,4 +1,4 @@
-"""The one time loop."""
+"""The driver of a whole record: it has a cycle go through the rows, and records, shows and saves what that finds."""
 
 import gc
 import time
@@ -10,25 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from torchda.core.context import Context
-from torchda.core.filter import FixedInterval
-from torchda.errors import AssimilationWarning, InputError, StorageError
+from torchda.core.filter import MultiPass
+from torchda.core.scan import Stretch
+from torchda.core.step import BAD_UPDATE, Info, State
+from torchda.devices import repeatable
+from torchda.errors import AssimilationWarning, StorageError
+from torchda.randomness import fork
 from torchda.run.checkpoint import WAY_OUT, Covered, cycle_state, restore_cycle
-from torchda.run.compiled import CompiledCycle
-from torchda.run.cycle import Cycle, Step
+from torchda.run.cycle import Cycle
 from torchda.run.processes.belief import SpreadEnsemble
 from torchda.run.recorder import Recorder
 from torchda.run.sampling import ALL_FAILED, Sampling
 from torchda.run.schedule import Schedule
 from torchda.run.scores import Scores
-from torchda.run.setup import Setup
 from torchda.run.signals import Stop
 from torchda.solve.interval import Interval
 from torchda.storage import PathLike, prefixed, read_checkpoint, section, write_checkpoint
 
-# Gets the latest recorded step, and None in the passes before. Of a stretch that the compiled cycle does it sees only
-# the last row, so one that must see certain rows has a method `next_due`: from a count of rows, to the next such count.
-Observer = Callable[["Loop", Step | None], None]
+# Gets the latest rows that were recorded, and None in the passes before.
+Observer = Callable[["Loop", Info | Stretch | None], None]
 PASSES_DONE = "rehearsed"
 MEMBERS = "belief.values"
 
@@ -51,20 +51,18 @@ class Loop:
         self.checkpoint = None if checkpoint is None else Path(checkpoint)
         self.passes, self.passes_done = cycle.setup.passes, 0
         self.rows_before: int = 0 if earlier is None else earlier.rows_before + len(earlier.schedule)
-        match_columns(schedule, cycle.context)
+        schedule.require_columns(cycle.context.sensors)
         self.recorder = Recorder(schedule, self.cycle, record_every)
-        forecaster, truth = self.cycle.context.forecaster, schedule.observations.truth
+        forecaster, truth = cycle.filter.forecaster(cycle.context), schedule.observations.truth
         # The truth of a twin experiment may have compiled the kernel that the forecasts now get for free.
         inherited = truth.compile_seconds if truth is not None and forecaster.fused else 0.0
         self.compile_seconds, self._credit = forecaster.compile_seconds + inherited, inherited
-        if (training := cycle.context.training) is not None:  # Its kernel was made before the cycle's clock began.
-            self.compile_seconds += training.compile_seconds
-            self._credit += training.compile_seconds
         if earlier is not None:
             self.recorder.scores = Scores(earlier.recorder.scores.totals)
             self.compile_seconds, self._credit = 0.0, 0.0
-        self.compiled = CompiledCycle.for_record(cycle, schedule)
-        self.compile_seconds += self.compiled.take_compile_seconds()
+        self.backend = cycle.backend(len(schedule))
+        self.compile_seconds += self.backend.compile_seconds
+        self.backend.compile_seconds = 0.0  # Later groups may get the same one.
         if self.checkpoint is not None:
             with self.off_the_clock():
                 self._digest = schedule.digest()
@@ -102,13 +100,11 @@ class Loop:
     def run(self, observers: Sequence[Observer], checkpoint_seconds: float, stop: Stop) -> None:
         # A first save shows at once whether the file can be written.
         due = time.perf_counter() + checkpoint_seconds if self.rows_before else 0.0
-        deadlines = [observer.next_due for observer in observers if hasattr(observer, "next_due")]
         with _sparing_old_objects():
-            while not self.finished and stop.signal is None:
-                step = self._stretch(deadlines) or self._advance()
+            for info in self._work(stop):
                 with self.off_the_clock():
                     for observer in observers:
-                        observer(self, step)
+                        observer(self, info)
                 if self.checkpoint is not None and (began := time.perf_counter()) >= due:
                     self._save(self.checkpoint)
                     # A large record is saved less often, so that saving takes a small share of the time.
@@ -116,41 +112,43 @@ class Loop:
             if self.checkpoint is not None:
                 self._save(self.checkpoint)
 
-    def _stretch(self, deadlines: Sequence[Callable[[int], int]]) -> Step | None:
-        """Does as many rows as the compiled cycle will, and gives the last step if there were any."""
-        if self.compiled.kernel is None:
-            return None
-        first = self.cycle.rows
-        ends = [next_due(self.rows_before + first) - self.rows_before for next_due in deadlines]
-        stretch = self.compiled.along(self.cycle, self.schedule, min([len(self.schedule), *ends]), watch=True)
-        if stretch is None:
-            return None
-        self.recorder.add_stretch(first, stretch)
-        return stretch.last_step()
+    def _work(self, stop: Stop) -> Iterator[Info | Stretch | None]:
+        """Pauses wherever the run can be saved, with the rows that were just recorded."""
+        cycle, rows = self.cycle, self.schedule.rows
 
-    def _advance(self) -> Step | None:
-        """Does one row or one stage of the sampler, and gives the step if it was recorded."""
-        cycle, row = self.cycle, self.cycle.rows
-        if self.recording:
-            step = cycle.advance(self.schedule.row(row), watch=True)
-            self.recorder.add(row, step)
-            return step
-        if self.sampling is not None:
-            self._sample(self.sampling)
-            return None
-        cycle.advance(self.schedule.row(row), watch=False)
-        if cycle.rows == len(self.schedule):
-            cycle.restart()
-            self.passes_done += 1
-        return None
+        def going() -> bool:
+            return not self.finished and stop.signal is None
+
+        while going():
+            if self.sampling is not None and not self.recording:
+                self._sample(self.sampling)
+                yield None
+                continue
+            for info in cycle.through(rows, self.backend, cycle.rows, watch=(recording := self.recording)):
+                if recording:
+                    self.recorder.add(cycle.rows - len(info), info)
+                elif cycle.rows == len(rows):
+                    self._restart()
+                yield info if recording else None
+                if not going():
+                    return
+
+    def _restart(self) -> None:
+        """Ends a pass that is not the last: goes back to the start with what the filter has learnt."""
+        cycle = self.cycle
+        assert isinstance(cycle.filter, MultiPass)
+        context = cycle.context.for_row(cycle.interval, fork(cycle.state.rng))
+        with repeatable(context.device):
+            cycle.set_out(State(cycle.filter.restart(cycle.belief, context), context.rng), BAD_UPDATE)
+        self.passes_done += 1
 
     def _sample(self, sampling: Sampling) -> None:
         began, compiled = time.perf_counter(), sampling.likelihoods.compile_seconds
         if not sampling.finished:
             sampling.advance()
         if sampling.finished:
-            self.cycle.set_out(sampling.draws(self.number), ALL_FAILED)
-            self.cycle.health.warn(sampling.warnings())
+            self.cycle.set_out(State(sampling.draws(self.number), self.cycle.state.rng), ALL_FAILED)
+            self.cycle.health.warn(sampling.warnings(), self.cycle.start, self.cycle.label)
             self.passes_done += 1
         compiling = sampling.likelihoods.compile_seconds - compiled
         self.compile_seconds += compiling
@@ -177,7 +175,7 @@ class Loop:
     def _covered(self) -> Covered:
         schedules = [self.schedule] if self.sampling is None or self.number else self.sampling.schedules
         times = np.concatenate([own.times if self.passes > 1 else own.times[: self.cycle.rows] for own in schedules])
-        intervals = (interval for _, interval, _ in self.schedule.walk() if interval.end > interval.start)
+        intervals = (interval for interval in self.schedule.rows.each_interval() if interval.end > interval.start)
         return Covered(times, next(intervals, Interval(0.0, 0.0)))
 
     def _resume(self, path: Path) -> None:
@@ -185,7 +183,7 @@ class Loop:
         try:
             restore_cycle(self.cycle, header["cycle"], tensors, whole=True)
             if isinstance(self.cycle.belief, SpreadEnsemble):
-                self.cycle.belief = self.cycle.belief.read(path, MEMBERS)
+                self.cycle.state = self.cycle.state._replace(belief=self.cycle.belief.read(path, MEMBERS))
             self.recorder.restore(section("record", tensors))
             self._require_same_data(path, header)
             if self.sampling is not None and not self.number:
@@ -227,47 +225,3 @@ def _sparing_old_objects() -> Iterator[None]:
         yield
     finally:
         gc.unfreeze()
-
-
-def first_cycle(setup: Setup, schedules: Sequence[Schedule]) -> Cycle:
-    first = schedules[0]
-    cycle = Cycle(setup, first.clock, first.start, setup.passes * _effort(setup, schedules), first.observations.group)
-    for schedule in schedules:
-        schedule.require_inside(cycle.context.sensors)
-        if isinstance(setup.filter, FixedInterval):
-            setup.filter.check_times(schedule.times[: schedule.measured_rows])
-    return cycle
-
-
-def first_context(setup: Setup, schedules: Sequence[Schedule]) -> Context:
-    """For work on the record beside the filter's, which must not share its random numbers or its simulator."""
-    context = setup.context(schedules[0].start, _effort(setup, schedules), schedules[0].observations.group is not None)
-    match_columns(schedules[0], context)
-    return context
-
-
-def _effort(setup: Setup, schedules: Sequence[Schedule]) -> float:
-    return sum(schedule.effort(setup.integrator) for schedule in schedules)
-
-
-def next_cycle(cycle: Cycle, number: int, schedule: Schedule) -> Cycle:
-    assert schedule.observations.group is not None
-    return cycle.for_group(schedule.observations.group, number, schedule.clock, schedule.start)
-
-
-def match_columns(schedule: Schedule, context: Context) -> None:
-    observations = schedule.observations
-    read, measured = list(observations.columns), context.sensors.columns
-    if len(read) != len(measured) or not all(map(_same_column, read, measured)):
-        raise InputError(
-            f"The sensors measure {len(measured)} value(s) ({', '.join(measured[:6])}), but the table gave "
-            f"{len(read)} ({', '.join(read[:6])}). A vector needs the columns name[0], name[1], ..., and an array "
-            "name[0,0], name[0,1], ..."
-        )
-
-
-def _same_column(read: str, measured: str) -> bool:
-    """An array's components may also be numbered straight through."""
-    stem, _, index = read.rpartition("[")
-    flat = "," in measured and "," not in index and measured.startswith(f"{stem}[")
-    return read in (measured, f"{measured}[0]") or flat

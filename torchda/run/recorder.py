@@ -10,19 +10,19 @@ from torch import Tensor
 
 from torchda.core.belief import Belief
 from torchda.core.filter import BackwardSmoother
+from torchda.core.scan import Stretch
+from torchda.core.step import Info
 from torchda.devices import fetched, sent
 from torchda.errors import InputError, require_integer
 from torchda.limits import require_memory
-from torchda.run.cycle import Cycle, Step
+from torchda.run.cycle import Cycle
 from torchda.run.kept import Kept
 from torchda.run.pending import Pending
 from torchda.run.schedule import Schedule
 from torchda.run.scores import Scores
 from torchda.run.smoothing import backward_smoother, final_estimates
-from torchda.run.stretch import Stretch
 from torchda.run.unmeasured import Unmeasured
 from torchda.solve.integrator import Path
-from torchda.solve.kernels.sources.cycle.layout import FORECAST
 from torchda.storage import prefixed, section
 
 RECORD_BYTES = 1e9  # Above this, a record is thinned unless the user says otherwise.
@@ -63,7 +63,14 @@ class Recorder:
         self._paths: list[Path] = []
         self._waiting = 0
 
-    def add(self, row: int, step: Step) -> None:
+    def add(self, row: int, info: Info | Stretch) -> None:
+        """What was found from this row on."""
+        if isinstance(info, Stretch):
+            self._add_stretch(row, info)
+        else:
+            self._add_row(row, info)
+
+    def _add_row(self, row: int, step: Info) -> None:
         schedule, analysis = self.schedule, step.analysis.belief
         if schedule.opens[row]:
             self._hold("forecast", row, step.forecast.belief.moments)
@@ -94,8 +101,7 @@ class Recorder:
         if self.smoother is not None and row == len(schedule) - 1:
             self._smooth_backwards(self.smoother, analysis)
 
-    def add_stretch(self, first: int, stretch: Stretch) -> None:
-        """As `add` for each of its rows."""
+    def _add_stretch(self, first: int, stretch: Stretch) -> None:
         rows = np.arange(first, first + len(stretch))
         opens, closes, measured = self.schedule.opens[rows], self.schedule.closes[rows], stretch.measured
 
@@ -105,15 +111,15 @@ class Recorder:
                 pending.extend(rows[part], {name: torch.from_numpy(array[:, part]) for name, array in arrays.items()})
                 self._waiting += 256 + sum(array.size for array in arrays.values())
 
-        hold(self._pending["forecast"], opens, mean=stretch.forecast[0], std=stretch.forecast[1])
-        hold(self._pending["analysis"], closes, mean=stretch.analysis[0], std=stretch.analysis[1])
-        hold(self._beliefs, closes, **stretch.beliefs())
+        hold(self._pending["forecast"], opens, mean=stretch.forecast_moments[0], std=stretch.forecast_moments[1])
+        hold(self._pending["analysis"], closes, mean=stretch.analysis_moments[0], std=stretch.analysis_moments[1])
+        hold(self._beliefs, closes, **stretch.analyses)
         gated = {} if self.cycle.setup.gate is None else {"rejected": np.zeros(stretch.innovation.shape, bool)}
         hold(self._pending["measurement"], measured, innovation=stretch.innovation, **gated)
         centre, spread = stretch.predicted
         hold(self._pending["predicted"], measured & self.keeps[rows], centre=centre, spread=spread)
         if (blank := self.keeps[rows] & self.unmeasured.rows[rows]).any():
-            forecasts = {name: torch.from_numpy(own[:, blank]) for name, own in stretch.beliefs(FORECAST).items()}
+            forecasts = {name: torch.from_numpy(own[:, blank]) for name, own in stretch.forecasts.items()}
             self._pending["unmeasured"].extend(rows[blank], self.unmeasured.of_stretch(rows[blank], forecasts))
         for name, value in stretch.diagnostics.items():
             hold(self._pending[DIAGNOSTIC + name], measured, value=value)

@@ -12,11 +12,8 @@ from torch.distributions import Distribution
 
 from torchda.core.context import Context
 from torchda.errors import InputError
-from torchda.infer.sampler.likelihoods.base import fixed_noise, log_density
-from torchda.infer.sampler.likelihoods.replay import Replay
-from torchda.infer.sampler.record import Record, repeated
+from torchda.infer.sampler.likelihood import Record, Replay, fixed_noise, log_density
 from torchda.randomness import normal
-from torchda.run.sampling import record_of
 from torchda.run.schedule import Schedule
 
 DRAWS, SIMULATOR_DRAWS = 64, 8
@@ -36,7 +33,7 @@ def refit(context: Context, schedules: Sequence[Schedule], run: xr.Dataset) -> d
     known_start = not any(isinstance(state.prior, Distribution) for state in model.states)
     chosen = torch.randperm(samples.sizes["sample"], generator=context.rng, device=context.device)[:count].cpu()
     for schedule in schedules:
-        names, record = model.names_in(schedule.observations.group), record_of(schedule, context)
+        names, record = model.names_in(schedule.observations.group), Record.of(schedule.rows, context)
         members = torch.from_numpy(samples.sel(variable=names).to_numpy())[chosen].to(context.empty())
         start, spread = (_start(run, schedule, names[: model.state_size], own).to(members) for own in ("mean", "std"))
         members[:, : model.state_size] = start
@@ -69,7 +66,7 @@ def _squared_residuals(courses: Tensor, scattered: Tensor, record: Record, conte
     """(draws, values), with NaN where nothing was measured, and ∞ for a draw that failed."""
     squares = []
     for values, others, row in zip(courses.split(1, 1), scattered.split(1, 1), record.measurements, strict=True):
-        measurement = repeated(row, len(courses))
+        measurement = row.for_runs(len(courses))
         predicted = measurement.predict(values)
         scatter = torch.zeros_like(predicted)
         if scattered is not courses:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchda.core.context import Context
-from torchda.core.rows import measurement_of
 from torchda.devices import repeatable
-from torchda.filters.smc import SMC, Draws
+from torchda.filters.smc import SMC
 from torchda.infer.sampler.choice import REPLAY, ROUGH, Choice, Likelihoods
-from torchda.infer.sampler.record import Record
+from torchda.infer.sampler.draws import Draws
+from torchda.infer.sampler.likelihood import Record
 from torchda.infer.sampler.sampler import Progress, Sampler, monte_carlo_error
 from torchda.infer.sampler.target import MOST_BLOCKS
 from torchda.limits import require_memory
@@ -102,7 +102,7 @@ class Sampling:
 
     def _record(self, run: int, schedule: Schedule) -> Record:
         one = slice(run, run + 1)
-        return record_of(schedule.for_runs(one), replace(self.context, ids=self.context.ids[one]))
+        return Record.of(schedule.for_runs(one).rows, replace(self.context, ids=self.context.ids[one]))
 
     def _offsets(self, run: int) -> Tensor:
         return self.context.model.offsets(self.context.seed, self.context.ids[run : run + 1])[0, 0]
@@ -180,12 +180,3 @@ class Sampling:
         ]
         if "running" in header:
             self._started(Choice(**header["choice"])).restore(header["running"], section("running", tensors))
-
-
-def record_of(schedule: Schedule, context: Context) -> Record:
-    """Of a schedule and a context that hold one run."""
-    intervals, measurements = [], []
-    for values, (row, interval, levels) in zip(schedule.observations.values.unbind(1), schedule.walk(), strict=False):
-        intervals.append(interval)
-        measurements.append(measurement_of(replace(row, values=values), levels, replace(context, interval=interval)))
-    return Record(intervals, measurements)

@@ -4,20 +4,20 @@ import copy
 import hashlib
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchda.core.rows import Row, interval_to, on_steps
+from torchda.core.rows import Rows, driven, on_steps
 from torchda.errors import AssimilationWarning, InputError, require_number
 from torchda.observations.clock import Clock, same_instant
 from torchda.observations.inputs import bridge_gaps
 from torchda.observations.observations import Observations
 from torchda.observations.sensors import SensorSet
-from torchda.solve.integrator import Integrator, Interval
+from torchda.solve.integrator import Integrator
 
 MAX_FORECAST_ROWS = 1000
 FARTHEST = 1e6  # A forecast's reach, in lengths of the record.
@@ -120,36 +120,38 @@ class Schedule:
         part.observations = replace(self.observations, values=self.observations.values.masked_fill(rejected, math.nan))
         return part
 
-    def row(self, index: int) -> Row:
-        time, given = float(self.times[index]), self.observations
-        if index >= self.measured_rows:
-            return Row(time)
-        values, std = (
-            None if self.empty[index] else given.values[:, index],
-            None if given.std is None else given.std[index],
-        )
-        realisations = None if given.realisations is None else given.realisations.row(index)
-        censored = None if given.censored is None else given.censored[:, index]
-        inputs = None if self.inputs is None else self.inputs[index]
-        tracks = {name: track[index] for name, track in given.tracks.items()}
-        return Row(time, values, std, inputs, realisations, censored, tracks)
+    @property
+    def rows(self) -> Rows:
+        given, (levels, slopes) = self.observations, self._drive
+        measured = np.append(~self.empty, np.zeros(len(self) - self.measured_rows, bool))
+        tables = given.values, given.std, given.censored, given.realisations, given.tracks
+        return Rows(np.append(self.start, self.times), levels, slopes, measured, *tables)
+
+    @cached_property
+    def _drive(self) -> tuple[np.ndarray, np.ndarray]:
+        inputs = self.observations.inputs
+        cells = np.full((len(self), len(inputs)), math.nan)
+        if self.inputs is not None:
+            cells[: self.measured_rows] = self.inputs
+        first = [given.first_level for given in inputs.values()]
+        return driven(np.append(self.start, self.times), first, cells, inputs, self.clock)
 
     def require_inside(self, sensors: SensorSet) -> None:
         """Refuses a track that leaves the model's domain, before the run gets there."""
-        group = "" if self.observations.group is None else f" of group {self.observations.group}"
-        for index in range(self.measured_rows if sensors.moving else 0):
-            sensors.stencils(
-                self.row(index).tracks, f"row {index + 1}{group}, at {self.clock.label(self.times[index])}"
-            )
+        if not sensors.moving:
+            return
+        rows, group = self.rows, "" if self.observations.group is None else f" of group {self.observations.group}"
+        for index in range(self.measured_rows):
+            sensors.stencils(rows.tracks_at(index), f"row {index + 1}{group}, at {self.clock.label(self.times[index])}")
 
-    def walk(self) -> Iterator[tuple[Row, Interval, list[float]]]:
-        """Each row, the interval that leads to it, and the inputs' levels from then on."""
-        inputs, now = self.observations.inputs, self.start
-        levels = [given.first_level for given in inputs.values()]
-        for row in map(self.row, range(len(self))):
-            interval, levels = interval_to(row, now, levels, inputs, self.clock, self.start)
-            yield row, interval, levels
-            now = interval.end
+    def require_columns(self, sensors: SensorSet) -> None:
+        read, measured = list(self.observations.columns), sensors.columns
+        if len(read) != len(measured) or not all(map(_same_column, read, measured)):
+            raise InputError(
+                f"The sensors measure {len(measured)} value(s) ({', '.join(measured[:6])}), but the table gave "
+                f"{len(read)} ({', '.join(read[:6])}). A vector needs the columns name[0], name[1], ..., and an array "
+                "name[0,0], name[0,1], ..."
+            )
 
     def scored(self, times: np.ndarray) -> slice:
         """Those of these ascending times that lie between the burn-in and the last measurement."""
@@ -220,3 +222,10 @@ def _without_rounding(times: np.ndarray, start: float) -> np.ndarray:
     times = np.append(start, times)
     new = np.append(True, ~same_instant(times[1:], times[:-1], start))
     return times[new][new.cumsum() - 1][1:]
+
+
+def _same_column(read: str, measured: str) -> bool:
+    """An array's components may also be numbered straight through."""
+    stem, _, index = read.rpartition("[")
+    flat = "," in measured and "," not in index and measured.startswith(f"{stem}[")
+    return read in (measured, f"{measured}[0]") or flat

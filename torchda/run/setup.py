@@ -10,6 +10,8 @@ import torch
 from torchda.core.context import Context
 from torchda.core.filter import AnyFilter, Filter, TakesRealisations, WholeRecord
 from torchda.errors import InputError, described, require_choice, require_integer, require_number
+from torchda.filters.smc import SMC
+from torchda.infer.sampler.draws import following
 from torchda.models.model import Model
 from torchda.models.precision import warn_of_coarse_dtype
 from torchda.observations.inputs import Input, doses_of, input_names
@@ -24,7 +26,7 @@ class Setup:
     model: Model
     sensors: Mapping[str, Sensor]
     inputs: Mapping[str, Input]
-    filter: AnyFilter
+    filter: AnyFilter | SMC
     distributed: Distributed | None = None  # What runs the filter, if several processes share it.
     integrator: Integrator
     runs: int
@@ -37,7 +39,7 @@ class Setup:
     all_runs: int = 0  # and the runs in all of them.
 
     def __post_init__(self) -> None:
-        expected = [(self.model, Model, "da.Model(...)"), (self.filter, Filter, "da.filters.EnKF()")]
+        expected = [(self.model, Model, "da.Model(...)"), (self.stepped_filter, Filter, "da.filters.EnKF()")]
         for value, kind, example in [*expected, (self.integrator, Integrator, 'da.Integrator("rk4", 0.01)')]:
             if not isinstance(value, kind):
                 raise InputError(f"The {kind.__name__.lower()} must be an object such as {example}, not {value!r}.")
@@ -53,7 +55,7 @@ class Setup:
             require_number("gate", self.gate, 0, above=True)
             if self.realisations:
                 raise InputError("A gate judges one trajectory, not many realisations. Leave it out.")
-            if isinstance(self.filter, WholeRecord):
+            if isinstance(self.stepped_filter, WholeRecord):
                 raise InputError(f"{type(self.filter).__name__} sees the whole record at once, so it has no gate.")
 
     @cached_property
@@ -72,14 +74,21 @@ class Setup:
             dtype=self.dtype,
             realisations=self.realisations,
             grouped=grouped,
+            gate=self.gate,
         )
 
     @property
     def passes(self) -> int:
-        return self.filter.passes if isinstance(self.filter, WholeRecord) else 1
+        filter = self.stepped_filter
+        return filter.passes if isinstance(filter, WholeRecord) else 1
+
+    @property
+    def stepped_filter(self) -> AnyFilter:
+        """What goes through the rows."""
+        return following(self.filter) if isinstance(self.filter, SMC) else self.distributed or self.filter
 
 
-def _for_realisations(filter: AnyFilter) -> AnyFilter:
+def _for_realisations(filter: AnyFilter | SMC) -> AnyFilter:
     if not isinstance(filter, TakesRealisations):
         name = type(filter).__name__
         raise InputError(f"{name} follows one trajectory, and these are many realisations. Use gpc_particle.")

@@ -46,7 +46,7 @@ def unknown_noise_levels(context: Context) -> list[str]:
     elsewhere = _measured(context).union(*computed)
     if model.simulator is None:
         elsewhere |= right_hand_side(model, plan.start, plan.inputs).reads
-    return [parameter.name for parameter in model.parameters if parameter.name in in_noise - elsewhere]
+    return [parameter.name for parameter in model.estimated if parameter.name in in_noise - elsewhere]
 
 
 def _in_sensor_noise(context: Context) -> set[str]:

@@ -35,8 +35,9 @@ class Course:
 
     @classmethod
     def of(cls, schedule: Schedule) -> "Course":
-        _, intervals, levels = zip(*schedule.walk(), strict=True)
-        return cls(schedule.start, schedule.times, levels, [own for own in intervals if own.end > own.start])
+        rows = schedule.rows
+        intervals = [own for own in rows.each_interval() if own.end > own.start]
+        return cls(schedule.start, schedule.times, rows.levels[1:].tolist(), intervals)
 
     @property
     def spans(self) -> np.ndarray:

@@ -1,8 +1,6 @@
 """Predicts the cells of a table that hold no value. It takes no part in the run, and has its own random numbers."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,7 +9,7 @@ from torch import Tensor
 from torchda.core.belief import Belief
 from torchda.core.context import Context
 from torchda.devices import repeatable
-from torchda.filters.smc import SMC, predictive
+from torchda.infer.sampler.draws import Following, predictive
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, generator
 from torchda.run.cycle import Cycle
@@ -25,6 +23,7 @@ class Unmeasured:
 
     def __init__(self, schedule: Schedule, cycle: Cycle) -> None:
         self.schedule, self.cycle, self.sensors = schedule, cycle, cycle.context.sensors
+        self.table = schedule.rows
         self.fixed = torch.ones(len(self.sensors.columns), dtype=torch.bool, device="cpu")
         for name in self.sensors.moving:
             self.fixed[self.sensors.places[name]] = False
@@ -50,15 +49,15 @@ class Unmeasured:
         for place in self.sensors.logarithmic:
             values[..., place] = NO_FLOOR
         used, time = self.fixed.to(values.device).expand_as(values), float(self.schedule.times[row])
-        inputs = self._levels[row] if self._timed else self.cycle.inputs
-        stencils = self.sensors.stencils(self.schedule.row(row).tracks, f"row {row + 1}")
+        inputs = self.table.levels[1 + row].tolist()
+        stencils = self.sensors.stencils(self.table.tracks_at(row), f"row {row + 1}")
         measurement = Measurement(self.sensors, time, inputs, values, used, not stencils, stencils=stencils)
         context = replace(self.cycle.context, rng=generator(self.cycle.setup.seed, Stream.PROBE, row, values.device))
         with repeatable(values.device):
             return self._predicted(forecast, measurement, context)
 
     def _predicted(self, forecast: Belief, measurement: Measurement, context: Context) -> dict[str, Tensor]:
-        sampled, used = isinstance(self.cycle.filter, SMC), measurement.used
+        sampled, used = isinstance(self.cycle.filter, Following), measurement.used
         try:
             prediction = self.cycle.filter.predict(forecast, measurement, context)
         except Exception:  # A sensor's function need not be defined where nothing was measured.
@@ -68,7 +67,3 @@ class Unmeasured:
             return {"value": predictive(prediction, measurement, context)}
         moments = prediction.noise.added_to(*prediction.readings.moments)
         return {name: own.where(used[:, 0], torch.nan) for name, own in zip(("centre", "spread"), moments, strict=True)}
-
-    @cached_property
-    def _levels(self) -> list[Sequence[float]]:
-        return [levels for _, _, levels in self.schedule.walk()]

@@ -15,7 +15,10 @@ class Drawing:
     """The widths of the draws (runs, members, width) in a row, in their order. One of width zero is not made."""
 
     members: int = 0
-    resampling: int = 0  # Made but not used, after a uniform one, in each row but the first.
+    resamples: bool = (
+        False  # Then each row but the first makes a uniform draw and that of the jitter, and uses neither.
+    )
+    jitter: int = 0
     kicks: int = 0
     halves: bool = False  # Whether an interval has a kick at each end, and so one more than it has steps.
     noise: Sequence[int] = ()  # One for each law.
@@ -28,7 +31,7 @@ class Drawing:
 
     @property
     def needed(self) -> bool:
-        return self.used or bool(self.resampling)
+        return self.used or self.resamples
 
     @staticmethod
     def none(rows: int, runs: int) -> Draws:
@@ -43,9 +46,9 @@ class Drawing:
         *noise, table_noise, turns = updates = [np.empty((rows, runs, self.members, n), np.float32) for n in widths]
         each_kick = torch.from_numpy(kicks).unbind() if self.kicks else ()
         each_update = [torch.from_numpy(update).unbind() for update in updates if update.size]
-        offsets, unused = np.empty((runs, 1)), np.empty((runs, self.members, self.resampling), np.float32)
+        offsets, unused = np.empty((runs, 1)), np.empty((runs, self.members, self.jitter), np.float32)
         for row, measured in enumerate(table.measured[:rows].tolist()):
-            if row and self.resampling:
+            if row and self.resamples:
                 torch.from_numpy(offsets).uniform_(generator=rng)
                 torch.from_numpy(unused).normal_(generator=rng)
             if marks[row + 1] > marks[row]:

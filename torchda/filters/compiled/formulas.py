@@ -60,13 +60,14 @@ def readings(context: Context, with_levels: bool) -> Equations:
 
 
 def sensors_of(context: Context, formula: Formula) -> Sensors:
-    """Without a gate."""
     sensors = context.sensors
     logarithmic = np.zeros(len(sensors.columns), bool)
     for place in sensors.logarithmic:
         logarithmic[place] = True
     variance = np.square(np.concatenate([_levels(context, name) for name in sensors.places]))
-    return Sensors(formula, sensors.linear, np.array(sensors.variables), logarithmic, variance, math.inf)
+    return Sensors(
+        formula, sensors.linear, np.array(sensors.variables), logarithmic, variance, float(context.gate or math.inf)
+    )
 
 
 def _levels(context: Context, sensor: str) -> np.ndarray:

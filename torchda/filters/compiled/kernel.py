@@ -2,25 +2,37 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
-from torch import Generator, Tensor
+import torch
+from torch import Generator
 
 from torchda.core.belief import Belief
 from torchda.core.context import Context
 from torchda.core.repair import OUTLIER
+from torchda.core.scan import Stretch
 from torchda.core.whitening import NOISE_FLOOR
 from torchda.errors import described
 from torchda.filters.compiled.draws import Drawing
 from torchda.filters.compiled.movers import NO_MOVER, room_for
 from torchda.observations.measurement import LOG_FLOOR
+from torchda.solve.integrator import Path
 from torchda.solve.kernels.bytecode import interpreter
 from torchda.solve.kernels.cache import Kernel, compile_kernel, source_of, text_of
 from torchda.solve.kernels.sources import methods
-from torchda.solve.kernels.sources.cycle.layout import Method, Outcome, Problem, Table
+from torchda.solve.kernels.sources.cycle.layout import (
+    ANALYSIS,
+    CENTRE,
+    FORECAST,
+    INNOVATION,
+    Method,
+    Outcome,
+    Problem,
+    Table,
+)
 from torchda.solve.kernels.threads import aligned, in_threads
 from torchda.solve.solver import NoKernel
 
@@ -31,7 +43,7 @@ MOST_ON_THE_WAY = 2**22  # Of one run's states in one interval. A row with more 
 
 _INTEGERS = np.zeros(0, np.int64)
 NO_METHOD = Method(
-    1.0, False, 0, _INTEGERS, _INTEGERS, _INTEGERS[:, None], np.zeros((0, 0)), 0.0, 0.0, NO_MOVER, 0.0, 0.0
+    0, False, 1.0, False, 0, _INTEGERS, _INTEGERS, _INTEGERS[:, None], np.zeros((0, 0)), 0.0, 0.0, NO_MOVER, 0.0, 0.0
 )
 _LOADED: dict[tuple[str, ...], Kernel] = {}
 
@@ -71,6 +83,8 @@ class CycleKernel:
             source = source_of("methods", "lanes") + interpreter() + settings + own
             try:
                 _LOADED[self.texts] = compile_kernel(source, "cycle", _signature_of(*given, self._room))
+            except NoKernel:
+                raise
             except Exception as error:  # The text builds on more of numba than its releases promise to keep.
                 raise NoKernel(f"numba could not compile it ({described(error)})") from None
 
@@ -94,20 +108,15 @@ class CycleKernel:
         """The numbers that a run draws and records."""
         return 2 * self.problem.variables.states + self.drawing.members * self.drawing.kicks
 
-    def __call__(
-        self, belief: Mapping[str, Tensor], table: Table, alarm: np.ndarray | float, rng: Generator
-    ) -> tuple[Outcome, int]:
-        """From a belief's `bare` tensors, does rows until a run meets a fault, and says how many those were.
-
-        `rng` goes on by the draws of these rows.
-        """
-        beliefs, *weights = (tensor.numpy() for tensor in belief.values())
+    def __call__(self, belief: Belief, table: Table, rng: Generator, copies: int) -> Stretch:
+        """Does rows until a run meets a fault. `rng` goes on by their draws, which the `copies` have in common."""
+        beliefs, *weights = (tensor.numpy() for tensor in belief.bare().values())
         runs, rows, steps = len(beliefs), len(table.measured), int(table.marks[-1])
         outcome, kernel, drawing = self._outcome(table, runs), _LOADED[self.texts], self.drawing
-        outcome.alarm[:, 0], before = alarm, rng.get_state() if drawing.needed else None
+        before = rng.get_state() if drawing.needed else None
         if weights:
             outcome.weights[:, 0] = weights[0]
-        draws = drawing(table, rows, runs, rng) if drawing.used else drawing.none(rows, runs)
+        draws = drawing(table, rows, runs // copies, rng) if drawing.used else drawing.none(rows, 1)
         given = self.problem, np.array(beliefs, order="C"), table, draws, outcome
         longest = steps if rows == 1 else int(np.diff(table.marks).max())
         if longest > self._roomy_for:
@@ -122,8 +131,28 @@ class CycleKernel:
         in_threads(do, runs, runs * self.terms * len(self.problem.variables.logarithmic) * (30 * steps + 300 * rows))
         reached = min(outcome.reached.tolist())
         if before is not None and (reached < rows or not drawing.used):
-            drawing(table, reached, runs, rng.set_state(before))
-        return outcome, reached
+            drawing(table, reached, runs // copies, rng.set_state(before))
+        return self._stretch(belief, table, outcome, reached)
+
+    def _stretch(self, kind: Belief, table: Table, outcome: Outcome, rows: int) -> Stretch:
+        def beliefs(stage: int) -> dict[str, np.ndarray]:
+            arrays = outcome.beliefs[stage, :, :rows], outcome.weights[:, stage : stage + rows]
+            return dict(zip(kind.bare(), arrays, strict=False))
+
+        steps = table.marks[rows]
+        return Stretch(
+            kind,
+            times=table.times[1 : 1 + rows],
+            measured=table.measured[:rows],
+            forecasts=beliefs(FORECAST),
+            analyses=beliefs(ANALYSIS),
+            forecast_moments=outcome.moments[FORECAST, :, :, :rows],
+            analysis_moments=outcome.moments[ANALYSIS, :, :, :rows],
+            predicted=outcome.readings[CENTRE:, :, :rows],
+            innovation=outcome.readings[INNOVATION, :, :rows],
+            diagnostics={name: outcome.diagnostics[:, :rows, index] for index, name in enumerate(self.diagnostics)},
+            path=Path(outcome.grid[1 : 1 + steps], *map(torch.from_numpy, outcome.path[:, :, :steps])),
+        )
 
     def _outcome(self, table: Table, runs: int) -> Outcome:
         variables, rows, steps = self.problem.variables, len(table.measured), int(table.marks[-1])
@@ -133,10 +162,8 @@ class CycleKernel:
             beliefs=np.empty((2, runs, rows, self.terms, size)),
             moments=np.empty((2, 2, runs, rows, size)),
             readings=np.empty((3, runs, rows, len(self.problem.sensors.sites))),
-            weights=np.empty((runs, 1 + rows, self.terms if self.drawing.resampling else 0)),
+            weights=np.empty((runs, 1 + rows, self.terms if self.drawing.resamples else 0)),
             diagnostics=np.zeros((runs, rows, 2)),
-            alarm=np.empty((runs, 1 + rows, 3)),
-            sounds=np.empty((runs, rows, 2), bool),
             grid=np.empty(1 + steps),
             path=np.empty((2, runs, steps, variables.states)),
         )

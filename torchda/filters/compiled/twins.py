@@ -1,6 +1,5 @@
 """Which filters and problems have a compiled cycle, and how it is set up for each."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,52 +24,47 @@ from torchda.filters.kalman import EKF, UKF, GaussianFilter, SigmaPoints
 from torchda.filters.localisation import neighbourhoods
 from torchda.filters.particle import COLLAPSED, ParticleFilter
 from torchda.models.functions import MemberFunction
-from torchda.models.moving import moving_places, moving_variables
+from torchda.models.moving import moving_variables
 from torchda.models.truncation import needed_clearance
-from torchda.solve.choice import Solvers
 from torchda.solve.diffusion import Diffusion
 from torchda.solve.flows import SampledFlow
 from torchda.solve.kernels.equations import tangent
-from torchda.solve.kernels.sources.cycle.layout import Dynamics, Formula, Method, Mover, Problem, Variables
-from torchda.solve.propagator import Propagator
+from torchda.solve.kernels.sources.cycle.layout import (
+    HALF_GAIN,
+    PERTURBED,
+    TRANSFORM,
+    Dynamics,
+    Formula,
+    Method,
+    Mover,
+    Problem,
+    Variables,
+)
 from torchda.solve.solver import NoKernel
 from torchda.solve.taylor import TaylorFlow
 
-TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
+ANALYSES = {EnKF: PERTURBED, DEnKF: HALF_GAIN, ETKF: TRANSFORM, LETKF: TRANSFORM}
+TEXTS = dict.fromkeys(ANALYSES, "shifting") | {EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.
 MOST_VARIABLES, MOST_COLUMNS, MOST_WORK = 64, 64, 2e6
 TANGENT_WORK = 12  # Against members. All terms of a tangent are one point, which leaves the interpreter's lanes idle.
 
 
-def twin_of(filter: AnyFilter, context: Context, gate: float | None, alarms: np.ndarray) -> CycleKernel:
-    """Raises `NoKernel` or `Untraceable`. A subclass has no twin, since it may do anything."""
-    if type(filter) not in TEXTS:
-        raise NoKernel(f"{type(filter).__name__} has no compiled twin")
-    require_small_and_plain(context)
+def twin_of(filter: AnyFilter, context: Context) -> CycleKernel:
+    """Of a filter among the `TEXTS`. Raises `NoKernel` or `Untraceable`."""
+    _require_small_and_plain(context)
     terms = filter.members if isinstance(filter, EnsembleFilter) else 1 + context.model.size
-    require_little_work(context, context.runs * terms * (TANGENT_WORK if isinstance(filter, EKF) else 1))
+    runs = context.runs if context.reports else 1  # Without a record, torch gains less from a batch.
+    _require_little_work(context, runs * terms * (TANGENT_WORK if isinstance(filter, EKF) else 1))
     if isinstance(filter, LinearFilter):
-        kernel = _of_linear_filter(filter, context)
-    elif isinstance(filter, ParticleFilter):
-        kernel = _of_particle_filter(filter, context)
-    else:
-        assert isinstance(filter, GaussianFilter)
-        kernel = _of_gaussian_filter(filter, context)
-    sensors = kernel.problem.sensors._replace(gate=float(gate or np.inf))
-    return replace(kernel, problem=kernel.problem._replace(sensors=sensors, alarms=alarms))
-
-
-def solvers_of(filter: AnyFilter, context: Context) -> Solvers:
-    """Those that make the forecasts of a filter with a twin."""
-    if isinstance(filter, EnsembleFilter):
-        return filter.propagator(context).solvers
+        return _of_linear_filter(filter, context)
+    if isinstance(filter, ParticleFilter):
+        return _of_particle_filter(filter, context)
     assert isinstance(filter, GaussianFilter)
-    flow = filter.flow(context)
-    assert isinstance(flow, TaylorFlow | SampledFlow)
-    return flow.solver.solvers if isinstance(flow, TaylorFlow) else flow.propagator.solvers
+    return _of_gaussian_filter(filter, context)
 
 
-def require_small_and_plain(context: Context) -> None:
+def _require_small_and_plain(context: Context) -> None:
     model, sensors = context.model, context.sensors
     if sensors.moving:
         raise NoKernel("a sensor moves")
@@ -94,17 +88,16 @@ def require_small_and_plain(context: Context) -> None:
     require_normal_noise(context)
 
 
-def require_little_work(context: Context, terms: int) -> None:
+def _require_little_work(context: Context, terms: int) -> None:
     """For so many members, or rows of coefficients."""
     size = context.model.size
     if terms * size * (size + len(context.sensors.columns)) > MOST_WORK:
         raise NoKernel("a row is so much work that torch's matrix routines are faster")
 
 
-def of_members(
-    texts: Sequence[str], context: Context, propagator: Propagator, drawing: Drawing, method: Method = NO_METHOD
-) -> CycleKernel:
+def _of_members(filter: EnsembleFilter, context: Context, drawing: Drawing, method: Method) -> CycleKernel:
     """For an ensemble. `drawing` has the update's draws, and gets those of the process noise here."""
+    propagator = filter.propagator(context)
     model, varying, members = context.model, propagator.noise.varying, drawing.members
     if model.noisy and propagator.integrator.adaptive:
         raise NoKernel("members with process noise take adaptive steps")
@@ -112,15 +105,18 @@ def of_members(
         raise NoKernel("the process noise depends on the state")
     sensors = formula_of(readings(context, with_levels=True))
     problem = _problem(context, mover_of(propagator.solvers, members), varying, sensors, method)
-    drawing = replace(drawing, kicks=model.size * model.noisy, halves=model.continuous)
-    return CycleKernel(("ensemble", *texts), problem, drawing, members, members)
+    drawing = replace(drawing, kicks=model.free * model.noisy, halves=model.continuous)
+    return CycleKernel(("ensemble", TEXTS[type(filter)]), problem, drawing, members, members)
 
 
 def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
-    if filter.widens:
+    if filter.widening:
         raise NoKernel("it has adaptive inflation or relaxation")
-    sensors, method = context.sensors, NO_METHOD._replace(inflation=filter.fixed_inflation, rotate=bool(filter.rotate))
-    drawing = Drawing(filter.members, turns=min(context.model.size, filter.members - 1) * filter.rotate)
+    if filter.reach is not None and not context.reports:
+        raise NoKernel("its likelihood is localised")
+    sensors, method = context.sensors, NO_METHOD._replace(analysis=ANALYSES[type(filter)], evidence=not context.reports)
+    method = method._replace(inflation=filter.fixed_inflation, rotate=bool(filter.rotate))
+    drawing = Drawing(filter.members, turns=min(context.model.free, filter.members - 1) * filter.rotate)
     if isinstance(filter, EnKF):
         places = sensors.places.values() if sensors.arguments.functions else (place for place, _ in sensors.laws)
         widths = [place.stop - place.start for place in places]
@@ -133,13 +129,15 @@ def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
         tables = near.located, near.unlocated, near.columns, near.taper
         located, unlocated, columns, taper = (np.array(table.numpy(), order="C") for table in tables)
         method = method._replace(located=located, unlocated=unlocated, neighbours=columns, taper=taper)
-    return of_members(("shifting", TEXTS[type(filter)]), context, filter.propagator(context), drawing, method)
+    return replace(_of_members(filter, context, drawing, method), diagnostics=("log_evidence",) * method.evidence)
 
 
 def _of_particle_filter(filter: ParticleFilter, context: Context) -> CycleKernel:
-    method = NO_METHOD._replace(resample_below=float(filter.resample_below * filter.members), collapsed=COLLAPSED)
-    drawing = Drawing(filter.members, resampling=min(filter.members, context.model.size))
-    kernel = of_members([TEXTS[ParticleFilter]], context, filter.propagator(context), drawing, method)
+    method = NO_METHOD._replace(
+        resample_below=float(filter.resample_below * filter.members), collapsed=COLLAPSED * context.reports
+    )
+    drawing = Drawing(filter.members, resamples=True, jitter=filter.jitter_width(context))
+    kernel = _of_members(filter, context, drawing, method)
     return replace(kernel, diagnostics=("log_evidence", "effective_size"), prelude=filter.resampled)
 
 
@@ -163,7 +161,9 @@ def _of_gaussian_filter(filter: GaussianFilter, context: Context) -> CycleKernel
     if not context.sensors.linear:
         equations = readings(context, with_levels=False)
         sensors = formula_of(tangent(equations, model.size) if isinstance(filter, EKF) else equations)
-    problem = _problem(context, mover_of(solvers_of(filter, context), points), None, sensors, method)
+    assert isinstance(flow, TaylorFlow | SampledFlow)
+    solvers = flow.solver.solvers if isinstance(flow, TaylorFlow) else flow.propagator.solvers
+    problem = _problem(context, mover_of(solvers, points), None, sensors, method)
     return CycleKernel(("gaussian", TEXTS[type(filter)]), problem, Drawing(), 1 + model.size, points, ("log_evidence",))
 
 
@@ -184,7 +184,7 @@ def _problem(
         bounds=torch.stack([model.lower, model.upper]).detach().numpy(),
         scaled_bounds=torch.stack([scaled.lower, scaled.upper]).detach().numpy(),
         clearance=needed_clearance(scaled).detach().numpy(),
-        moving=np.array(moving_places(model)),
+        free=model.free,
     )
     dynamics = Dynamics(mover, model.continuous, plan.jumps, kept, doses, model.noisy, process_levels(context, varying))
-    return Problem(variables, dynamics, sensors_of(context, sensors), method, np.zeros((3, 4)))
+    return Problem(variables, dynamics, sensors_of(context, sensors), method)

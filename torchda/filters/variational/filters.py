@@ -25,6 +25,7 @@ from torchda.filters.variational.minimum import OrdinaryTensors, minimum, requir
 from torchda.models.functions import right_hand_side
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, generator, normal
+from torchda.solve.integrator import Forecaster
 from torchda.solve.interval import Interval, Path
 from torchda.solve.propagator import Propagator
 
@@ -134,6 +135,9 @@ class VariationalFilter(Background, Filter[V, Perturbed]):
 
     def propagator(self, context: Context) -> Propagator:
         return self.ensemble(context).propagator(context)
+
+    def forecaster(self, context: Context) -> Forecaster:
+        return self.propagator(context)
 
     def check(self, context: Context) -> None:
         self.ensemble(context).check(context)

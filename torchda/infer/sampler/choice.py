@@ -9,15 +9,12 @@ from torch import Generator, Tensor
 
 from torchda.core.context import Context
 from torchda.errors import InputError
+from torchda.filters.affine import normal_starts
 from torchda.filters.smc import SMC, USUAL_MEMBERS
-from torchda.infer.sampler.likelihoods.base import Likelihood, fixed_noise
-from torchda.infer.sampler.likelihoods.ensemble import InnerEnsemble
-from torchda.infer.sampler.likelihoods.kalman import Kalman
-from torchda.infer.sampler.likelihoods.linear import why_not_linear
-from torchda.infer.sampler.likelihoods.particles import Particles
-from torchda.infer.sampler.likelihoods.replay import Replay
+from torchda.infer.sampler.inner import InnerEnsemble, InnerKalman, InnerParticles
+from torchda.infer.sampler.likelihood import Likelihood, Record, Replay, fixed_noise
+from torchda.infer.sampler.linearity import why_not_linear
 from torchda.infer.sampler.moves import Moves
-from torchda.infer.sampler.record import Record
 from torchda.infer.sampler.target import Cloud, Target
 from torchda.infer.sampler.tempering import Tempered
 from torchda.infer.sampler.unknowns import Unknowns
@@ -135,17 +132,17 @@ class Likelihoods:
     def _default_members(self) -> int:
         if self.dear:
             return DEAR_MEMBERS
-        unknowns = Unknowns(self.model, self.groups, Kalman(self.context, 1).left_out if self.model.random else ())
+        unknowns = Unknowns(self.model, self.groups, normal_starts(self.model) if self.model.random else ())
         return min(MOST_MEMBERS, max(USUAL_MEMBERS, MEMBERS_PER_UNKNOWN * max(unknowns.shared, unknowns.own)))
 
     def _make(self, choice: Choice) -> Likelihood:
         if choice.inner_members:
-            kind = Particles if choice.likelihood == "particle" else InnerEnsemble
+            kind = InnerParticles if choice.likelihood == "particle" else InnerEnsemble
             return kind(self.context, self.members, choice.inner_members)
         if choice == ROUGH:
             plan = replace(self.context.plan, integrator=replace(self.context.plan.integrator, rtol=ROUGH_RTOL))
             return Replay(replace(self.context, plan=plan), self.members)
-        return (Kalman if choice.likelihood == "kalman" else Replay)(self.context, self.members)
+        return (InnerKalman if choice.likelihood == "kalman" else Replay)(self.context, self.members)
 
     def _good_point(self, records: Sequence[Record], offsets: Tensor, rng: Generator) -> Tensor:
         """From the better fit of two rough runs.
@@ -155,7 +152,7 @@ class Likelihoods:
         ensemble = InnerEnsemble(self.context, PILOT_MEMBERS, PILOT_INNER, draws_starts=False)
         unknowns, pilots = (
             Unknowns(self.model, self.groups),
-            (Particles(self.context, PILOT_MEMBERS, PARTICLES), ensemble),
+            (InnerParticles(self.context, PILOT_MEMBERS, PARTICLES), ensemble),
         )
         runs = [_rough_run(Target(unknowns, pilot, records, offsets, self.watcher), rng) for pilot in pilots]
         points, fits = max(runs, key=lambda run: float(run[1].median()))

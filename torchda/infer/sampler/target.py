@@ -8,8 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.core.ensemble import take
-from torchda.infer.sampler.likelihoods.base import Likelihood
-from torchda.infer.sampler.record import Record
+from torchda.infer.sampler.likelihood import Likelihood, Record
 from torchda.infer.sampler.unknowns import Unknowns
 from torchda.randomness import next_seed, seeded
 

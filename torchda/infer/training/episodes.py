@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble
+from torchda.core.filter import Forecast, WithForecast
 from torchda.core.repair import stand_ins
+from torchda.core.rows import Row
+from torchda.core.step import State, step
 from torchda.errors import TorchdaError
 from torchda.filters.ensemble import EnsembleFilter, prior_members
 from torchda.infer.training.gradients import forecast_with_gradients
@@ -57,7 +60,8 @@ class Episode:
         self.context = replace(scene.context, seed=seed, rng=generator(seed, Stream.FILTER, device=device))
         self.filter, self.scene, self.rng = filter, scene, generator(seed, Stream.TRUTH, device=device)
         self.truth, members = prior_members(1 + filter.members, self.context).tensor_split([1], 1)
-        self.belief: Ensemble = filter.start(self.context).moved(members.contiguous())
+        self.state = State(filter.start(self.context).moved(members.contiguous()), self.context.rng)
+        self.stepped = WithForecast(filter, self._forecast)
         self.time, self.rows, self.first_row = self.context.plan.start, 0, number % 2
         # Most runs miss little and some miss much, with the given mean.
         power = 1 / scene.missing - 1 if scene.missing else math.inf
@@ -65,22 +69,31 @@ class Episode:
 
     def advance(self) -> Outcome:
         interval = Interval(self.time, self.context.plan.start + (self.first_row + self.rows) * self.scene.interval)
-        self.time, self.rows, context = interval.end, self.rows + 1, replace(self.context, interval=interval)
+        self.time, self.rows = interval.end, self.rows + 1
         if interval.end > interval.start:
-            self.truth = self.filter.propagator(context)(self.truth, interval, self.rng)[0]
-            self.belief = forecast_with_gradients(self.filter, self.belief, interval, context)
-        lost = self._replace_lost()
-        measurement = self._measurement()
-        prediction = self.filter.predict(self.belief, measurement, context)
-        with torch.no_grad():
-            innovation = measurement.innovation(*Ensemble(prediction.readings.values).moments, prediction.noise)
-        self.belief = self.filter.update(prediction.belief, prediction, measurement, context).belief
-        lost = lost | self._replace_lost()
-        together = context.model.to_update_scale(torch.cat([self.belief.values, self.truth], 1))
-        return Outcome(together[:, :-1], together[:, -1:].detach(), innovation, lost)
+            self.truth = self.filter.propagator(self.context)(self.truth, interval, self.rng)[0]
+        lost = ~self.truth.square().sum((1, 2)).isfinite()
+        self._replace(lost)
+        self.state, info = step(self.stepped, self.context, self.state, Row(interval, self._measurement()))
+        for runs in info.lost.values():
+            self._replace(runs)
+            lost = lost | runs
+        assert info.innovation is not None
+        together = self.context.model.to_update_scale(torch.cat([self.belief.values, self.truth], 1))
+        return Outcome(together[:, :-1], together[:, -1:].detach(), info.innovation.detach(), lost)
+
+    @property
+    def belief(self) -> Ensemble:
+        return cast(Ensemble, self.state.belief)
 
     def cut_gradients(self) -> None:
-        self.belief = self.belief.holding({name: tensor.detach() for name, tensor in self.belief.tensors().items()})
+        detached = {name: tensor.detach() for name, tensor in self.belief.tensors().items()}
+        self.state = self.state._replace(belief=self.belief.holding(detached))
+
+    def _forecast(self, belief: Ensemble, interval: Interval, context: Context) -> Forecast[Ensemble]:
+        if interval.end == interval.start:
+            return Forecast(belief)
+        return Forecast(forecast_with_gradients(self.filter, belief, interval, context))
 
     def _measurement(self) -> Measurement:
         """Half of what is missing goes as whole rows."""
@@ -92,16 +105,13 @@ class Episode:
         used = draws[..., :1] & draws[..., 1:] & values.isfinite()
         return Measurement(sensors, self.time, (), values.where(used, 0.0), used, False)
 
-    def _replace_lost(self) -> Tensor:
+    def _replace(self, lost: Tensor) -> None:
         """A run whose truth or members are not finite becomes a copy of a sound one, to keep NaN from gradients."""
-        sound = (self.belief.values.detach().square().sum((1, 2)) + self.truth.square().sum((1, 2))).isfinite()
-        if not sound.any():
+        if lost.all():
             raise AllLost(
                 f"Every simulated run blew up by time {self.time:g}. Narrow the priors, add bounds, shorten "
                 "integrator.step, or train on fewer cycles."
             )
-        if not sound.all():
-            source = stand_ins(sound)
-            self.belief = self.belief.of_runs(source)
-            self.truth = self.truth[source]
-        return ~sound
+        if lost.any():
+            source = stand_ins(~lost)
+            self.state, self.truth = self.state._replace(belief=self.belief.of_runs(source)), self.truth[source]

@@ -12,7 +12,7 @@ from torchda.observations.neighbourhoods import require_independent
 from torchda.run.processes.belief import SpreadEnsemble
 from torchda.run.processes.crew import Crew
 from torchda.run.processes.shard import Readings, Shard
-from torchda.solve.integrator import Interval
+from torchda.solve.integrator import Forecaster, Interval
 
 SHARED = (LETKF, ETKF, EnKF)
 ALONE = "start a single process"
@@ -38,6 +38,10 @@ class Distributed(Filter[SpreadEnsemble, Readings]):
                 f"{processes} processes need a member each, and there are {self.filter.members}. Raise filter.members, "
                 "or start fewer processes."
             )
+
+    @property
+    def repeatable(self) -> bool:
+        return False  # The processes hold only the latest ensemble.
 
     def check(self, context: Context) -> None:
         if context.model.simulator is not None:
@@ -83,6 +87,9 @@ class Distributed(Filter[SpreadEnsemble, Readings]):
     ) -> Analysis[SpreadEnsemble]:
         diagnostics = self.crew.call(Shard.update, context.rng)
         return Analysis(SpreadEnsemble.latest(self.crew), diagnostics=diagnostics)
+
+    def forecaster(self, context: Context) -> Forecaster:
+        return self.crew.shard.propagate
 
     def report(self) -> dict[str, object]:
         """For the summary."""

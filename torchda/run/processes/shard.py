@@ -16,7 +16,7 @@ from torchda.core.repair import blown_up, donors, replaced, surviving_weights
 from torchda.core.whitening import Whitened
 from torchda.filters.enkf import LETKF, EnKF
 from torchda.filters.ensemble import LinearFilter, prior_members
-from torchda.filters.inflation import DIAGNOSTIC, row_evidence, widened_analysis
+from torchda.filters.inflation import DIAGNOSTIC
 from torchda.filters.localisation import nearby, require_localisable
 from torchda.models.model import Model
 from torchda.observations.measurement import Measurement, Noise
@@ -72,7 +72,7 @@ class Shard:
         own = self.division.own_variables
         if isinstance(filter, LETKF):
             require_localisable(context, filter.radius, own)
-        self._propagate = context.once(_propagator, self.division)
+        self.propagate = context.once(_propagator, self.division)
         self._own_context = replace(context, plan=replace(context.plan, model=part_of(self.model, own)))
         members = prior_members(filter.members, context, self.division.own_members)
         self._hold(Ensemble(self.division.by_variables(members)))
@@ -80,7 +80,7 @@ class Shard:
     def forecast(self, interval: Interval, rng: Generator) -> tuple[Path, Tensor | None]:
         """Also gives the members (runs, members) that blew up and were replaced, if any did."""
         before, division, same_noise = self.ensemble, self.division, fork(rng)
-        members, path = self._propagate(division.by_members(before.values), interval, rng)
+        members, path = self.propagate(division.by_members(before.values), interval, rng)
         after = before.moved(division.by_variables(members))
         bad = self._anywhere(blown_up(after.values, before.values))
         if bad is None:
@@ -88,7 +88,7 @@ class Shard:
             return path, None
         # The path's statistics were gathered with the bad members in them.
         members, own_bad = division.by_members(take(before.values, donors(bad))), share_of(bad, division.own_members)
-        _, path = self._propagate(members, interval, same_noise, surviving_weights(Ensemble(members), own_bad))
+        _, path = self.propagate(members, interval, same_noise, surviving_weights(Ensemble(members), own_bad))
         self._hold(replaced(after, bad))
         return path, bad
 
@@ -112,7 +112,7 @@ class Shard:
         assert self._predicted is not None
         (prediction, measurement), filter, own = self._predicted, self.filter, self.division.own_variables
         whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
-        sums = row_evidence(filter, prediction, measurement, self.context, own)
+        sums = filter.widening.evidence(prediction, measurement, self.context, own) if filter.widening else None
         self._hold(forecast := self.ensemble)
         del prediction  # Its readings may be as large as the shard, as are the two that are let go below.
         context = self._own_context.for_row(self.context.interval, rng)
@@ -120,8 +120,8 @@ class Shard:
         values = self._analyse(anomalies, whitened, rng).add_(mean)
         del anomalies, whitened
         analysis = Analysis(filter.shifted(forecast, values, measurement, context) if own else forecast)
-        if own and filter.widens:
-            analysis = widened_analysis(filter, forecast, analysis, sums, measurement, context.model.scale)
+        if own and filter.widening:
+            analysis = filter.widening.analysis(forecast, analysis, sums, measurement, context.model.scale)
         self._hold(analysis.belief)
         if sums is None:
             return {}

@@ -5,8 +5,8 @@ import importlib
 import os
 import sys
 import time
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -107,3 +107,8 @@ def _defined(name: str, source: str, path: Path | None, entry: str) -> Any:
     vars(module).update(CACHE=path is not None, __file__=str(path))
     exec(compile(source, str(path or name), "exec"), vars(module))
     return getattr(module, entry)
+
+
+@contextmanager
+def only_if_compiled() -> Iterator[None]:
+    yield

@@ -52,7 +52,7 @@ def may_have_run_away(values: ndarray, squares_before: float) -> bool:
 
 @hot
 def kick(variables: Variables, members: ndarray, levels: ndarray, draws: ndarray, duration: float) -> None:
-    for row in range(len(members)):
+    for row in range(variables.free):
         for member in range(members.shape[1]):
             members[row, member] += math.sqrt(duration) * draws[member, row] * levels[row, member]
     confine(variables.bounds, members, variables.states)

@@ -6,6 +6,7 @@ from numpy import ndarray
 
 # How a `Mover` steps: by a map's formula, by a model's own RK4 kernel, or by the kernel that interprets bytecode.
 BY_FORMULA, BY_OWN_KERNEL, BY_INTERPRETER = range(3)
+PERTURBED, HALF_GAIN, TRANSFORM = range(3)  # The analysis of a linear filter.
 FORECAST, ANALYSIS = range(2)
 MEAN, STD = range(2)
 INNOVATION, CENTRE, SPREAD = range(3)
@@ -48,7 +49,7 @@ class Variables(NamedTuple):
     bounds: ndarray  # (2, variables)
     scaled_bounds: ndarray  # The same on the update scale.
     clearance: ndarray  # The standard deviations that an analysis must keep from them, or else be truncated.
-    moving: ndarray  # The places of the states, and of the parameters that have process noise.
+    free: int  # The later ones are held at their values.
 
 
 class Dynamics(NamedTuple):
@@ -73,6 +74,8 @@ class Sensors(NamedTuple):
 class Method(NamedTuple):
     """A filter's settings. Each filter reads a few."""
 
+    analysis: int
+    evidence: bool  # Whether a linear update also finds the log density.
     inflation: float
     rotate: bool
     dsyev: int  # The address of LAPACK's symmetric eigensolver.
@@ -92,7 +95,6 @@ class Problem(NamedTuple):
     dynamics: Dynamics
     sensors: Sensors
     method: Method
-    alarms: ndarray  # (3, 4): the fields of the alarms `POOR` and `LOST`, and the largest square and the wild mean
 
 
 class Table(NamedTuple):
@@ -107,7 +109,7 @@ class Table(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Standard normal numbers (..., runs, members, width). Those that a filter does not need are empty."""
+    """Standard normal numbers (..., runs or fewer, members, width). Those that a filter does not need are empty."""
 
     kicks: ndarray  # A row's first is at its first step's number plus its own.
     noise: ndarray  # The others have one entry for each row.
@@ -122,7 +124,5 @@ class Outcome(NamedTuple):
     readings: ndarray  # (3, runs, rows, columns): the innovation, and what `Step.predicted` gives
     weights: ndarray  # (runs, 1 + rows, members or 0): the particles', before the first row and after each
     diagnostics: ndarray  # (runs, rows, 2)
-    alarm: ndarray  # (runs, 1 + rows, 3): its state before the first row, and after each
-    sounds: ndarray  # (runs, rows, 2): whether the truth is lost, and whether the fit is poor
     grid: ndarray  # (1 + steps,): the time before the first step, and after each
     path: ndarray  # (2, runs, steps, states): mean and standard deviation

@@ -34,7 +34,7 @@ class Leg(NamedTuple):
     times: ndarray
     shared: ndarray
     kicks: ndarray  # (kicks, runs, members, variables)
-    run: int
+    run: int  # Among the kicks.
     weights: ndarray  # Empty if all are equal.
     mean: ndarray  # (steps, states), to be filled
     std: ndarray
@@ -100,22 +100,6 @@ def log_density(seen: Sighting, logarithmic: ndarray, scale: ndarray, lower: nda
 
 
 @compact
-def watch(alarms: ndarray, innovation: ndarray, before: ndarray, after: ndarray, sounds: ndarray) -> None:
-    """As `watched`."""
-    count, raw, chi2 = 0, 0.0, 0.0
-    for value in innovation:
-        if not math.isnan(value):
-            count, raw, chi2 = count + 1, raw + value * value, chi2 + min(value * value, alarms[2, 0])
-    after[2] = before[2] + (count > 0)
-    log_rows = math.log(max(after[2], 1.0))
-    for kind in range(2):
-        allowance, ceiling, threshold, growth = alarms[kind, 0], alarms[kind, 1], alarms[kind, 2], alarms[kind, 3]
-        after[kind] = max(before[kind] + (min(chi2 / count, ceiling) - allowance if count else 0.0), 0.0)
-        sounds[1 - kind] = len(innovation) > 0 and after[kind] - growth * log_rows > threshold
-    sounds[1] |= raw > alarms[2, 1] * after[2] * count
-
-
-@compact
 def keep(variables: Variables, belief: ndarray, outcome: Outcome, stage: int, run: int, row: int) -> bool:
     """Records the belief, and says whether it is finite."""
     mean, std = outcome.moments[stage, MEAN, run, row], outcome.moments[stage, STD, run, row]
@@ -132,20 +116,21 @@ def leg_to(table: Table, draws: Draws, outcome: Outcome, run: int, row: int) -> 
     outcome.grid[last] = end
     mean, std = outcome.path[MEAN, run, first:last], outcome.path[STD, run, first:last]
     times, kicks = outcome.grid[first : last + 1], draws.kicks[first + row :]
-    return Leg(times, table.shared[row, DURING], kicks, run, outcome.weights[run, row], mean, std)
+    return Leg(times, table.shared[row, DURING], kicks, run % kicks.shape[1], outcome.weights[run, row], mean, std)
 
 
 @compact
 def sighting_at(table: Table, draws: Draws, outcome: Outcome, run: int, row: int) -> Sighting:
     values, readings = table.values[run % len(table.values), row], outcome.readings
+    drawn = run % draws.noise.shape[1]
     return Sighting(
         table.times[row + 1],
         table.shared[row, AFTER],
         values,
         table.std[row] if len(table.std) else values[:0],
-        draws.noise[row, run],
-        draws.table_noise[row, run],
-        draws.turns[row, run],
+        draws.noise[row, drawn],
+        draws.table_noise[row, drawn],
+        draws.turns[row, drawn],
         readings[INNOVATION, run, row],
         readings[CENTRE, run, row],
         readings[SPREAD, run, row],
@@ -187,7 +172,5 @@ def cycle(
                 break
             if not keep(variables, belief, outcome, np.int64(ANALYSIS), run, row):
                 break
-            innovation, alarm = seen.innovation[: len(seen.values) * table.measured[row]], outcome.alarm[run]
-            watch(problem.alarms, innovation, alarm[row], alarm[row + 1], outcome.sounds[run, row])
             row += 1
         outcome.reached[run] = count = row

@@ -1,0 +1,222 @@
+"""Any filter's likelihood, at given values of the parameters."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.api.record import require_observations
+from torchda.core.context import Context
+from torchda.core.filter import AnyFilter, WholeRecord
+from torchda.core.handover import Handover
+from torchda.core.rows import Rows
+from torchda.core.scan import Loss, evidence_of
+from torchda.core.step import start as started
+from torchda.errors import AssimilationWarning, InputError, TorchdaError, as_numbers, require_choice
+from torchda.filters.compiled.backend import backend_for
+from torchda.filters.ensemble import EnsembleFilter
+from torchda.filters.expansion import ExpansionFilter
+from torchda.filters.free import FreeRun
+from torchda.filters.kalman import EKF
+from torchda.models.model import Model
+from torchda.observations.observations import Observations
+from torchda.observations.sensors import Sensor
+from torchda.observations.tracks import with_counts
+from torchda.run.cycle import first_context
+from torchda.run.schedule import Schedule, schedules_of
+from torchda.run.setup import Setup, device_named, dtype_named
+from torchda.run.suitability import require_suitable
+from torchda.solve.integrator import Integrator
+
+Values = dict[str, Tensor]  # By name: (sets, components), in float64 on the CPU.
+
+
+def log_likelihood(
+    model: Model,
+    observations: Observations,
+    filter: AnyFilter | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    sensors: Mapping[str, Sensor] | None = None,
+    start: Any = None,
+    integrator: Integrator | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | str = torch.float64,
+) -> Tensor:
+    """The log-density of the observations, with the states and all parameters that are not given integrated out.
+
+    It is a tensor (runs,), with one entry for each run of the observations. For a batch of parameters it is (batch,),
+    or (batch, runs) if there are several runs. A set of a batch for which the filter fails gets −∞, and a warning.
+
+    Gradients flow to the parameters, to tensors that were given as noise levels or known parameters, and to the weights
+    of a module that the model or a sensor calls.
+
+    Args:
+        model: The dynamics, with the priors of its states and parameters.
+        observations: From `read_observations` or `simulate`.
+        filter: Any Kalman, ensemble or particle filter. By default an `EKF`.
+        parameters: By name, values that stand in for priors or known values. Each may have a leading batch axis.
+        seed: Decides all random draws. Every set of a batch gets the same ones.
+        sensors: Stand in for those that the observations were read with, to try other noise levels.
+        start: When the prior holds, as in `assimilate`.
+        integrator: By default `auto`, which takes adaptive steps, and stiff ones where a member needs them.
+        device: By default that of the priors; "auto" takes a GPU if there is one.
+        dtype: Of the beliefs: float64 or float32.
+    """
+    require_observations(observations)
+    setup = Setup(
+        model=model,
+        sensors=with_counts(sensors, observations.tracks) if sensors else observations.sensors,
+        inputs=observations.inputs,
+        filter=EKF() if filter is None else filter,
+        integrator=integrator or Integrator(),
+        runs=len(observations.values),
+        seed=seed,
+        device=device_named(device, model),
+        dtype=dtype_named(dtype),
+        realisations=observations.crowd,
+    )
+    _require_likelihood(setup)
+    values, batch = _checked_values({} if parameters is None else parameters, setup)
+    model = model.holding(values) if values else model
+    if not torch.is_grad_enabled() and any(value.requires_grad for value in model.constants.values()):
+        model = copy.copy(model)  # Plain numbers can go into a kernel.
+        model.constants = {name: value.detach() for name, value in model.constants.items()}
+    setup, schedules = replace(setup, model=model), schedules_of(observations, start, None, 0.0, model.time_step)
+
+    total, failures = _for_each_set(setup, schedules, values, batch or 1)
+    if batch is None:
+        for (_, run), reason in failures.items():
+            raise TorchdaError(f"Run {run} has no likelihood. {reason}")
+        return total[0]
+    if failures:
+        total = _despite(failures, total, setup, schedules, values)
+    return total.squeeze(1)
+
+
+def _require_likelihood(setup: Setup) -> None:
+    filter = setup.filter
+    if not isinstance(filter, EnsembleFilter | ExpansionFilter) or isinstance(filter, FreeRun | WholeRecord):
+        raise InputError(
+            f"log_likelihood takes a Kalman, ensemble or particle filter that updates row by row, such as "
+            f"da.filters.UKF() or da.filters.ETKF(40), and not {type(filter).__name__}."
+        )
+
+
+def _checked_values(parameters: Mapping[str, Any], setup: Setup) -> tuple[Values, int | None]:
+    """Also gives the length of the batch, if there is one."""
+    if not isinstance(parameters, Mapping):
+        raise InputError(f"parameters is a dictionary by name, not a {type(parameters).__name__}.")
+    model, values, lengths = setup.model, dict[str, Tensor](), dict[str, int]()
+    shapes = {own.name: own.shape for own in model.parameters}
+    shapes |= {name: tuple(known.shape) for name, known in model.constants.items()}
+    for name, given in parameters.items():
+        if name in model.variables and name not in shapes:
+            raise InputError(f"'{name}' is a state. To give its start a value, compute it from a parameter.")
+        require_choice("parameter", name, shapes)
+        numbers, shape = as_numbers(f"Parameter '{name}'", given), shapes[name]
+        if numbers.shape != shape and (numbers.shape[1:] != shape or not numbers.numel()):
+            raise InputError(
+                f"Parameter '{name}' has the shape {shape}, so its value needs that, or one more axis in front for a "
+                f"batch. It has {tuple(numbers.shape)}."
+            )
+        if numbers.shape != shape:
+            lengths[name] = len(numbers)
+        values[name] = numbers.reshape(-1, math.prod(shape))
+        _require_allowed(name, values[name].detach(), setup)
+    if len(set(lengths.values()) - {1}) > 1:
+        found = ", ".join(f"{length} of '{name}'" for name, length in lengths.items())
+        raise InputError(f"A batch needs as many values of each parameter, or one for all. There are {found}.")
+    batch = max(lengths.values(), default=None)
+    return {name: own.expand(batch or 1, -1) for name, own in values.items()}, batch
+
+
+def _require_allowed(name: str, values: Tensor, setup: Setup) -> None:
+    """A value is never quietly moved onto a bound."""
+    model, lower, upper = setup.model, values.new_tensor(-math.inf), values.new_tensor(math.inf)
+    if name in model.variables:
+        lower, upper = model.lower[model.variables[name].place], model.upper[model.variables[name].place]
+    for sensor in setup.sensors.values():
+        for varying in sensor.law.varying.values():
+            lower = lower.clamp_min(varying.least) if varying.source == name else lower
+    outside = (values < lower) | (values > upper)
+    if outside.any():
+        value, low, high = (float(own.expand_as(values)[outside][0]) for own in (values, lower, upper))
+        raise InputError(f"Parameter '{name}' is {value:g}, and must lie between {low:g} and {high:g}.")
+
+
+Failures = dict[tuple[int, int], str]  # By set and run, when and why it was lost.
+
+
+def _for_each_set(setup: Setup, schedules: Sequence[Schedule], values: Values, sets: int) -> tuple[Tensor, Failures]:
+    """The log likelihoods (sets, runs)."""
+    filter, base = setup.stepped_filter, replace(first_context(setup, schedules), reports=False, copies=sets)
+    total, failures, state = base.empty().new_zeros(sets, setup.runs), Failures(), None
+    with base.plan:
+        for number, (rows, groups) in enumerate(_side_by_side(schedules, base)):
+            ids = range(len(groups) * setup.runs)
+            given = {name: own.repeat_interleave(len(ids), 0) for name, own in values.items()}
+            context = replace(base.starting_at(groups[0].start), ids=ids, parameters=given)
+            if state is None:
+                require_suitable(filter, context)
+                state = started(filter, context, context.rng)
+            else:
+                state = started(
+                    filter, replace(context, handover=Handover(setup.model, number, state.belief)), state.rng
+                )
+            by_row, state, losses = evidence_of(filter, context, state, rows, backend_for(filter, context, len(rows)))
+            total = total + by_row.reshape(sets, len(groups), setup.runs, -1).sum((1, 3))
+            failures = _failures(losses, groups, setup.runs) | failures
+            if len(failures) == total.numel():
+                break
+    return total, failures
+
+
+def _side_by_side(schedules: Sequence[Schedule], context: Context) -> Iterator[tuple[Rows, Sequence[Schedule]]]:
+    """Rows, and the groups that they hold as runs. Groups go together if they share their times and no unknown."""
+    for schedule in schedules:
+        schedule.require_inside(context.sensors)
+    model = context.model
+    apart = model.shared or model.offsets(context.seed, context.ids).any() or context.sensors.moving
+    alike: dict[object, list[Schedule]] = {}
+    for schedule in schedules:
+        rows = schedule.rows
+        arrays = rows.times, rows.levels, np.asarray(() if rows.std is None else rows.std.detach())
+        key = schedule if apart else tuple(array.tobytes() for array in arrays)
+        alike.setdefault(key, []).append(schedule)
+    for groups in alike.values():
+        yield Rows.joined([schedule.rows for schedule in groups]), groups
+
+
+def _failures(losses: Sequence[Loss], groups: Sequence[Schedule], runs: int) -> Failures:
+    found = Failures()
+    for time, cause, lost in losses:
+        for own_set, group, run in lost.reshape(-1, len(groups), runs).nonzero().tolist():
+            name = groups[group].observations.group
+            when = groups[group].clock.label(time) + ("" if name is None else f" of group {name}")
+            found.setdefault((own_set, run), f"At time {when}, {cause}")
+    return found
+
+
+def _despite(failures: Failures, total: Tensor, setup: Setup, schedules: Sequence[Schedule], values: Values) -> Tensor:
+    """The likelihoods with −∞ for the sets that failed in some run."""
+    failed = sorted({own_set for own_set, _ in failures})
+    reason = failures[min(failures)]
+    message = f"{len(failed)} of {len(total)} sets of parameters have no likelihood, such as set {failed[0]}. {reason}"
+    warnings.warn(message, AssimilationWarning, stacklevel=3)
+    sound = [own_set for own_set in range(len(total)) if own_set not in failed]
+    found = torch.full_like(total, -math.inf)
+    if sound and total.requires_grad:  # The NaN of the others would reach the gradients that all sets share.
+        found[sound] = _for_each_set(setup, schedules, {name: own[sound] for name, own in values.items()}, len(sound))[
+            0
+        ]
+    else:
+        found[sound] = total[sound].detach()
+    return found

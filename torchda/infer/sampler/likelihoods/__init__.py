@@ -1,1 +1,0 @@
-"""Ways to find how likely a record is, given the unknowns. One file for each."""
