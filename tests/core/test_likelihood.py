@@ -71,9 +71,9 @@ def test_a_kalman_filter_gives_each_set_its_exact_likelihood(filter):
     ids=repr,
 )
 def test_many_members_come_near_it(filter):
-    model = oscillator(process_noise={"a": 0.3})
-    found = da.log_likelihood(model, table(), filter, parameters={"k": FORCES}, integrator=RK4)
-    np.testing.assert_allclose(found, [exact(force, process=(0.3, 0, 0)) for force in FORCES.tolist()], atol=0.15)
+    model, forces = oscillator(process_noise={"a": 0.3}), [0.4, 0.7, 1.0]
+    found = da.log_likelihood(model, table(), filter, parameters={"k": forces}, integrator=RK4)
+    np.testing.assert_allclose(found, [exact(force, process=(0.3, 0, 0)) for force in forces], atol=0.1)
 
 
 @pytest.mark.parametrize("name", EVERY)

@@ -3,16 +3,14 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.api.record import require_observations
-from torchda.core.context import Context
 from torchda.core.filter import AnyFilter, WholeRecord
 from torchda.core.handover import Handover
 from torchda.core.rows import Rows
@@ -159,18 +157,19 @@ def _for_each_set(setup: Setup, schedules: Sequence[Schedule], values: Values, s
     """The log likelihoods (sets, runs)."""
     filter, base = setup.stepped_filter, replace(first_context(setup, schedules), reports=False, copies=sets)
     total, failures, state = base.empty().new_zeros(sets, setup.runs), Failures(), None
+    require_suitable(filter, base)
+    for schedule in schedules:
+        schedule.require_inside(base.sensors)
+    # A group that shares no unknown, and no drawn shift of its prior, is as independent as another run.
+    independent, ids = not (setup.model.shared or setup.model.offsets(setup.seed, base.ids).any()), range(0)
     with base.plan:
-        for number, (rows, groups) in enumerate(_side_by_side(schedules, base)):
-            ids = range(len(groups) * setup.runs)
+        for number, groups in enumerate(_alike(schedules) if independent else ([own] for own in schedules)):
+            ids = range(ids.stop, ids.stop + len(groups) * setup.runs) if independent else base.ids
             given = {name: own.repeat_interleave(len(ids), 0) for name, own in values.items()}
             context = replace(base.starting_at(groups[0].start), ids=ids, parameters=given)
-            if state is None:
-                require_suitable(filter, context)
-                state = started(filter, context, context.rng)
-            else:
-                state = started(
-                    filter, replace(context, handover=Handover(setup.model, number, state.belief)), state.rng
-                )
+            handover = None if independent or state is None else Handover(setup.model, number, state.belief)
+            state = started(filter, replace(context, handover=handover), (state or base).rng)
+            rows = Rows.joined([schedule.rows for schedule in groups])
             by_row, state, losses = evidence_of(filter, context, state, rows, backend_for(filter, context, len(rows)))
             total = total + by_row.reshape(sets, len(groups), setup.runs, -1).sum((1, 3))
             failures = _failures(losses, groups, setup.runs) | failures
@@ -179,20 +178,14 @@ def _for_each_set(setup: Setup, schedules: Sequence[Schedule], values: Values, s
     return total, failures
 
 
-def _side_by_side(schedules: Sequence[Schedule], context: Context) -> Iterator[tuple[Rows, Sequence[Schedule]]]:
-    """Rows, and the groups that they hold as runs. Groups go together if they share their times and no unknown."""
-    for schedule in schedules:
-        schedule.require_inside(context.sensors)
-    model = context.model
-    apart = model.shared or model.offsets(context.seed, context.ids).any() or context.sensors.moving
-    alike: dict[object, list[Schedule]] = {}
+def _alike(schedules: Sequence[Schedule]) -> Iterable[list[Schedule]]:
+    """The groups, in sets that differ only in their measured values, and so can go side by side."""
+    sets: dict[object, list[Schedule]] = {}
     for schedule in schedules:
         rows = schedule.rows
-        arrays = rows.times, rows.levels, np.asarray(() if rows.std is None else rows.std.detach())
-        key = schedule if apart else tuple(array.tobytes() for array in arrays)
-        alike.setdefault(key, []).append(schedule)
-    for groups in alike.values():
-        yield Rows.joined([schedule.rows for schedule in groups]), groups
+        tables = [table.detach().numpy() for table in (rows.std, *rows.tracks.values()) if table is not None]
+        sets.setdefault(tuple(array.tobytes() for array in (rows.times, rows.levels, *tables)), []).append(schedule)
+    return sets.values()
 
 
 def _failures(losses: Sequence[Loss], groups: Sequence[Schedule], runs: int) -> Failures:

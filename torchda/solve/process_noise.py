@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from torchda.algebra import sound_moments
 from torchda.devices import sent, sent_numbers
@@ -87,10 +88,11 @@ class ProcessNoise:
         rng: Generator | Sequence[Generator],
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `Solver.ensemble`."""
-        draws = _draws(values, rng, len(times), self.portion)
+        draws = _draws(values[..., : self.model.free], rng, len(times), self.portion)
 
         def shaken(values: Tensor, level: Tensor, duration: float) -> Tensor:
-            return self.model.bounds.reflect(torch.addcmul(values, next(draws), level, value=duration**0.5))
+            kicks = pad(next(draws), (0, self.model.held)) if self.model.held else next(draws)
+            return self.model.bounds.reflect(torch.addcmul(values, kicks, level, value=duration**0.5))
 
         trial = values
         if self.integrator.adaptive:
