@@ -57,30 +57,19 @@ plugins:
 nav:
   - Overview: index.md
   - Install: install.md
-  - Fit a model to a table:
+  - Pose a problem:
       - Your first fit: fitting.md
       - Models and sensors: your_model.md
       - Recipes: recipes.md
-      - Groups: groups.md
-      - The automatic choice: choice.md
-      - The exact sampler: sampler.md
-      - Exact or approximate: check.md
-  - Track a system live:
-      - One measurement at a time: live.md
-      - Inflation: inflation.md
+      - Live use: live.md
       - Grids and moving sensors: space.md
-  - Plug in a simulator:
-      - Functions and programs: simulators.md
-  - Compare filters:
+      - Simulators: simulators.md
+  - Choose a method:
+      - The exact sampler: sampler.md
+      - Filters: filters.md
+      - Neural filters: neural.md
       - Run a comparison: comparing.md
-      - Choose a filter: filters.md
-  - Train a neural filter:
-      - Train at each update: neural.md
-      - Train once: learned.md
-      - Your own network: networks.md
-  - Run on a cluster:
-      - Sweeps, SLURM and GPUs: clusters.md
-      - One run on many processes: processes.md
+      - Sweeps, clusters and GPUs: clusters.md
   - Add a method:
       - A filter, stepper or model: extending.md
       - Architecture: architecture.md
@@ -92,24 +81,12 @@ nav:
       - Interruptions and faults: robustness.md
       - Integrators: forecasts.md
       - The compiled cycle: compiled_cycle.md
-      - Methods:
-          - Ensemble filters: ensemble_filters.md
-          - Variational and serial filters: standard_methods.md
-          - Gaussian and polynomial filters: polynomial_filters.md
-          - Correcting a distribution: realisations.md
       - Python reference:
           - What is public: reference.md
           - torchda: reference/torchda.md
           - torchda.filters: reference/torchda.filters.md
           - torchda.noise: reference/torchda.noise.md
           - torchda.extend: reference/torchda.extend.md
-  - Papers and benchmarks:
+  - Evidence:
       - Benchmarks: benchmarks.md
-      - Spatial test models: spatial_models.md
-      - The five papers:
-          - What reproduces: papers.md
-          - papers/neural.md
-          - papers/chaos.md
-          - papers/taylor.md
-          - papers/smoothing.md
-          - papers/particles.md
+      - The five papers: papers.md

@@ -1,6 +1,6 @@
 """Six real problems, and the posteriors that long runs of other methods give for them.
 
-docs/sampler.md names their sources. The tables of the last four are not part of the project.
+docs/benchmarks.md names their sources. The tables of the last four are not part of the project.
 """
 
 from collections.abc import Mapping

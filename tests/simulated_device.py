@@ -10,7 +10,7 @@ gives the draws that it gives on the CPU, so the results of the two can be compa
 
 torch cannot forget a backend, so outside `simulated()` it stays known but is not available. torch then takes it for
 its accelerator, so the tests that need it skip where there is a GPU. Only the thread that entered may use it.
-docs/clusters.md says what is counted.
+docs/benchmarks.md says what is counted.
 """
 
 import sys

@@ -99,7 +99,7 @@ def test_the_benchmark_prints_the_counts_that_the_docs_have(monkeypatch, capsys)
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     importlib.import_module("gpu").counts(torch.float64, quick=True)
     name, operations, waits = capsys.readouterr().out.splitlines()[-1].split(" | ")[:3]
-    assert f"{name} | {operations} | {waits} |" in (ROOT / "docs" / "forecasts.md").read_text()
+    assert f"{name} | {operations} | {waits} |" in (ROOT / "docs" / "benchmarks.md").read_text()
 
 
 if __name__ == "__main__":
