@@ -171,6 +171,16 @@ def test_a_run_follows_its_priors():
         assert live.step(0.1, {"q": torch.tensor(2.0, device=DEVICE)}).mean.device.type == DEVICE
 
 
+def test_a_prior_with_an_inverse_transform_comes_to_the_cpu_whole():
+    def draws(device):
+        prior = torch.distributions.Gumbel(*torch.tensor([1.0, 2.0], dtype=torch.float64, device=device))
+        return da.Model(lambda t, x, p: {"q": -x.q}, {"q": prior}).sample(8, torch.Generator().manual_seed(0))
+
+    with second_device():
+        found = draws(DEVICE)
+    torch.testing.assert_close(found, draws("cpu"))
+
+
 LAWS = {
     "log": (noise.LogNormal(0.1), 1.9),
     "share": (noise.Proportional(0.1, floor=0.1), 1.9),

@@ -1,14 +1,11 @@
 """Reads the command line, and starts or resumes a run or a sweep."""
 
-import argparse
 import os
 import sys
 import warnings
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -17,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchda.cli.catalogue import described, overview
 from torchda.cli.config import CONF, GROUPS, for_hydra, register_resolvers
 from torchda.cli.folders import JOB_LIST, claimed, discard_if_unused, folder_to_resume, require_idle, saved_run
+from torchda.cli.hydra_adapter import unchecked_help
 from torchda.cli.launch import launch, processes_wanted
 from torchda.cli.loading import load_library
 from torchda.cli.messages import EXPECTED, quiet_libraries, short_errors, show_warning
@@ -80,7 +78,7 @@ def _command(debugging: bool, crew: "Crew | None") -> None:
             require_unedited(resumed, arguments)
             _run(config, resumed, home, crew)
             return
-        with sweep.watched(), _unchecked_help():
+        with sweep.watched(), unchecked_help():
             job()
 
 
@@ -90,8 +88,3 @@ def _run(config: DictConfig, folder: Path, home: Path, crew: "Crew | None") -> N
 
     with claimed(folder):
         run_job(config, folder, home, crew)
-
-
-def _unchecked_help() -> AbstractContextManager[object]:
-    """From Python 3.14 argparse checks that each help is a string, and in Hydra 1.3 one is a lazy object."""
-    return mock.patch.object(argparse.ArgumentParser, "_check_help", lambda parser, action: None, create=True)

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from torchda.cli.config import typed_path
 from torchda.cli.documents import read_yaml
+from torchda.cli.hydra_adapter import make_current
 from torchda.cli.messages import short_errors
 from torchda.errors import InputError
 from torchda.keeping import set_aside
@@ -33,7 +33,7 @@ class KeepEarlierRun(Callback):
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         with short_errors(False):  # Hydra would turn an ordinary exception into a warning, and go on to overwrite.
-            HydraConfig.instance().set_config(config)  # The folder's name may refer to ${hydra:...}.
+            make_current(config)
             _FOUND.clear()
             if (folder := Path(config.hydra.run.dir).resolve()).exists():
                 require_idle(folder)

@@ -4,12 +4,12 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import torch
-from hydra.core.utils import env_override
 from omegaconf import DictConfig
 
 from torchda.cli.folders import locked
@@ -49,10 +49,9 @@ class Gpus:
             )
         with ExitStack() as stack:
             if count > 1 and self.jobs_at_once > 1:
-                free = (slot for slot in range(self.jobs_at_once) if stack.enter_context(self._locked(slot)))
+                locks = (locked(self.folder / f".slot_{slot}") for slot in range(self.jobs_at_once))
+                free = (slot for slot, lock in enumerate(locks) if stack.enter_context(lock))
                 torch.cuda.set_device(next(free, 0) % count)
-                stack.enter_context(env_override({JOBS_ON_GPU: str(math.ceil(self.jobs_at_once / count))}))
+                sharing = math.ceil(self.jobs_at_once / count)
+                stack.enter_context(mock.patch.dict(os.environ, {JOBS_ON_GPU: str(sharing)}))
             yield
-
-    def _locked(self, slot: int) -> AbstractContextManager[bool]:
-        return locked(self.folder / f".slot_{slot}")

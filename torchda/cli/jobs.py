@@ -5,15 +5,15 @@ import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
+from typing import cast
 
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
+import hydra
 from omegaconf import DictConfig, OmegaConf
 
 from torchda.cli.folders import ERROR, JOB_LIST, OUTPUT, holds_run, in_use, make_room, require_idle
+from torchda.cli.hydra_adapter import make_current, swept_overrides
 from torchda.cli.keys import require_known_keys
 from torchda.cli.sources import RECORD, record_of
 from torchda.errors import InputError, StorageError
@@ -48,12 +48,13 @@ class Job:
 
 def make_jobs(config: DictConfig, folder: Path, arguments: list[str]) -> list[Job]:
     """Gives each job its folder and its config, so that one that never starts can be resumed too."""
-    loader, options = GlobalHydra.instance().config_loader(), _options(config)
-    jobs, configs = [], []
+    options, jobs, configs = _options(config), [], []
+    of_hydra = cast(list[str], OmegaConf.to_container(config.hydra.overrides.hydra))
     for number, overrides in enumerate(product(*options)):
-        own = loader.load_sweep_config(config, list(overrides))
+        own = hydra.compose(config.hydra.job.config_name, [*of_hydra, *overrides], return_hydra_config=True)
+        OmegaConf.copy_cache(config, own)  # So that ${now:...} is the same in all.
         own.hydra.job.num = own.hydra.job.id = number
-        HydraConfig.instance().set_config(own)
+        make_current(own)
         label = " ".join(text for text, others in zip(overrides, options, strict=True) if len(others) > 1)
         jobs.append(Job(Path(os.path.normpath(folder / str(own.hydra.sweep.subdir))), label))
         configs.append(own)
@@ -95,24 +96,14 @@ def read_jobs(folder: Path) -> tuple[list[Job], list[str]]:
 
 
 def _options(config: DictConfig) -> list[list[str]]:
-    """For each key its overrides, in the order in which Hydra's sweeper combines them."""
+    """For each key, its overrides."""
     typed = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
-    parser, options = OverridesParser.create(GlobalHydra.instance().config_loader()), {}
-    for override in parser.parse_overrides([*typed, *config.hydra.overrides.task]):
-        key = override.get_key_element()
-        if not override.is_sweep_override():
-            options[key] = [f"{key}={override.get_value_element_as_str()}"]
-        elif override.is_discrete_sweep():
-            options[key] = [f"{key}={value}" for value in islice(override.sweep_string_iterator(), MOST_JOBS + 1)]
-        else:
-            raise InputError(f"Cannot sweep over '{override.input_line}'. List the values, as in {key}=1,2,3.")
-        if not options[key]:
-            raise InputError(f"'{override.input_line}' gives no value, so the sweep has no job.")
-    if math.prod(map(len, options.values())) > MOST_JOBS:
+    options = swept_overrides([*typed, *config.hydra.overrides.task], MOST_JOBS + 1)
+    if math.prod(map(len, options)) > MOST_JOBS:
         raise InputError(
             f"The sweep has more than {MOST_JOBS:,} jobs. List fewer values; runs= repeats within one job."
         )
-    return list(options.values())
+    return options
 
 
 def _keep_earlier(folder: Path, jobs: list[Job]) -> None:

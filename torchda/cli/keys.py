@@ -4,18 +4,17 @@ import difflib
 import importlib.util
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.conf import HydraConf, JobConf, RunDir, SweepDir
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from torchda.cli.config import CONF, GROUPS
 from torchda.cli.documents import Place, read_yaml, references, require_modest_interpolations, walk
+from torchda.cli.hydra_adapter import hydra_keys
 from torchda.cli.messages import short_errors
 from torchda.errors import InputError, suggest
 
@@ -72,16 +71,7 @@ def _known() -> dict[Place, list[str]]:
     known: dict[Place, list[str]] = {(name,): list(defaults[name]) for name in SECTIONS}
     known[()] = [*defaults, "filter", "integrator", "hydra"]
     known["model",].append("size")
-    of_hydra = {
-        ("hydra",): HydraConf,
-        ("hydra", "run"): RunDir,
-        ("hydra", "sweep"): SweepDir,
-        ("hydra", "job"): JobConf,
-    }
-    known |= {section: [field.name for field in fields(kind)] for section, kind in of_hydra.items()}
-    known["hydra", "sweep"].append("mode")  # submitit's launchers read it.
-    known["hydra",].append("env")  # A group without keys.
-    return known
+    return known | hydra_keys()
 
 
 def _plain(config: DictConfig | ListConfig) -> Any:

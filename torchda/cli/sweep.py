@@ -12,14 +12,15 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from unittest import mock
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.utils import env_override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
 from torchda.cli.config import config_folders
 from torchda.cli.folders import ERROR, discard_if_unused, require_idle
+from torchda.cli.hydra_adapter import make_current
 from torchda.cli.loading import load_library
 from torchda.cli.messages import short_errors, shown
 from torchda.cli.sources import require_unedited
@@ -111,7 +112,7 @@ class Sweep:
         from torchda.run.processes.seal import KEY
         from torchda.run.signals import handling
 
-        HydraConfig.instance().set_config(config)
+        make_current(config)
         launcher = config.hydra.launcher
         kind = launcher._target_.rpartition(".")[2]
         if kind == "JoblibLauncher" and launcher.n_jobs == 0:
@@ -126,7 +127,7 @@ class Sweep:
         variables = {JOBS_AT_ONCE: at_once, KEY: secrets.token_hex(32)} | dict.fromkeys(THREAD_VARIABLES, threads)
         if kind == "SlurmLauncher" and launcher.cpus_per_task:
             variables["SRUN_CPUS_PER_TASK"] = launcher.cpus_per_task  # SLURM 22.05's srun does not inherit it.
-        undo.enter_context(env_override({name: str(value) for name, value in variables.items()}))
+        undo.enter_context(mock.patch.dict(os.environ, {name: str(value) for name, value in variables.items()}))
         self.queued = kind == "SlurmLauncher"
         if not self.queued:
             undo.callback(stop.unlink, missing_ok=True)

@@ -1,14 +1,13 @@
 """Warns where single precision is too coarse for a prior."""
 
 import warnings
-from collections.abc import Iterator
 
 import torch
-from torch import Tensor
-from torch.distributions import Distribution, Transform
+from torch.distributions import Distribution
 
 from torchda.errors import AssimilationWarning
 from torchda.models.layout import Layout, Variable
+from torchda.models.relocation import tensors_of
 from torchda.models.sampling import draw
 from torchda.randomness import Stream, generator
 
@@ -19,7 +18,7 @@ NOTABLE_ROUNDING = 0.05  # As a share of the prior's standard deviation.
 def warn_of_rounded_priors(layout: Layout) -> None:
     """torch builds `Normal(1.7e9 + 50, 5)` in float32, which has lost the 50 before we see it."""
     for variable in layout.variables.values():
-        dtypes = {tensor.dtype for tensor in _tensors(variable.prior) if tensor.is_floating_point()}
+        dtypes = {tensor.dtype for tensor in tensors_of(variable.prior) if tensor.is_floating_point()}
         coarsest = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps, default=torch.float64)
         if rounding := _rounding(variable, coarsest):
             warnings.warn(
@@ -50,13 +49,3 @@ def _rounding(variable: Variable, dtype: torch.dtype) -> str | None:
         return None
     worst = int(notable.int().argmax())
     return f"rounds values near {size[worst]:.3g} by up to {error[worst]:.2g}, beside a spread of {spread[worst]:.2g}"
-
-
-def _tensors(holder: object) -> Iterator[Tensor]:
-    """Those that a distribution was built from."""
-    for name, value in vars(holder).items() if isinstance(holder, Distribution | Transform) else ():
-        for part in value if isinstance(value, list) else [value]:
-            if isinstance(part, Tensor):
-                yield part
-            elif name != "_inv":
-                yield from _tensors(part)

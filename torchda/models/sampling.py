@@ -1,6 +1,7 @@
 """Draws from priors, by explicit generators."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -19,17 +20,17 @@ MOST_ROUNDS = 5000  # Enough for bounds that keep half a percent of the prior.
 _TAKE_A_GENERATOR = {
     *("rand", "randn", "randint", "randperm", "normal", "bernoulli", "binomial", "multinomial", "poisson"),
     *("uniform_", "normal_", "exponential_", "cauchy_", "log_normal_", "bernoulli_", "geometric_", "random_"),
-    *("_standard_gamma", "_sample_dirichlet"),
+    *("_standard_gamma", "_sample_dirichlet"),  # What torch's Gamma, Beta and Dirichlet call.
 }
 _FILLED_BY = {"rand_like": "uniform_", "randn_like": "normal_"}
 
 
-class _OwnGenerator(TorchFunctionMode):
+class OwnGenerator(TorchFunctionMode):
     """Hands a generator to the random functions that this thread calls, because `Distribution.sample` takes none."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, generator_on: Callable[[torch.device], Generator]) -> None:
         super().__init__()
-        self.seed, self.generators = seed, dict[torch.device, Generator]()
+        self.generator_on = generator_on
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
@@ -39,9 +40,7 @@ class _OwnGenerator(TorchFunctionMode):
         if name in _TAKE_A_GENERATOR and kwargs.get("generator") is None:
             devices = (argument.device for argument in args if isinstance(argument, Tensor))
             device = torch.device(kwargs.get("device") or next(devices, torch.get_default_device()))
-            if device not in self.generators:
-                self.generators[device] = seeded(self.seed, device)
-            kwargs["generator"] = self.generators[device]
+            kwargs["generator"] = self.generator_on(device)
         return function(*args, **kwargs)
 
 
@@ -53,7 +52,7 @@ def draw(prior: Distribution, count: int, rng: Generator) -> Tensor:
             return prior.icdf(uniform((count, *prior.batch_shape), like, rng)).to(like).reshape(count, -1)
         except (NotImplementedError, RuntimeError):
             pass  # No inverse CDF, or the law lives on another device.
-    with _OwnGenerator(next_seed(rng)):
+    with OwnGenerator(cache(partial(seeded, next_seed(rng)))):
         return prior.sample(torch.Size([count])).to(like).reshape(count, -1)
 
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Gamma
 
 from torchda.errors import InputError
+from torchda.models.sampling import OwnGenerator
 from torchda.noise.base import NoiseLaw, by_scipy, like
 
 LARGEST_RATE = 1e15  # torch's Poisson sampler overflows soon after.
@@ -59,7 +61,9 @@ class NegativeBinomial(Counts):
 
     def sample(self, predicted: Tensor, rng: Generator) -> Tensor:
         shape = like(predicted, self.dispersion).expand_as(predicted).contiguous()
-        return Poisson().sample(predicted * torch._standard_gamma(shape, generator=rng) / shape, rng)
+        with OwnGenerator(lambda device: rng):
+            factor = Gamma(shape, shape, validate_args=False).sample()
+        return Poisson().sample(predicted * factor, rng)
 
     def variance(self, predicted: Tensor) -> Tensor:
         mean = predicted.clamp_min(0)

@@ -1,20 +1,18 @@
 """Each prior as a function of coordinates that have no walls and a scale near one."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, LogNormal, Normal, StickBreakingTransform, Transform
-from torch.distributions.transforms import _InverseTransform
+from torch.distributions import Distribution, LogNormal, Normal, StickBreakingTransform
 from torch.nn.functional import logsigmoid
 
 from torchda.errors import InputError
 from torchda.infer.sampler.laws import with_quantiles
 from torchda.models.layout import Variable
 from torchda.models.model import Model
+from torchda.models.relocation import law_in_double
 from torchda.models.sampling import draw, marginal_law, quantiles_within
 from torchda.models.support import stated_support, support_of
 from torchda.randomness import Stream, generator, normal
@@ -39,7 +37,7 @@ class Chart(ABC):
 
 def chart_of(model: Model, variable: Variable) -> Chart:
     assert isinstance(variable.prior, Distribution)
-    prior, lower, upper = _in_double(variable.prior), model.lower[variable.place], model.upper[variable.place]
+    prior, lower, upper = law_in_double(variable.prior), model.lower[variable.place], model.upper[variable.place]
     if (law := marginal_law(prior)) is not None:
         law, support = with_quantiles(law), stated_support(law)
         if isinstance(law, Normal | LogNormal) and (lower <= support.lower).all() and (upper >= support.upper).all():
@@ -165,20 +163,3 @@ class _Opened(Chart):
         ):
             values, log_slope = value.where(chosen, values), slope.where(chosen, log_slope)
         return values, log_slope.sum(1)
-
-
-def _in_double(part: Any) -> Any:
-    """A copy of a law on the CPU in float64, which gives a value outside its support no density and no error."""
-    if isinstance(part, Tensor):
-        return part.detach().to("cpu", torch.float64) if part.is_floating_point() else part.cpu()
-    if isinstance(part, list):
-        return [_in_double(item) for item in part]
-    if not isinstance(part, Distribution | Transform):
-        return part
-    copied = copy.copy(part)  # A transform's copy forgets its link to its inverse.
-    vars(copied).update({name: _in_double(value) for name, value in vars(part).items() if name != "_inv"})
-    if isinstance(part, _InverseTransform):  # The link is all that it has.
-        vars(copied)["_inv"] = _in_double(vars(part)["_inv"])
-    if isinstance(copied, Distribution):
-        copied._validate_args = False
-    return copied
