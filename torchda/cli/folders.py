@@ -87,7 +87,10 @@ def claimed(folder: Path) -> contextlib.AbstractContextManager[bool]:
 
 @contextlib.contextmanager
 def locked(file: Path) -> Iterator[bool]:
-    """Holds the file's lock until the process ends at the latest. Yields False if another has it."""
+    """Holds the file's lock until the process ends at the latest. Yields False if another has it.
+
+    Where a file system has no locks, the job goes on without one. filelock would fail there, or leave a marker behind.
+    """
     with contextlib.ExitStack() as stack:
         free = True
         try:
@@ -96,7 +99,7 @@ def locked(file: Path) -> Iterator[bool]:
 
                 fcntl.flock(stack.enter_context(file.open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            free = not isinstance(error, BlockingIOError)  # Some shared file systems have no locks.
+            free = not isinstance(error, BlockingIOError)
         yield free
 
 

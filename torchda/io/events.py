@@ -1,4 +1,4 @@
-"""Writes TensorBoard's event files, in the calling thread: SummaryWriter's own could not report a full disk."""
+"""Writes TensorBoard's event files, in the calling thread: on a full disk, SummaryWriter's own prints a traceback."""
 
 import time
 import uuid

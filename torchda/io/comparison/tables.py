@@ -20,6 +20,7 @@ CSV_HEADER = (
     "baseline,pairs,difference,difference_stderr,difference_lower,difference_upper,problems"
 )
 NOTHING = "–"
+MOST_PARAMETERS = 12
 
 
 @dataclass
@@ -73,6 +74,24 @@ def difference_tables(comparison: Comparison) -> list[Table]:
             title = f"{comparison.score} minus that of {baseline.name}, run by run"
             tables.append(Table(title, ["pairs", "difference", "95% interval", "verdict"], rows))
     return tables
+
+
+def every_difference(comparison: Comparison) -> Table:
+    rows = []
+    for entry, baseline in comparison.pairs:
+        found = [difference(entry, baseline, score) for score in comparison.scores]
+        cells = [figure((own.mean, own.stderr) if own else None, "+") for own in found]
+        rows.append((entry, [f"#{baseline.number}", *cells]))
+    return Table("", ["baseline", *comparison.scores], rows)
+
+
+def parameter_table(comparison: Comparison) -> Table:
+    names = list(dict.fromkeys(name for entry in comparison.entries for name in entry.parameters))
+    shown = names[:MOST_PARAMETERS]
+    title = "The final posterior's mean ± standard deviation, each averaged over the runs."
+    title += f" These are the first {len(shown)} of {len(names)}." if shown != names else ""
+    rows = [(e, [figure(e.parameters.get(name)) for name in shown]) for e in comparison.entries if e.parameters]
+    return Table(title, shown, rows)
 
 
 def evidence_tables(comparison: Comparison) -> list[Table]:

@@ -1,0 +1,50 @@
+from . import extend, filters, noise
+from .api.live import Assimilator, Estimate
+from .api.record import Interrupted, assimilate, log_likelihood
+from .api.train import train_filter
+from .errors import AssimilationWarning, InputError, StorageError, TorchdaError
+from .filters.neural.training import Training
+from .io.reading import read_observations
+from .io.result import Result, load_result
+from .models.fields import karhunen_loeve
+from .models.model import Model
+from .models.priors import LogUniform, TruncatedNormal
+from .observations.inputs import Input
+from .observations.observations import Observations
+from .observations.sensors import Sensor
+from .run.realisations import collocation_points, simulate_realisations
+from .run.twin import simulate
+from .simulators import Simulator
+from .solve.integrator import Integrator
+
+__all__ = [
+    "AssimilationWarning",
+    "Assimilator",
+    "Estimate",
+    "Input",
+    "InputError",
+    "Integrator",
+    "Interrupted",
+    "LogUniform",
+    "Model",
+    "Observations",
+    "Result",
+    "Sensor",
+    "Simulator",
+    "StorageError",
+    "TorchdaError",
+    "Training",
+    "TruncatedNormal",
+    "assimilate",
+    "collocation_points",
+    "extend",
+    "filters",
+    "karhunen_loeve",
+    "load_result",
+    "log_likelihood",
+    "noise",
+    "read_observations",
+    "simulate",
+    "simulate_realisations",
+    "train_filter",
+]
