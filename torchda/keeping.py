@@ -1,9 +1,11 @@
-"""The rule for a folder that is written to again: what is in the way is moved aside, and so never lost."""
+"""No file is lost: a new one appears whole or not at all, and what is in its way is moved aside."""
 
 import itertools
 import os
 import sys
-from collections.abc import Iterable
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchda.errors import StorageError
@@ -25,3 +27,21 @@ def set_aside(folder: Path, names: Iterable[str | Path]) -> Path | None:
     what = f"{found[0]} and {len(found) - 1} more" if len(found) > 1 else found[0]
     print(f"What was in the way in {folder} ({what}) is now in {earlier}.", file=sys.stderr)
     return earlier
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yields a temporary path, whose file takes the place of `path` once it is safely on disk."""
+    path = Path(path)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {error.strerror or error}. Earlier files are untouched.") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()

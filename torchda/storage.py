@@ -1,11 +1,10 @@
-"""Files that appear whole or not at all, and archives of arrays that hold no code."""
+"""Archives of arrays that hold no code, and the upgrade of all that was stored in an earlier format."""
 
 import json
 import os
-import uuid
 import zipfile
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,29 +14,18 @@ import torch
 from torch import Tensor
 
 from torchda.errors import StorageError
-from torchda.keeping import set_aside
+from torchda.keeping import replacing, set_aside
 from torchda.limits import require_memory
-from torchda.migrations import FORMAT, Contents, upgraded_checkpoint
+from torchda.migrations import FORMAT, STEPS, Header, Tensors, kind_of, require_readable
 
 PathLike = str | os.PathLike[str]
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yields a temporary path, whose file takes the place of `path` once it is safely on disk."""
-    path = Path(path)
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise StorageError(f"Cannot write {path}: {error.strerror or error}. Earlier files are untouched.") from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+def upgrade(kind: str, number: int, *contents: Any) -> None:
+    """Brings contents of this kind from the format of this number to today's, in place."""
+    for earlier in range(number, FORMAT):
+        if step := STEPS[earlier].get(kind):
+            step(*contents)
 
 
 @dataclass(frozen=True)
@@ -56,7 +44,6 @@ class Archive:
     kind: str
     format: int
     if_damaged: str  # The way out.
-    upgraded: Callable[[dict[str, Any], dict[str, Tensor]], Contents] | None = None  # From an earlier format.
 
     def write(self, path: PathLike, header: Mapping[str, Any], tensors: Mapping[str, Tensor | Streamed]) -> None:
         """Replaces a file of its own kind. Any other is set aside."""
@@ -71,23 +58,21 @@ class Archive:
             if self._is_foreign(Path(path)):
                 set_aside(Path(path).parent, [Path(path).name])
 
-    def read(self, path: PathLike, without: Container[str] = ()) -> Contents:
-        header = self.header(path)
+    def read(self, path: PathLike, without: Container[str] = ()) -> tuple[Header, Tensors]:
+        header = self._stored_header(path)
         with self.reading(path), np.load(path, allow_pickle=False) as archive:
             names = [name for name in archive.files if name != "header" and name not in without]
             size = sum(archive.zip.getinfo(f"{name}.npy").file_size for name in names)
             require_memory(size, f"The {self.kind} {path}", "Load it on a larger machine.")
             tensors = {name: torch.from_numpy(archive[name]) for name in names}
-            if self.upgraded is not None and header["format"] < self.format:
-                return self.upgraded(header, tensors)
-            return header, tensors
+            upgrade(self.kind, header["format"], header, tensors)
+        return header | {"format": self.format}, tensors
 
-    def header(self, path: PathLike) -> dict[str, Any]:
-        with self.reading(path), np.load(path, allow_pickle=False) as archive:
-            require_memory(archive.zip.getinfo("header.npy").file_size, f"The {self.kind} {path}", self.if_damaged)
-            header = json.loads(archive["header"].tobytes())
-            self._require_own(path, header.get("kind", CHECKPOINT.kind), header["format"])
-            return header
+    def header(self, path: PathLike) -> Header:
+        header = self._stored_header(path)
+        with self.reading(path):
+            upgrade(self.kind, header["format"], header, {})
+        return header | {"format": self.format}
 
     def pieces(self, path: PathLike, name: str, count: int) -> Iterator[Tensor]:
         """One tensor as the pieces of a `Streamed`, with `count` rows in each."""
@@ -117,16 +102,19 @@ class Archive:
         if not path.is_file() or not path.stat().st_size:
             return False
         try:
-            self.header(path)
+            self._stored_header(path)
         except StorageError:
             return True
         return False
 
-    def _require_own(self, path: PathLike, kind: str, number: int) -> None:
-        if kind != self.kind:
-            raise StorageError(f"{path} is a {kind}, not a {self.kind}. Name another file.")
-        if not 1 <= number <= self.format:
-            raise StorageError(f"{path} has format {number}, and this torchda reads {self.format}. Upgrade it.")
+    def _stored_header(self, path: PathLike) -> Header:
+        with self.reading(path), np.load(path, allow_pickle=False) as archive:
+            require_memory(archive.zip.getinfo("header.npy").file_size, f"The {self.kind} {path}", self.if_damaged)
+            header = json.loads(archive["header"].tobytes())
+            if (kind := kind_of(header)) != self.kind:
+                raise StorageError(f"{path} is a {kind}, not a {self.kind}. Name another file.")
+            require_readable(path, header["format"], self.format)
+            return header
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -141,7 +129,7 @@ def _append(path: Path, name: str, streamed: Streamed) -> None:
             file.write(_array(piece).tobytes())
 
 
-CHECKPOINT = Archive("checkpoint", FORMAT, "Restore a copy, or delete it to start again.", upgraded_checkpoint)
+CHECKPOINT = Archive("checkpoint", FORMAT, "Restore a copy, or delete it to start again.")
 write_checkpoint, read_checkpoint = CHECKPOINT.write, CHECKPOINT.read
 
 

@@ -134,19 +134,6 @@ def test_the_views_take_no_room(tmp_path, monkeypatch):
     assert (tmp_path / "results.nc").stat().st_size < 1.05 * (tmp_path / "flat.nc").stat().st_size
 
 
-@pytest.mark.parametrize(("kind", "names"), [("mapped", ["u", "k"]), ("grouped", ["u", "own", "common"])])
-def test_a_result_of_the_first_release_has_its_shapes_in_its_names(kind, names, request):
-    result = request.getfixturevalue(kind)
-    older = da.Result(result.to_xarray().drop_dims("dimension").drop_attrs(), result.summary())
-    for name in names:
-        field = older.field(name)
-        np.testing.assert_array_equal(field.posterior_samples, result.field(name).posterior_samples)
-        np.testing.assert_array_equal(field.x, np.arange(field.sizes["x"]))
-    with pytest.raises(da.InputError, match="Unknown field 'cc'"):
-        older.field("cc")
-    assert shown_at(row_of(drawn(older), "truth")[0], 3, 1) == pytest.approx(108, abs=0.01)
-
-
 def test_what_is_no_field_is_refused_with_a_way_out(mapped):
     with pytest.raises(da.InputError, match=r"Unknown field 'uu'.*\bu\b"):
         mapped.field("uu")

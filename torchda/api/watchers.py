@@ -18,11 +18,11 @@ from torchda.infer.training.episodes import AllLost
 from torchda.infer.training.module import FilterModule
 from torchda.infer.training.validation import Validation, Validator
 from torchda.io.events import EventFiles
-from torchda.migrations import FORMAT, upgraded_training
+from torchda.migrations import FORMAT
 from torchda.run.identity import Description, described, first_change, trial_points
 from torchda.storage import CHECKPOINT, Archive, PathLike, prefixed, section
 
-TRAINING = Archive("checkpoint of a training", FORMAT, CHECKPOINT.if_damaged, upgraded_training)
+TRAINING = Archive("checkpoint of a training", FORMAT, CHECKPOINT.if_damaged)
 CHECKPOINT_SECONDS = 10.0
 VALIDATIONS, VALIDATION_SHARE = 20, 0.03  # At most so many, which take at most this share of the time.
 LOGGED_EVERY = 10  # Steps.

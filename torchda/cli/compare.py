@@ -11,7 +11,7 @@ from torchda.io.comparison.page import PAGE_START, page_text
 from torchda.io.comparison.ranking import compare
 from torchda.io.comparison.tables import CSV_HEADER, csv_text, print_comparison
 from torchda.io.text import printable, say
-from torchda.storage import replacing
+from torchda.keeping import replacing
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -18,8 +18,8 @@ from torchda.cli.keys import require_known_keys
 from torchda.cli.sources import RECORD, record_of
 from torchda.errors import InputError, StorageError
 from torchda.io.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK
-from torchda.keeping import set_aside
-from torchda.storage import replacing
+from torchda.keeping import replacing, set_aside
+from torchda.migrations import require_readable
 
 JOB_LIST_FORMAT = 1
 MOST_JOBS = 100_000  # Making the folders of so many takes hours.
@@ -86,13 +86,10 @@ def read_jobs(folder: Path) -> tuple[list[Job], list[str]]:
     """A sweep's jobs, and the arguments that started it."""
     try:
         listing = json.loads((folder / JOB_LIST).read_bytes())
-        if listing["format"] == JOB_LIST_FORMAT:
-            return [Job(folder / job["folder"], job["label"]) for job in listing["jobs"]], listing["arguments"]
+        require_readable(folder / JOB_LIST, listing["format"], JOB_LIST_FORMAT)
+        return [Job(folder / job["folder"], job["label"]) for job in listing["jobs"]], listing["arguments"]
     except (ValueError, KeyError, TypeError) as error:
         raise StorageError(f"{folder / JOB_LIST} is damaged. Resume each job's own folder.") from error
-    raise StorageError(
-        f"{folder / JOB_LIST} has format {listing['format']}, and this torchda reads {JOB_LIST_FORMAT}. Upgrade it."
-    )
 
 
 def _options(config: DictConfig) -> list[list[str]]:

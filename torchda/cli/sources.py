@@ -8,8 +8,9 @@ from typing import Any
 from torchda.cli.config import GROUPS, OWN_FILES, typed_path
 from torchda.cli.documents import read_yaml, walk
 from torchda.errors import InputError, StorageError
+from torchda.migrations import require_readable
 
-RECORD, FORMAT = Path(".hydra", "sources.json"), 1
+RECORD, RECORD_FORMAT = Path(".hydra", "sources.json"), 1
 MAY_CHANGE = ("checkpoint_seconds", "device")
 
 
@@ -20,7 +21,7 @@ def record_of(hydra: Any) -> str:
     if (own := OWN_FILES.get(hydra.runtime.choices.get("experiment"))) is not None:
         files.append(own)
     held = {str(file.absolute()): _values(read_yaml(file)) for file in files if file.is_file()}
-    return json.dumps({"format": FORMAT, "files": held}, indent=1)
+    return json.dumps({"format": RECORD_FORMAT, "files": held}, indent=1)
 
 
 def require_unedited(folder: Path, arguments: Sequence[str] = ()) -> None:
@@ -55,11 +56,11 @@ def _recorded(folder: Path) -> dict[str, dict[str, Any]]:
     if not (path := folder / RECORD).is_file():
         return {}
     try:
-        if (record := json.loads(path.read_bytes()))["format"] == FORMAT:
-            return record["files"]
+        record = json.loads(path.read_bytes())
+        require_readable(path, record["format"], RECORD_FORMAT)
+        return record["files"]
     except (ValueError, KeyError, TypeError) as error:
         raise StorageError(f"{path} is damaged. Delete it to go on with the saved settings.") from error
-    raise StorageError(f"{path} has format {record['format']}, and this torchda reads {FORMAT}. Upgrade it.")
 
 
 def _values(settings: Any) -> dict[str, Any]:

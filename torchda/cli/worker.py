@@ -21,8 +21,8 @@ from torchda.cli.gpus import Gpus
 from torchda.cli.job import run_job
 from torchda.cli.messages import short_errors, show_warning
 from torchda.cli.processes import export_torchrun_variables, task_number, together
+from torchda.keeping import replacing
 from torchda.run.signals import handling
-from torchda.storage import replacing
 
 STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGTERM)
 # A run imports these on first use. Done before the fork, that is paid once for each worker and not for each job.

@@ -1,14 +1,18 @@
 """A result in the layout that ArviZ reads."""
 
-from collections.abc import Sequence
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from torchda.errors import InputError, TorchdaError, require_integer
-from torchda.io.fields import families
+from torchda.models.layout import component_names
 
+COMPONENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
 AXES = ("chain", "draw", "group", "row", "row_time", "row_group", "statistic")
 STATISTICS = {"mean": "mean", "lower": "5%", "upper": "95%"}
 
@@ -73,7 +77,7 @@ def _draws(chains: xr.Dataset, name: str, axis: str) -> xr.Dataset:
 def _arrays(values: np.ndarray, axes: tuple[str, ...], names: Sequence[str]) -> dict[str, xr.Variable]:
     """The named columns of `values` (*axes, columns), with the components of each whole array put together."""
     arrays = {}
-    for stem, places, shape in families(names):
+    for stem, places, shape in _families(names):
         more = tuple(f"{stem.replace('/', '_')}_dim_{number}" for number in range(len(shape)))
         arrays[stem] = xr.Variable(axes + more, values[..., places].reshape(values.shape[:-1] + shape))
     return arrays
@@ -89,3 +93,17 @@ def _dataset(arrays: dict[str, xr.Variable], coordinates: dict[str, Any]) -> xr.
         renamed[safe] = array
     dataset = xr.Dataset(renamed, coordinates, {"inference_library": "torchda"})
     return dataset.assign_coords({axis: np.arange(size) for axis, size in dataset.sizes.items() if axis not in dataset})
+
+
+def _families(names: Sequence[str]) -> Iterator[tuple[str, list[int], tuple[int, ...]]]:
+    """Each whole array among the names, and each other name, with its places and its shape."""
+    by_stem = defaultdict(list)
+    for place, name in enumerate(names):
+        by_stem[match[1] if (match := COMPONENT.fullmatch(name)) else name].append(place)
+    for stem, places in by_stem.items():
+        own, last = [names[place] for place in places], COMPONENT.fullmatch(names[places[-1]])
+        shape = tuple(int(index) + 1 for index in last[2].split(",")) if last else ()
+        if math.prod(shape) == len(own) and own == component_names(stem, shape):
+            yield stem, places, shape
+        else:
+            yield from ((names[place], [place], ()) for place in places)

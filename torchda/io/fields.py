@@ -3,7 +3,6 @@
 import json
 import math
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +13,7 @@ import xarray as xr
 from torchda.errors import InputError, require_choice
 from torchda.io.places import plain_names
 from torchda.io.text import tags
-from torchda.models.layout import component_names
 
-COMPONENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
 ROUNDING = 1e-9  # Of a coordinate's extent. What changes less along an axis is constant along it.
 
 
@@ -106,10 +103,8 @@ class Field:
 
 
 def fields_in(dataset: xr.Dataset) -> list[Field]:
-    if "fields" in dataset.attrs:
-        found = {name: (own["first"], tuple(own["shape"])) for name, own in json.loads(dataset.attrs["fields"]).items()}
-    else:
-        found = _from_names(dataset)
+    listed = json.loads(dataset.attrs.get("fields", "{}"))
+    found = {name: (own["first"], tuple(own["shape"])) for name, own in listed.items()}
     plain = tags([re.sub(r"\W", "_", name) for name in found])
     return [Field(dataset, name, tag, *found[name]) for name, tag in zip(found, plain, strict=True)]
 
@@ -123,38 +118,6 @@ def field_named(dataset: xr.Dataset, name: str) -> Field:
         )
     require_choice("field", name, fields)
     return fields[name]
-
-
-def families(names: Sequence[str]) -> Iterator[tuple[str, list[int], tuple[int, ...]]]:
-    """Each whole array among the names, and each other name, with its places and its shape."""
-    by_stem = defaultdict(list)
-    for place, name in enumerate(names):
-        by_stem[match[1] if (match := COMPONENT.fullmatch(name)) else name].append(place)
-    for stem, places in by_stem.items():
-        own, last = [names[place] for place in places], COMPONENT.fullmatch(names[places[-1]])
-        shape = tuple(int(index) + 1 for index in last[2].split(",")) if last else ()
-        if math.prod(shape) == len(own) and own == component_names(stem, shape):
-            yield stem, places, shape
-        else:
-            yield from ((names[place], [place], ()) for place in places)
-
-
-def _from_names(dataset: xr.Dataset) -> dict[str, tuple[int, tuple[int, ...]]]:
-    """Results of the first release list no shapes."""
-    names = dict(enumerate(dataset["variable"].to_numpy().tolist()))
-    if "group" in dataset.dims:
-        ending, shared = f"[{dataset['group'].to_numpy()[0]}]", dataset["is_shared"].to_numpy()
-        names = {
-            column: name if shared[column] else name.removesuffix(ending)
-            for column, name in names.items()
-            if shared[column] or name.endswith(ending)
-        }
-    columns = list(names)
-    return {
-        stem: (columns[places[0]], shape)
-        for stem, places, shape in families(list(names.values()))
-        if shape and places[-1] - places[0] == len(places) - 1  # Scalars that are only named so may lie apart.
-    }
 
 
 def _placed(positions: np.ndarray, names: Sequence[str]) -> Grid:

@@ -9,7 +9,7 @@ import h5py
 import xarray as xr
 
 from torchda.io.fields import Field
-from torchda.storage import replacing
+from torchda.keeping import replacing
 
 LARGE = 2**16
 MOST_VIEWS = 32  # A network that is estimated may have hundreds of arrays, and each view takes its time.

@@ -32,7 +32,7 @@ WARNING_COLOUR = "#e0701a"
 
 
 def result_html(summary: dict[str, Any]) -> str:
-    sound = summary["complete"] and (summary["exact"] or summary.get("check", {}).get("verdict") == "agrees")
+    sound = summary["complete"] and (summary["exact"] or summary["check"]["verdict"] == "agrees")
     failures = [f"Run {own['run']} failed at time {own['time']}: {own['cause']}" for own in summary["failures"]]
     cautions = [] if sound else trust_lines(summary)
     cautions += first_lines(failures, "failures") + warning_lines(summary) + uninformed_lines(summary, LISTED_ROWS)

@@ -16,8 +16,8 @@ from torchda.io.notebook import result_html, show_once
 from torchda.io.saving import RESULTS, SUMMARY, saving
 from torchda.io.text import result_text
 from torchda.limits import require_memory
-from torchda.migrations import FORMAT, upgraded_summary
-from torchda.storage import PathLike
+from torchda.migrations import FORMAT, require_readable
+from torchda.storage import PathLike, upgrade
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,19 +96,22 @@ class Result:
 
 def load_result(path: PathLike) -> Result:
     """Opens a saved result, given its folder or its results.nc."""
-    path = Path(path) / "results.nc" if Path(path).is_dir() else Path(path)
+    path = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise StorageError(f"There is no result at {path}.")
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_times=DATE_CODER) as stored:
-            version = stored.attrs["format"]
-            if 1 <= version <= FORMAT:
-                require_memory(stored.nbytes, f"The result {path}", "Open a part of it with xarray.open_dataset.")
-                dataset = _in_nanoseconds(stored.load())
-                return Result(dataset, upgraded_summary(json.loads(dataset.attrs.pop("summary"))))
+            require_readable(path, number := stored.attrs["format"])
+            require_memory(stored.nbytes, f"The result {path}", "Open a part of it with xarray.open_dataset.")
+            dataset = _in_nanoseconds(stored.load())
+        summary = json.loads(dataset.attrs.pop("summary"))
+        upgrade("summary", number, summary)
+        upgrade("dataset", number, dataset)
+    except StorageError:
+        raise
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise StorageError(f"Cannot read {path} as a torchda result: {error}") from error
-    raise StorageError(f"{path} has format {version}, and this torchda reads format {FORMAT}. Upgrade it.")
+    return Result(dataset.assign_attrs(format=FORMAT), summary | {"format": FORMAT})
 
 
 def _in_nanoseconds(dataset: xr.Dataset) -> xr.Dataset:

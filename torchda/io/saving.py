@@ -7,8 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from torchda.io.estimates import NOTE, TABLE
-from torchda.keeping import set_aside
-from torchda.storage import replacing
+from torchda.keeping import replacing, set_aside
 
 SUMMARY, RESULTS = "summary.json", "results.nc"
 _FIGURE = re.compile(

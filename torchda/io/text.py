@@ -66,7 +66,7 @@ def accuracy(summary: dict[str, Any]) -> str:
     """Whether the result is exact, and if not, what the check found."""
     if not summary["estimated"]:
         return NO_ESTIMATE
-    check = summary.get("check", {"verdict": "skipped"})
+    check = summary["check"]
     finding = [f"Check: {check['verdict']}. {check['reason']}"] if "reason" in check else []
     checked = check["verdict"] != "skipped"
     if "sampler" in summary:
@@ -94,7 +94,7 @@ def _of_sampler(summary: dict[str, Any]) -> list[str]:
 
 def trust_lines(summary: dict[str, Any]) -> list[str]:
     """How far the posterior can be trusted."""
-    if not (refit := summary.get("check", {}).get("refit")):
+    if not (refit := summary["check"].get("refit")):
         return [accuracy(summary)]
     median, best = ("infinite" if refit[n] is None else f"{refit[n]:.3g}" for n in ("median_chi2", "best_chi2"))
     reading = "It should be near 1." if refit["known_start"] else "An uncertain start makes it only a rough guide."
@@ -107,7 +107,7 @@ def trust_lines(summary: dict[str, Any]) -> list[str]:
 
 def warning_lines(summary: dict[str, Any]) -> list[str]:
     """The first of those that `trust_lines` does not give."""
-    verdict = summary.get("check", {}).get("reason")
+    verdict = summary["check"].get("reason")
     lines = [f"Warning: {own['message']}" for own in summary["warnings"] if own["message"] != verdict]
     return first_lines(lines, "warnings")
 

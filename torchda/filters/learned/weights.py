@@ -10,10 +10,10 @@ from torchda.filters.learned.familiarity import Familiar
 from torchda.filters.learned.network import UpdateNetwork
 from torchda.filters.learned.problem import Problem
 from torchda.filters.learned.sites import Sites
-from torchda.migrations import FORMAT, upgraded_weights
+from torchda.migrations import FORMAT
 from torchda.storage import Archive, PathLike, prefixed, section
 
-WEIGHTS = Archive("file of weights", FORMAT, "Restore a copy, or train the filter again.", upgraded_weights)
+WEIGHTS = Archive("file of weights", FORMAT, "Restore a copy, or train the filter again.")
 # Both lie beyond what chance does to the validation of a filter that is as good as the linear one.
 LEAST_COVERAGE, WORSE = 0.8, 1.1
 

@@ -13,8 +13,9 @@ import torch
 
 from torchda.io.comparison.evidence import Evidence, evidence_in
 from torchda.io.comparison.labels import Settings, read_settings
-from torchda.migrations import FORMAT
+from torchda.migrations import require_readable
 from torchda.run.scores import over_runs
+from torchda.storage import upgrade
 
 ERROR_LENGTH = 400
 # What h5py, xarray and json raise on a damaged file, and what a summary of the wrong shape raises here.
@@ -106,7 +107,7 @@ def _read_result(entry: Entry) -> None:
             if "rank_histogram" in stored and sound.any():
                 entry.ranks = stored["rank_histogram"][()][sound].sum(0)
     except UNREADABLE as error:
-        cause = "there is no such file" if isinstance(error, FileNotFoundError) else str(error)
+        cause = "there is no such file" if isinstance(error, FileNotFoundError) else str(error).rstrip(".")
         with suppress(*UNREADABLE):
             if entry.runs is None:
                 _take_summary(entry, json.loads((entry.folder / "summary.json").read_bytes()))
@@ -116,8 +117,8 @@ def _read_result(entry: Entry) -> None:
 
 
 def _take_summary(entry: Entry, summary: dict[str, Any]) -> None:
-    if not 1 <= summary["format"] <= FORMAT:
-        raise ValueError(f"it has format {summary['format']}, and this torchda reads format {FORMAT}")
+    require_readable("it", summary["format"])
+    upgrade("summary", summary["format"], summary)
     runs, failed, seconds = int(summary["runs"]), int(summary["failed_runs"]), summary["seconds"]
     entry.scores = {name: _pair(value, "stderr") for name, value in summary["scores"].items()}
     entry.parameters = {name: _pair(value, "std") for name, value in summary["parameters"].items()}
@@ -135,8 +136,7 @@ def _take_summary(entry: Entry, summary: dict[str, Any]) -> None:
             f"The first was run {first['run']}, at {first['time']}: {first['cause']}"
         )
     entry.evidence = evidence_in(summary)
-    if check := summary.get("check"):
-        entry.check, entry.check_reason = str(check["verdict"]), str(check.get("reason") or "")
+    entry.check, entry.check_reason = str(summary["check"]["verdict"]), str(summary["check"].get("reason") or "")
     entry.run_warnings = [str(warning["message"]) for warning in summary["warnings"]]
     entry.status = "failed" if failed == runs else "complete" if summary["complete"] else "interrupted"
 

@@ -30,7 +30,7 @@ class Evidence:
 
 
 def evidence_in(summary: dict[str, Any]) -> Evidence | None:
-    figures, sampler = summary.get("diagnostics", {}).get("log_evidence"), summary.get("sampler") or {}
+    figures, sampler = summary["diagnostics"].get("log_evidence"), summary.get("sampler") or {}
     if figures is None or figures["mean"] is None:
         return None
     source, error = _source(str(summary["filter"]), sampler), sampler.get("log_evidence_error")
@@ -45,7 +45,7 @@ def evidence_in(summary: dict[str, Any]) -> Evidence | None:
 
 def _source(name: str, sampler: dict[str, Any]) -> str:
     if sampler:
-        return "sampler" if sampler.get("exact", True) else INEXACT
+        return "sampler" if sampler["exact"] else INEXACT
     kind = getattr(filters, name, None)
     if isinstance(kind, type) and issubclass(kind, GaussianFilter):
         return GAUSSIAN

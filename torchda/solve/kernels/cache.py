@@ -12,8 +12,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from torchda.keeping import replacing
 from torchda.solve.kernels.privacy import is_private
-from torchda.storage import replacing
 
 Kernel = Callable[..., None]
 
