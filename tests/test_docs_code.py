@@ -28,7 +28,7 @@ from torchda import assimilate, train_filter
 from torchda.cli import compare, new, sweep
 from torchda.cli.build import Builder
 from torchda.cli.folders import JOB_LIST
-from torchda.models.climate import Climate
+from torchda.models.priors import Climate
 from torchda.run.loop import Loop
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")]

@@ -6,9 +6,8 @@ from .errors import AssimilationWarning, InputError, StorageError, TorchdaError
 from .filters.neural.training import Training
 from .io.reading import read_observations
 from .io.result import Result, load_result
-from .models.fields import karhunen_loeve
 from .models.model import Model
-from .models.priors import LogUniform, TruncatedNormal
+from .models.priors import LogUniform, TruncatedNormal, karhunen_loeve
 from .observations.inputs import Input
 from .observations.observations import Observations
 from .observations.sensors import Sensor

@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from problems import QUICK, RK4, ROOT, oscillator, run, sensors
 
 import torchda as da
-from torchda.cli.gpus import VISIBLE, Gpus
+from torchda.cli.worker import VISIBLE, Gpus
 from torchda.limits import JOBS_AT_ONCE, memory_allowance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")

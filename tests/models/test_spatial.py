@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import torchda as da
-from torchda.models.climate import Climate
 from torchda.models.functions import right_hand_side
+from torchda.models.priors import Climate
 from torchda.models.systems.lorenz96_two_scale import lorenz96_two_scale
 from torchda.models.systems.qg import arakawa, qg, satellite
 from torchda.run import spin_up

@@ -28,7 +28,7 @@ STEPS = 0.1 * np.arange(1, 9)
 @pytest.fixture(autouse=True)
 def without_plots_in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("torchda.io.plots.figures", lambda *_: [])
-    monkeypatch.setattr("torchda.io.estimates.CSV_LINES", 0)
+    monkeypatch.setattr("torchda.io.saving.CSV_LINES", 0)
     monkeypatch.chdir(tmp_path)
 
 

@@ -10,8 +10,7 @@ from problems import RK4, TIMES, configured, normal, oscillator, sensors, table
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchda as da
-from torchda.io.estimates import write_estimates
-from torchda.io.netcdf import write_netcdf
+from torchda.io.saving import write_estimates, write_netcdf
 
 
 def events(folder):

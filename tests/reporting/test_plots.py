@@ -8,8 +8,8 @@ from torch.distributions import LogNormal
 
 import torchda as da
 from torchda.io.plots import figures
-from torchda.io.plots.pairs import most_dependent
-from torchda.io.plots.scales import Scale
+from torchda.io.plots.distributions import most_dependent
+from torchda.io.plots.layout import Scale
 
 
 def texts(figure):

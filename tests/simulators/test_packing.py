@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from torchda.cli.build import _run_file
+from torchda.cli.build import _loaded
 from torchda.errors import InputError
 from torchda.simulators import Call, Runner, Simulator
 
@@ -50,7 +50,9 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("text", [LIGHT, COMPILED], ids=["light", "compiled"])
-@pytest.mark.parametrize("load", [_run_file, lambda path: importlib.import_module(path.stem)], ids=["cli", "import"])
+@pytest.mark.parametrize(
+    "load", [lambda path: _loaded(str(path)), lambda path: importlib.import_module(path.stem)], ids=["cli", "import"]
+)
 def test_a_function_in_a_file(text, load, folder):
     (folder / "the_model.py").write_text(text)
     assert answer(load(folder / "the_model.py").advance) == [7.0]

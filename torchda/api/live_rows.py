@@ -11,9 +11,8 @@ from torch import Tensor
 from torchda.core.rows import Row
 from torchda.errors import InputError, require_choice
 from torchda.io.reading import arrange
-from torchda.observations.gathering import positions_of
 from torchda.observations.sensors import SensorSet
-from torchda.observations.tracks import room_of
+from torchda.observations.tracks import positions_of, room_of
 
 
 def row_of(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], time: float, label: str) -> Row:

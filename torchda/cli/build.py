@@ -2,7 +2,6 @@
 
 import difflib
 import importlib
-import importlib.util
 import inspect
 import sys
 from collections.abc import Callable
@@ -22,6 +21,7 @@ from torchda.limits import require_memory
 from torchda.models.layout import require_room_for
 from torchda.models.priors import ScatteredNormal
 from torchda.observations.clock import Clock
+from torchda.simulators.remote.roles import run_file
 
 PRIORS = {name: law for name, law in vars(torch.distributions).items() if name[0].isupper() and isinstance(law, type)}
 PRIORS |= {"TruncatedNormal": da.TruncatedNormal, "LogUniform": da.LogUniform, "ScatteredNormal": ScatteredNormal}
@@ -240,17 +240,10 @@ class Builder:
         if not where:
             raise InputError(f"'{reference}' must name a file and something in it, as in pump.py:tank.")
         if where.endswith(".py"):
-            beside_model = self._model_folder() / where
-            where = str(
-                beside_model if not (self.home / where).is_file() and beside_model.is_file() else self.home / where
-            )
+            file, beside_model = self.home / where, self._model_folder() / where
+            where = str(beside_model if beside_model.is_file() and not file.is_file() else file)
         if where not in self._modules:
-            try:
-                self._modules[where] = (
-                    _run_file(Path(where)) if where.endswith(".py") else importlib.import_module(where)
-                )
-            except Exception as error:
-                raise InputError(f"Cannot load {where}: {type(error).__name__}: {error}") from error
+            self._modules[where] = _loaded(where)
         require_choice(f"name in {where}:", name, [n for n in vars(self._modules[where]) if not n.startswith("__")])
         return getattr(self._modules[where], name)
 
@@ -261,10 +254,11 @@ class Builder:
         return (self.home / str(model["source"]).rpartition(":")[0]).parent
 
 
-def _run_file(path: Path) -> Any:
-    spec = importlib.util.spec_from_file_location(f"torchda_user_{path.stem}", path)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(path.parent))  # Its neighbours can be imported, as for a script.
-    spec.loader.exec_module(module)
-    return module
+def _loaded(where: str) -> Any:
+    try:
+        if not where.endswith(".py"):
+            return importlib.import_module(where)
+        sys.path.append(str(Path(where).parent))  # Its neighbours can be imported, as for a script.
+        return run_file(f"torchda_user_{Path(where).stem}", where)
+    except Exception as error:
+        raise InputError(f"Cannot load {where}: {type(error).__name__}: {error}") from error

@@ -1,6 +1,5 @@
 """One run, from its config to its folder."""
 
-import shlex
 import sys
 from pathlib import Path
 
@@ -11,12 +10,12 @@ from torchda.cli.build import Builder
 from torchda.cli.folders import CHECKPOINT, clear_error, remove_partial_files
 from torchda.cli.keys import settings_of
 from torchda.cli.learned import LearnedKeys
-from torchda.cli.messages import shown
+from torchda.cli.messages import as_typed, shown
 from torchda.cli.processes import distributed
 from torchda.cli.trial import refuse_before_spin_up
 from torchda.devices import description
 from torchda.errors import require_integer
-from torchda.io.estimates import why_no_table
+from torchda.io.saving import why_no_table
 from torchda.io.terminal import print_summary
 from torchda.io.text import say
 from torchda.run.auto import LOCAL_MEMBERS, LOCALISED
@@ -58,7 +57,7 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
     members = _inherited_members(composed, filter)
     if crew is not None:
         filter = distributed(crew, filter, build)
-        crew.lifeline.last_words += f" Go on with resume={shlex.quote(str(shown(folder)))}"
+        crew.lifeline.last_words += f" Go on with resume={as_typed(folder)}"
     refuse_before_spin_up(build, model)
     observations = build.observations(model)
     say(f"{observations}\nDevice: {description(device)}" + (f", in {crew.team.size} processes" if crew else ""))
@@ -86,15 +85,15 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
     except da.Interrupted as stop:
         result, stopped_by = stop.result, stop.signal_number
     result.save(folder)
-    summary, where = result.summary(), shown(folder)
+    summary = result.summary()
     if summary["failed_runs"] < summary["runs"]:
         clear_error(folder)
     print_summary(summary)
     if reason := why_no_table(result.to_xarray()):
         say(reason)
-    say(f"Files: {where}\nInspect: tensorboard --logdir {shlex.quote(str(where / 'tensorboard'))}")
+    say(f"Files: {shown(folder)}\nInspect: tensorboard --logdir {as_typed(folder / 'tensorboard')}")
     if stopped_by is not None:
-        print(f"Interrupted. What was done is saved; go on with resume={shlex.quote(str(where))}", file=sys.stderr)
+        print(f"Interrupted. What was done is saved; go on with resume={as_typed(folder)}", file=sys.stderr)
         sys.exit(128 + stopped_by)
     if summary["failed_runs"] == summary["runs"]:
         sys.exit(f"error: every run was lost: {summary['failures'][0]['cause']}")

@@ -12,8 +12,7 @@ import hydra
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from torchda.cli.config import CONF, GROUPS
-from torchda.cli.documents import Place, read_yaml, references, require_modest_interpolations, walk
+from torchda.cli.config import CONF, GROUPS, Place, read_yaml, references, require_modest_interpolations, walk
 from torchda.cli.hydra_adapter import hydra_keys
 from torchda.cli.messages import short_errors
 from torchda.errors import InputError, suggest

@@ -1,6 +1,8 @@
-"""`--processes N`: starts the processes of a run on this machine. torchrun would listen on every interface."""
+"""What comes before a run: the library's import, and for `--processes N` the processes on this machine."""
 
 import argparse
+import gc
+import importlib
 import os
 import secrets
 import signal
@@ -18,6 +20,21 @@ GRACE_SECONDS = 10.0  # For the others to end by themselves after one has failed
 _COMMAND = sys.executable, "-P", "-c", "from torchda.cli import main; main()"
 
 
+def load_library() -> None:
+    """Is called once a command turns out to need it, so that help and a mistyped key are answered at once.
+
+    The garbage collector would scan torch's objects again and again: as they are made, in the run, and at exit.
+    """
+    if "torch" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        importlib.import_module("torchda.cli.job")
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
 def processes_wanted(arguments: list[str]) -> tuple[int, list[str]]:
     """Their number, and the other arguments."""
     parser = argparse.ArgumentParser(prog="torchda", add_help=False, allow_abbrev=False)
@@ -31,7 +48,10 @@ def processes_wanted(arguments: list[str]) -> tuple[int, list[str]]:
 
 
 def launch(count: int, arguments: list[str]) -> int:
-    """Gives each process the environment that torchrun would, and a key. Returns the run's exit code."""
+    """Gives each process the environment that torchrun would, and a key. Returns the run's exit code.
+
+    torchrun itself would listen on every interface.
+    """
     shared = {"OMP_NUM_THREADS": "1", **os.environ, KEY: secrets.token_hex(32)}
     shared |= {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": str(free_port())}
     shared |= dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(count))

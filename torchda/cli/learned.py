@@ -1,6 +1,5 @@
 """`filter=nn_learned`: loads the weights, or trains them for the run's model, sensors and interval."""
 
-import shlex
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import torchda as da
 from torchda.api.train import CYCLES, MISSING, MOST_MISSING
 from torchda.cli.folders import TRAINING, WEIGHTS
-from torchda.cli.messages import shown
+from torchda.cli.messages import as_typed
 from torchda.errors import InputError, require_flag, require_integer, require_number
 from torchda.filters.inflation import require_inflation
 from torchda.filters.learned.problem import INSTEAD, irregular, require_simulable_record
@@ -63,7 +62,7 @@ class LearnedKeys:
             trained = da.train_filter(model, observations.sensors, **options)
         except (KeyboardInterrupt, SystemExit):
             if (folder / TRAINING).exists():
-                print(f"The training is saved; go on with resume={shlex.quote(str(shown(folder)))}", file=sys.stderr)
+                print(f"The training is saved; go on with resume={as_typed(folder)}", file=sys.stderr)
             raise
         trained.save(folder / WEIGHTS)
         (folder / TRAINING).unlink(missing_ok=True)
@@ -72,7 +71,7 @@ class LearnedKeys:
             f"After {trained.report['steps']} steps its rmse_analysis on simulated records is "
             f"{learned['rmse_analysis']:.3g} and its coverage_90 {learned['coverage_90']:.2f}; {linear['filter']} has "
             f"{linear['rmse_analysis']:.3g} and {linear['coverage_90']:.2f}.\n"
-            f"To use it again without training, add filter.weights={shlex.quote(str(shown(folder / WEIGHTS)))}"
+            f"To use it again without training, add filter.weights={as_typed(folder / WEIGHTS)}"
         )
         return self._tuned(trained)
 

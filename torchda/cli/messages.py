@@ -2,6 +2,7 @@
 
 import logging
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -25,6 +26,11 @@ OPEN_SECTIONS = r"(model|observations|hydra)\.\w+\.|model\.size$"  # Where a key
 
 def shown(folder: Path) -> Path:
     return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+
+
+def as_typed(path: Path) -> str:
+    """For a command that the user may copy."""
+    return shlex.quote(str(shown(path)))
 
 
 @contextmanager

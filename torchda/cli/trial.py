@@ -9,8 +9,8 @@ from torch import Tensor
 from torchda.cli.build import Builder
 from torchda.core.filter import Filter
 from torchda.filters.free import FreeRun
-from torchda.models.climate import Climate
 from torchda.models.model import Model
+from torchda.models.priors import Climate
 from torchda.randomness import Stream, generator, normal
 from torchda.run.loop import first_cycle
 from torchda.run.schedule import schedules_of

@@ -1,29 +1,35 @@
-"""Runs one job of a sweep in a process of its own, so that not even a crash reaches the other jobs."""
+"""Runs one job of a sweep on its GPU and in a process of its own, so that not even a crash reaches the other jobs."""
 
 import importlib
+import math
 import multiprocessing
 import os
+import re
 import signal
 import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import torch
+from omegaconf import DictConfig
 
-from torchda.cli.folders import ERROR, OUTPUT, claimed, clear_error, saved_run
-from torchda.cli.gpus import Gpus
+from torchda.cli.folders import ERROR, OUTPUT, claimed, clear_error, locked, saved_run
 from torchda.cli.job import run_job
 from torchda.cli.messages import short_errors, show_warning
 from torchda.cli.processes import export_torchrun_variables, task_number, together
+from torchda.errors import InputError
 from torchda.keeping import replacing
+from torchda.limits import JOBS_ON_GPU
 from torchda.run.signals import handling
 
+VISIBLE = "CUDA_VISIBLE_DEVICES"
 STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGTERM)
 # A run imports these on first use. Done before the fork, that is paid once for each worker and not for each job.
 LATE_IMPORTS = (
@@ -33,6 +39,47 @@ LATE_IMPORTS = (
     "torchda.io.plots",
     "torchda.io.tensorboard",
 )
+
+
+@dataclass(frozen=True)
+class Gpus:
+    """Gives each job its GPU, and stops one that was to have a GPU and finds none.
+
+    The command itself never asks CUDA anything: a process that has done so cannot fork jobs that use it.
+    """
+
+    required: bool  # The launcher was asked for some.
+    hidden: bool  # submitit's local launcher hides them all, or shows the same to every job.
+    visible: str | None  # What the command saw.
+    jobs_at_once: int
+    folder: Path
+
+    @classmethod
+    def of(cls, launcher: DictConfig, kind: str, jobs_at_once: int, folder: Path) -> "Gpus":
+        counts = [launcher.get(key) for key in ("gpus_per_node", "gpus_per_task")]
+        required = any(counts) or bool(re.search(r"(^|,)gpu\b(?!:0$)", str(launcher.get("gres"))))
+        return cls(required, kind == "LocalLauncher", os.environ.get(VISIBLE), jobs_at_once, folder)
+
+    @contextmanager
+    def dealt(self, device: str) -> Iterator[None]:
+        """In a job's own process: makes one of the least busy GPUs the current one, unless `device` names another."""
+        if self.hidden:
+            os.environ.pop(VISIBLE, None)
+            os.environ.update({} if self.visible is None else {VISIBLE: self.visible})
+        count = torch.cuda.device_count() if device in ("auto", "cuda") and torch.cuda.is_available() else 0
+        if self.required and device == "auto" and not count:
+            raise InputError(
+                f"The launcher was asked for a GPU, but torch {torch.__version__} finds none that it can use. Install "
+                "a build of torch that fits the node's driver, or resume with another launcher."
+            )
+        with ExitStack() as stack:
+            if count > 1 and self.jobs_at_once > 1:
+                locks = (locked(self.folder / f".slot_{slot}") for slot in range(self.jobs_at_once))
+                free = (slot for slot, lock in enumerate(locks) if stack.enter_context(lock))
+                torch.cuda.set_device(next(free, 0) % count)
+                sharing = math.ceil(self.jobs_at_once / count)
+                stack.enter_context(mock.patch.dict(os.environ, {JOBS_ON_GPU: str(sharing)}))
+            yield
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 
 from torchda.algebra import padded, triangular
 from torchda.errors import InputError
+from torchda.models.distributions import stated_support
 from torchda.models.layout import Computed, Variable
 from torchda.models.model import Model
+from torchda.models.options import started
 from torchda.models.sampling import marginal_law, quantiles_within
-from torchda.models.starts import started
-from torchda.models.support import stated_support
 from torchda.polynomials.basis import Basis, basis_of
 from torchda.polynomials.families import HERMITE, LEGENDRE
 from torchda.polynomials.nataf import nataf_expansion

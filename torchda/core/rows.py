@@ -10,11 +10,11 @@ from torch import Tensor
 from torchda.core.context import Context
 from torchda.devices import sent
 from torchda.errors import InputError
-from torchda.models.counters import ON_A_STEP
+from torchda.models.options import ON_A_STEP
 from torchda.observations.clock import Clock, same_instant
 from torchda.observations.inputs import Input
 from torchda.observations.measurement import Measurement
-from torchda.observations.realisations import Realisations
+from torchda.observations.observations import Realisations
 from torchda.solve.integrator import Interval
 
 

@@ -18,8 +18,8 @@ from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_flag, require_integer, require_number
 from torchda.filters.inflation import ADAPTIVE, carrying, require_inflation, resuming, widening
 from torchda.limits import require_memory
-from torchda.models.climate import Climate
 from torchda.models.model import Model
+from torchda.models.priors import Climate
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, fork, generator
 from torchda.solve.integrator import Interval, Plan

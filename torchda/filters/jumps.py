@@ -1,8 +1,8 @@
 """Finds the unknowns whose effect a derivative does not show, because they say when or where a function jumps."""
 
 from torchda.core.context import Context, user_functions
+from torchda.models.calling import JUMPING
 from torchda.models.functions import MemberFunction
-from torchda.models.watching import JUMPING
 from torchda.solve.kernels.equations import equations_of
 from torchda.solve.kernels.graph import ordered, slopes
 from torchda.solve.kernels.program import Untraceable

@@ -12,7 +12,7 @@ from torchda.core.filter import Analysis, Filter, Forecast, Prediction, WholeRec
 from torchda.errors import InputError, require_choice, require_integer
 from torchda.filters.ensemble import EnsemblePrediction, predicted
 from torchda.filters.free import FreeRun
-from torchda.models.climate import Climate
+from torchda.models.priors import Climate
 from torchda.observations.measurement import Measurement
 from torchda.solve.integrator import Interval, Path
 

@@ -14,11 +14,10 @@ from torch import Tensor
 from torchda.errors import AssimilationWarning, InputError, require_number
 from torchda.noise import Binomial
 from torchda.observations.clock import unit_named
-from torchda.observations.gathering import gathered, positions_of
 from torchda.observations.inputs import Input, as_inputs
-from torchda.observations.observations import Observations
-from torchda.observations.realisations import grouped
+from torchda.observations.observations import Observations, grouped
 from torchda.observations.sensors import Sensor, in_order
+from torchda.observations.tracks import gathered, positions_of
 
 
 class Arranged(NamedTuple):

@@ -9,11 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from torchda.errors import StorageError
-from torchda.io.estimates import write_estimates
 from torchda.io.fields import field_named, fields_in
-from torchda.io.netcdf import write_netcdf
 from torchda.io.notebook import result_html, show_once
-from torchda.io.saving import RESULTS, SUMMARY, saving
+from torchda.io.saving import RESULTS, SUMMARY, saving, write_estimates, write_netcdf
 from torchda.io.text import result_text
 from torchda.limits import require_memory
 from torchda.migrations import FORMAT, require_readable

@@ -11,9 +11,9 @@ from torch.distributions import Distribution
 
 from torchda.devices import sent
 from torchda.errors import InputError
+from torchda.models.distributions import Support, support_of
 from torchda.models.layout import Computed, Layout
 from torchda.models.priors import LogUniform
-from torchda.models.support import Support, support_of
 
 Ends = tuple[float | Tensor | None, float | Tensor | None]
 

@@ -11,14 +11,20 @@ from torch import Tensor
 
 from torchda.devices import sent
 from torchda.errors import InputError, described
-from torchda.models.batching import Way, compared, mapped, mapped_with_known_values
+from torchda.models.calling import (
+    Guarding,
+    Placing,
+    Watching,
+    Way,
+    compared,
+    in_double,
+    mapped,
+    mapped_with_known_values,
+)
 from torchda.models.captured import Captured
 from torchda.models.layout import Variable
 from torchda.models.model import Model
-from torchda.models.modules import ModuleFunction
-from torchda.models.named import Named, noting, split
-from torchda.models.placement import Placing, in_double
-from torchda.models.watching import Guarding, Watching
+from torchda.models.named import ModuleFunction, Named, noting, split
 from torchda.randomness import Stream, generator, uniform
 
 T = TypeVar("T")

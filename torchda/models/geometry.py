@@ -43,6 +43,18 @@ class Geometry:
         surface = self.radius * torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], -1)
         return torch.cat([surface, positions[..., 2:]], -1)
 
+    def searchable(self, positions: np.ndarray) -> np.ndarray:
+        """Positions (count, dimensions) as a `tree` takes them."""
+        return self.wrapped(positions) if self.radius is None else self.cartesian(torch.from_numpy(positions)).numpy()
+
+    def tree(self, positions: np.ndarray) -> Any:
+        """A `KDTree` of them that wraps around, and on a sphere measures chords."""
+        from scipy.spatial import KDTree
+
+        wraps = self.radius is None and any(self.periods)
+        # A box of size zero leaves that dimension open.
+        return KDTree(self.searchable(positions), boxsize=[period or 0.0 for period in self.periods] if wraps else None)
+
     def arcs(self, offsets: Tensor) -> Tensor:
         """On a sphere, the distances between points whose `cartesian` coordinates differ by `offsets`."""
         assert self.radius is not None

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from torchda.errors import InputError, as_numbers, require_choice
 from torchda.limits import require_memory
-from torchda.models.relocation import on_cpu
+from torchda.models.distributions import on_cpu
 
 BYTES_FOR_EACH = 200
 _INDEX = r"\s*(?:-?\d+|-?\d*:-?\d*(?::[1-9]\d*)?)\s*"

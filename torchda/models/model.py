@@ -9,15 +9,12 @@ from torch import Generator, Tensor
 
 from torchda.errors import InputError, as_numbers, listed_names, require_number
 from torchda.models.bounds import Ends, bounds_of
-from torchda.models.counters import counters_of
+from torchda.models.distributions import device_of
 from torchda.models.geometry import space_of
 from torchda.models.layout import Layout, Variable
-from torchda.models.precision import warn_of_rounded_priors
-from torchda.models.process_noise import process_noise_of
-from torchda.models.relocation import device_of
-from torchda.models.sampling import draw_within, offsets_of
+from torchda.models.options import counters_of, process_noise_of, started, with_computed_starts
+from torchda.models.sampling import draw_within, offsets_of, warn_of_rounded_priors
 from torchda.models.scale import UpdateScale, logarithmic_places
-from torchda.models.starts import started, with_computed_starts
 from torchda.simulators import Simulator
 
 

@@ -1,14 +1,19 @@
-"""Priors are `torch.distributions`; this adds three laws."""
+"""Priors are `torch.distributions`. This adds four laws, and random fields by their Karhunen-Loève expansion."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.distributions import Distribution, Normal, constraints
 from torch.distributions.utils import broadcast_all
 from torch.special import ndtri
 
-from torchda.errors import InputError, as_numbers
+from torchda.errors import InputError, as_numbers, require_integer
+
+HELD_OUT = 10  # One snapshot in so many is kept for truths.
 
 
 class TruncatedNormal(Distribution):
@@ -126,3 +131,80 @@ def _normal_pdf(value: Tensor) -> Tensor:
 
 def _normal_cdf(value: Tensor) -> Tensor:
     return 0.5 * torch.special.erfc(-value / math.sqrt(2))
+
+
+class Climate(Distribution):
+    """Snapshots of a long free run. Each member is another, and a twin experiment's truth one that no member can be.
+
+    Args:
+        snapshots: Gives them (count, *shape). It is called at the first draw, since it may take long.
+    """
+
+    arg_constraints = {}
+
+    def __init__(self, snapshots: Callable[[], Tensor], shape: Sequence[int]) -> None:
+        super().__init__(event_shape=torch.Size(shape), validate_args=False)
+        self.snapshots = snapshots
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._parts[0].mean(0).reshape(self.event_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._parts[0].var(0, correction=0).reshape(self.event_shape)
+
+    def sample(self, sample_shape: torch.Size | list[int] | tuple[int, ...] = ()) -> Tensor:
+        pool, count = self._parts[0], math.prod(sample_shape)
+        draws = pool[torch.randperm(len(pool), device="cpu")[:count]]
+        if count > len(pool):
+            draws = torch.cat([draws, _blends(pool, count - len(pool))])
+        return draws.reshape(*sample_shape, *self.event_shape)
+
+    def truth(self, rng: Generator) -> Tensor:
+        """One of the snapshots that are held out: (components,)."""
+        held_out = self._parts[1]
+        return held_out[torch.randint(len(held_out), (), generator=rng, device="cpu")]
+
+    @cached_property
+    def _parts(self) -> tuple[Tensor, Tensor]:
+        """The members' snapshots and the truths', as (count, components)."""
+        snapshots = self.snapshots().flatten(1)
+        held_out = torch.arange(len(snapshots), device="cpu") % HELD_OUT == 0
+        return snapshots[~held_out], snapshots[held_out]
+
+
+def _blends(pool: Tensor, count: int) -> Tensor:
+    """Mixtures of two snapshots that keep the mean and covariance. Repeated ones would never part again."""
+    mean, (first, second) = pool.mean(0), torch.randint(len(pool), (2, count), device="cpu")
+    angles = 2 * math.pi * torch.rand(count, 1, dtype=pool.dtype, device="cpu")
+    return mean + angles.cos() * (pool[first] - mean) + angles.sin() * (pool[second] - mean)
+
+
+def karhunen_loeve(positions: Any, covariance: Callable[[Tensor, Tensor], Tensor], terms: int) -> Tensor:
+    """The leading modes (positions, terms) of a field on a line, each scaled by the root of its eigenvalue.
+
+    `mean + modes @ z` then has the given covariance, as far as `terms` allows, if `z` has unit variance.
+
+    Args:
+        positions: In increasing order. Each stands for the stretch that is nearest to it.
+        covariance: Of the field at two positions, such as `lambda a, b: torch.exp(-(a - b).abs())`.
+        terms: How many modes to keep.
+    """
+    positions = as_numbers("positions", positions)
+    if positions.ndim != 1 or len(positions) < 2 or (positions.diff() <= 0).any():
+        raise InputError("positions must be two or more numbers in increasing order.")
+    require_integer("terms", terms, 1)
+    matrix = as_numbers("The covariance", covariance(positions[:, None], positions[None]))
+    if matrix.shape != (len(positions),) * 2 or terms > len(positions) or not torch.allclose(matrix, matrix.T):
+        raise InputError(f"The covariance must be symmetric in its two positions, and terms at most {len(positions)}.")
+    roots = torch.gradient(positions)[0].sqrt()
+    values, vectors = torch.linalg.eigh(matrix * torch.outer(roots, roots))
+    if values[0] < -1e-8 * values[-1]:
+        raise InputError("That function is no covariance: it gives some combination of values a negative variance.")
+    modes = (vectors * values.clamp_min(0).sqrt() / roots[:, None]).flip(1)[:, :terms]
+    return modes * torch.where(modes[:1] < 0, -1.0, 1.0)

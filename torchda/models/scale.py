@@ -10,9 +10,9 @@ from torch.distributions import Distribution
 
 from torchda.errors import InputError, listed_names
 from torchda.models.bounds import Bounds
+from torchda.models.distributions import stated_support
 from torchda.models.layout import Layout, Variable
 from torchda.models.priors import LogUniform
-from torchda.models.support import stated_support
 from torchda.models.truncation import truncated
 from torchda.polynomials.table import Table
 

@@ -1,13 +1,21 @@
-"""The likelihood of each column on its own, for the filters that taper it or take one column at a time."""
+"""A row in the forms that some filters need.
 
+Those that taper the likelihood or take one column at a time get each column's own density. Those that take measurements
+to be Gaussian get a stand-in for each value of which only one side of a limit is known.
+"""
+
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchda.models.truncation import hazard
 from torchda.noise.additive import normal_log_density
 from torchda.observations.measurement import Measurement, Noise, law_and_variance, no_density, with_tails
 from torchda.observations.sensors import SensorSet
+
+SURE = 5.0  # A prediction so many standard deviations on the right side of the limit learns nothing from it.
 
 
 def require_densities(name: str, sensors: SensorSet, like: Tensor) -> None:
@@ -51,3 +59,30 @@ def _of_sensor(name: str, measurement: Measurement, predicted: Tensor, noise: No
     if measurement.censored is None:
         return density
     return with_tails(density, law, measured, measurement.censored[..., place], part, variance)
+
+
+def as_gaussian(measurement: Measurement, mean: Tensor, spread: Tensor, noise: Noise) -> tuple[Measurement, Tensor]:
+    """Puts in each censored value's place the value and noise for which a Kalman update has the exact moments.
+
+    It is exact for a normal prediction of this mean and spread (runs, columns), as in assumed density filtering. Also
+    gives what to add to the log-evidence (runs,) of the stand-ins, to make it that of the censored values.
+    """
+    assert measurement.censored is not None
+    side, mean = measurement.censored, mean.unsqueeze(1).detach()
+    variance = (spread.unsqueeze(1).square() + noise.variance).detach().clamp_min(torch.finfo(mean.dtype).tiny ** 0.5)
+    clearance = (side * (mean - measurement.values) / variance.sqrt()).clamp_min(-1e3).double()
+    censored, informative = side != 0, (side != 0) & (clearance < SURE)
+    pull = hazard(clearance.clamp_max(SURE))
+    shrinkage = (pull * (pull + clearance)).clamp_max(1.0)  # The share of the reading's variance that is removed.
+    value = (mean + side * variance.sqrt() * pull / shrinkage).to(mean)
+    added = (variance * (1 / shrinkage - 1)).to(mean).where(informative, 0.0)
+
+    density = normal_log_density(value - mean, variance + added)
+    for place in measurement.sensors.logarithmic:
+        density[..., place] -= value[..., place]
+    correction = (torch.special.log_ndtr(clearance).to(mean) - density).where(informative & measurement.used, 0.0)
+
+    std = added.sqrt() if measurement.std is None else (added + measurement.std.square()).sqrt()
+    values = value.where(informative & measurement.used, measurement.values)
+    stand_in = replace(measurement, values=values, std=std, censored=None).without(censored & ~informative)
+    return stand_in, correction.sum((1, 2)).nan_to_num(0.0, math.inf, -math.inf)

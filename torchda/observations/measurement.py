@@ -13,7 +13,7 @@ from torchda.models.truncation import hazard
 from torchda.noise.additive import normal_log_tail, wrapped
 from torchda.noise.base import NoiseLaw
 from torchda.observations.moving import Stencil
-from torchda.observations.realisations import Realisations
+from torchda.observations.observations import Realisations
 from torchda.observations.sensors import SensorSet
 from torchda.randomness import normal
 

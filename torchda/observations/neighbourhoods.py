@@ -50,13 +50,8 @@ class _Search:
     """Finds the points near each site, nearest first, for so few sites at a time that only the tables take memory."""
 
     def __init__(self, geometry: Geometry, sites: Tensor, points: Tensor, radius: float) -> None:
-        from scipy.spatial import KDTree
-
         self.geometry, self.radius, self.reach = geometry, radius, 2 * HALF_WIDTH_PER_RADIUS * radius
-        self.sites, self.points = self._searchable(sites), self._searchable(points)
-        wraps = geometry.radius is None and any(geometry.periods)
-        # A box of size zero leaves that dimension open.
-        self.tree = KDTree(self.points, boxsize=[period or 0.0 for period in geometry.periods] if wraps else None)
+        self.sites, self.tree = geometry.searchable(sites.numpy()), geometry.tree(points.numpy())
         self.count = max(1, int(self.tree.query_ball_point(self.sites, self.reach, return_length=True).max(initial=0)))
 
     def tables(self, extra: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -72,15 +67,10 @@ class _Search:
         for first in range(0, len(self.sites), length):
             sites = self.sites[rows := slice(first, first + length)]
             distance, found = self.tree.query(sites, np.arange(1, self.count + 1), distance_upper_bound=self.reach)
-            if self.geometry.radius is not None and len(self.points):  # The tree measures chords, which are shorter.
-                offsets = torch.from_numpy(self.points.take(found, 0, mode="clip") - sites[:, None])
+            if self.geometry.radius is not None and self.tree.n:  # The tree measures chords, which are shorter.
+                offsets = torch.from_numpy(self.tree.data.take(found, 0, mode="clip") - sites[:, None])
                 distance = np.where(np.isinf(distance), np.inf, self.geometry.arcs(offsets).numpy())
             yield rows, torch.from_numpy(found), gaspari_cohn(torch.from_numpy(distance), self.radius)
-
-    def _searchable(self, positions: Tensor) -> np.ndarray:
-        if self.geometry.radius is None:
-            return self.geometry.wrapped(positions.numpy())
-        return self.geometry.cartesian(positions).numpy()
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,92 @@
-"""A record of measurements."""
+"""A record of measurements: of one system, or of many realisations, and in a twin experiment with its truth."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchda.errors import InputError
+from torchda.models.model import Model
 from torchda.observations.inputs import Input
-from torchda.observations.realisations import Realisations
 from torchda.observations.sensors import Sensor
-from torchda.observations.truth import Truth
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a twin experiment's measurements were taken from."""
+
+    times: np.ndarray  # (steps,): every integration step, the start included
+    values: Tensor  # (runs, steps, variables)
+    model: Model
+    compile_seconds: float = 0.0
+    samples: Tensor | None = None  # (rows, points, states), if the truth is a distribution; `values` is then its mean.
+
+    def for_model(self, model: Model, runs: int) -> "Truth":
+        """In the variables of the filter's model, which may estimate what the simulation took as known."""
+        if model.names == self.model.names:
+            return replace(self, values=self.values.expand(runs, -1, -1))
+        columns = []
+        for name, variable in model.variables.items():
+            own = self.model.variables.get(name)
+            known = self.model.constants.get(name, self.values.new_full((variable.size,), math.nan)).flatten()
+            columns.append(self.values[..., own.place] if own else known.expand(*self.values.shape[:2], -1))
+            if columns[-1].shape[-1] != variable.size or (not own and variable.place.start < model.state_size):
+                raise InputError(f"'{name}' does not match the model that simulated these observations.")
+        return replace(self, values=torch.cat(columns, -1).expand(runs, -1, -1), model=model)
+
+    def first_run(self) -> "Truth":
+        return Truth(self.times, self.values[:1], self.model)
+
+    def at(self, times: np.ndarray) -> Tensor:
+        """(runs, times, variables); linear between steps, which only a forecast on another grid needs."""
+        first = int(np.searchsorted(self.times, times[0])) if len(times) else 0
+        if np.array_equal(times, self.times[steps := slice(first, first + len(times))]):  # As a trajectory's are.
+            return self.values[:, steps].clone()
+        upto = np.searchsorted(self.times, times).clip(1, max(1, len(self.times) - 1)) % len(self.times)
+        if np.array_equal(times, self.times[upto]):
+            return self.values.index_select(1, torch.from_numpy(upto))
+        width = self.times[upto] - self.times[upto - 1]
+        behind = np.divide(self.times[upto] - times, width, out=np.zeros(len(times)), where=width > 0)
+        position = upto - behind.clip(0, 1)
+        nearest = np.round(position)
+        if np.abs(position - nearest).max(initial=0) < 1e-6:
+            return self.values[:, torch.from_numpy(nearest).long()]
+        before, after = (self.values[:, torch.from_numpy(edge(position)).long()] for edge in (np.floor, np.ceil))
+        return torch.lerp(before, after, torch.from_numpy(position % 1)[:, None])
+
+
+@dataclass(frozen=True)
+class Realisations:
+    """Measurements of many realisations of a system, each at known values of its random inputs.
+
+    Both tensors are (runs or 1, rows, realisations, ·), and NaN where a row has fewer or a value is missing.
+    """
+
+    names: Sequence[str]  # Of the variables that are the random inputs.
+    inputs: Tensor
+    values: Tensor
+
+    def row(self, index: int) -> "Realisations":
+        """One row's, without the axis of rows."""
+        return Realisations(self.names, self.inputs[:, index], self.values[:, index])
+
+
+def grouped(times: np.ndarray, names: Sequence[str], inputs: Tensor, values: Tensor) -> tuple[np.ndarray, Realisations]:
+    """From a table's lines in order of time, the distinct times and the realisations at each."""
+    distinct, first, rows = np.unique(times, return_index=True, return_inverse=True)
+    places = np.arange(len(times)) - first[rows]
+
+    def laid_out(lines: Tensor) -> Tensor:
+        table = lines.new_full((1, len(distinct), places.max() + 1, lines.shape[1]), math.nan)
+        table[0, torch.from_numpy(rows), torch.from_numpy(places)] = lines
+        return table
+
+    return distinct, Realisations(names, laid_out(inputs), laid_out(values))
 
 
 @dataclass(frozen=True, repr=False)

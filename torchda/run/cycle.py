@@ -18,8 +18,8 @@ from torchda.core.whitening import UNRESOLVED, unresolved
 from torchda.devices import repeatable
 from torchda.errors import InputError
 from torchda.models.functions import MemberFunction
-from torchda.observations.censoring import as_gaussian
 from torchda.observations.clock import Clock
+from torchda.observations.densities import as_gaussian
 from torchda.observations.measurement import Measurement
 from torchda.randomness import fork
 from torchda.run.alarm import mean_squares

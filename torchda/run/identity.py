@@ -16,11 +16,11 @@ from torch.distributions import Distribution
 from torchda.core.context import Context
 from torchda.errors import InputError
 from torchda.filters.neural.own import OwnNetwork
-from torchda.models.climate import Climate
 from torchda.models.fingerprint import GOLDEN, ingredients
 from torchda.models.functions import MemberFunction
 from torchda.models.layout import Computed, Variable
 from torchda.models.model import Model
+from torchda.models.priors import Climate
 from torchda.noise import NoiseLaw, Sampled
 from torchda.observations.sensors import SensorSet
 from torchda.randomness import Stream, generator

@@ -14,10 +14,8 @@ from torchda.errors import InputError, require_choice, require_integer
 from torchda.filters.realisations import POINTS
 from torchda.limits import require_memory
 from torchda.models.model import Model
-from torchda.observations.observations import Observations
-from torchda.observations.realisations import Realisations
+from torchda.observations.observations import Observations, Realisations, Truth
 from torchda.observations.sensors import Sensor, SensorSet, in_order
-from torchda.observations.truth import Truth
 from torchda.polynomials.quadrature import GRIDS, even_points, grid, grid_size
 from torchda.randomness import Stream, generator
 from torchda.run.twin import add_noise, as_stored, checked_times, require_own_noise

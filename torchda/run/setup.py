@@ -11,7 +11,7 @@ from torchda.core.context import Context
 from torchda.core.filter import AnyFilter, Filter, TakesRealisations, WholeRecord
 from torchda.errors import InputError, described, require_choice, require_integer, require_number
 from torchda.models.model import Model
-from torchda.models.precision import warn_of_coarse_dtype
+from torchda.models.sampling import warn_of_coarse_dtype
 from torchda.observations.inputs import Input, doses_of, input_names
 from torchda.observations.sensors import Sensor, SensorSet
 from torchda.randomness import Stream, generator

@@ -13,8 +13,8 @@ from torch.distributions import Normal
 
 from torchda.errors import InputError, StorageError, require_integer, require_number
 from torchda.limits import require_memory
-from torchda.models.climate import Climate
 from torchda.models.model import Model
+from torchda.models.priors import Climate
 from torchda.models.systems import qg
 from torchda.models.systems.kuramoto_sivashinsky import cosine, kuramoto_sivashinsky
 from torchda.randomness import seeded

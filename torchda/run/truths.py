@@ -11,9 +11,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.errors import InputError, as_numbers, require_choice
-from torchda.models.climate import Climate
 from torchda.models.model import Model
-from torchda.observations.truth import Truth
+from torchda.models.priors import Climate
+from torchda.observations.observations import Truth
 from torchda.run.schedule import Schedule
 from torchda.solve.integrator import Interval
 from torchda.solve.propagator import Propagator

@@ -18,10 +18,9 @@ from torchda.models.model import Model
 from torchda.observations.clock import Clock
 from torchda.observations.inputs import doses_of, input_names
 from torchda.observations.moving import Stencil
-from torchda.observations.observations import Observations
+from torchda.observations.observations import Observations, Truth
 from torchda.observations.sensors import Sensor, SensorSet, in_order
 from torchda.observations.tracks import drawn_track, with_counts
-from torchda.observations.truth import Truth
 from torchda.randomness import Stream, generator, normal
 from torchda.run.schedule import schedules_of
 from torchda.run.truths import Course, followed, true_draw, true_start, true_values

@@ -16,9 +16,8 @@ import cloudpickle
 from torchda.errors import InputError
 from torchda.simulators import remote
 from torchda.simulators.remote.member import Member
-from torchda.simulators.remote.parcel import Parcel, cached
-from torchda.simulators.remote.process import Kit
-from torchda.simulators.remote.roles import guard, serve
+from torchda.simulators.remote.roles import Parcel, cached, guard, serve
+from torchda.simulators.remote.worker import Kit
 from torchda.simulators.simulator import Simulator
 
 _REGISTRY = threading.Lock()  # cloudpickle has one list, for the whole process, of the modules that go by value.

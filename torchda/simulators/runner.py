@@ -3,15 +3,33 @@
 import os
 import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from torchda.errors import InputError
-from torchda.simulators.borrowed import BorrowedPool
-from torchda.simulators.calls import Call, Failure
-from torchda.simulators.pools import InProcess, LocalPool, Pool
-from torchda.simulators.remote.program import Program
+from torchda.simulators.pools import BorrowedPool, InProcess, LocalPool, Pool
+from torchda.simulators.remote.member import Program
 from torchda.simulators.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Call:
+    """Moves one member from `start` to `end`. Only a random simulator needs the seed."""
+
+    start: float
+    end: float
+    states: dict[str, float | np.ndarray]
+    parameters: dict[str, float | np.ndarray]
+    seed: int | None = None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Stands in for an answer that a member did not give."""
+
+    cause: str  # One line, such as "it exited with code 3".
+    output: str  # The end of what the member printed, and of its traceback.
 
 
 class Runner:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from torchda.errors import InputError, require_integer, require_number
-from torchda.simulators.remote.program import Program
+from torchda.simulators.remote.member import Program
 
 EXAMPLE = '["./model", "{input}", "{output}"]'
 

@@ -11,8 +11,8 @@ import torch
 
 from torchda.errors import InputError, require_choice, require_integer, require_number
 from torchda.limits import require_memory
-from torchda.models.counters import ON_A_STEP
 from torchda.models.model import Model
+from torchda.models.options import ON_A_STEP
 from torchda.solve.interval import Interval, Path
 from torchda.solve.simulation import Simulation
 from torchda.solve.steppers import STEPPERS

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchda.devices import sent_numbers
 from torchda.limits import require_memory
-from torchda.models.counters import ON_A_STEP
+from torchda.models.options import ON_A_STEP
 from torchda.solve.integrator import Plan
 from torchda.solve.interval import Interval, margin_of
 from torchda.solve.solver import Solver

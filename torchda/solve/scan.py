@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.models.calling import in_double
 from torchda.models.functions import MemberFunction
-from torchda.models.placement import in_double
 from torchda.solve.interval import Interval, margin_of
 
 POINTS = 200  # In an interval.

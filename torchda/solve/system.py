@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.models.calling import in_double
 from torchda.models.functions import MemberFunction
-from torchda.models.placement import in_double
 from torchda.randomness import Stream, generator
 from torchda.solve.holding import Holding
 from torchda.solve.interval import Interval, margin_of

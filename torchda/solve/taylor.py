@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchda.algebra import coefficient_moments
 from torchda.devices import sent_indices
+from torchda.models.calling import in_double
 from torchda.models.functions import MemberFunction, right_hand_side
-from torchda.models.placement import in_double
 from torchda.noise.additive import wrapped
 from torchda.observations.measurement import Measurement
 from torchda.observations.sensors import SensorSet

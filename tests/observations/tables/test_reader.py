@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.io.tables import limits, read_table
+from torchda.io.tables import options, read_table
 
 
 def test_names_match_loosely_but_an_exact_one_wins(read):
@@ -102,8 +102,8 @@ def test_skipped_text_is_reported(read):
 @pytest.mark.parametrize(("limit", "size"), [("FILE_BYTES", 16), ("ROWS", 3), ("CELLS", 6)])
 def test_limits(read, monkeypatch, limit, size):
     content = "t,x\n1,2\n2,3\n3,4\n"
-    monkeypatch.setattr(limits, limit, size)
+    monkeypatch.setattr(options, limit, size)
     assert read(content).report.rows == 3
-    monkeypatch.setattr(limits, limit, size - 1)
+    monkeypatch.setattr(options, limit, size - 1)
     with pytest.raises(InputError, match=f"the limit is {size - 1}"):
         read(content)

@@ -16,7 +16,7 @@ import xlwt
 from numpy.testing import assert_array_equal
 
 from torchda.errors import InputError
-from torchda.io.tables import limits, read_table
+from torchda.io.tables import options, read_table
 
 TIMES = np.array(["2024-03-01T06:30", "2024-03-02", "2024-03-13"], dtype="datetime64[us]")
 VALUES = [0.1, np.nan, -3.0]
@@ -204,14 +204,14 @@ def test_bad_cell_in_a_sheet(tmp_path, write, cell, message):
 
 @pytest.mark.parametrize("name", ["xlsx", "ods", "parquet", "netcdf 4"])
 def test_unpacked_size_is_limited(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(limits, "UNPACKED_BYTES", 40)
+    monkeypatch.setattr(options, "UNPACKED_BYTES", 40)
     with pytest.raises(InputError, match="once unpacked"):
         read_table(SOURCES[name](tmp_path / "table.dat"), ["x"])
 
 
 def test_gzip_is_limited_by_what_it_holds(tmp_path, monkeypatch):
     (tmp_path / "table.gz").write_bytes(gzip.compress(b"t,x\n" + b"1,2\n" * 1000))
-    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
+    monkeypatch.setattr(options, "FILE_BYTES", 1000)
     with pytest.raises(InputError, match="unpacked.*the limit is 1,000"):
         read_table(tmp_path / "table.gz", ["x"])
 

@@ -21,7 +21,7 @@ from torchda.filters.learned.network import MEMORY, Evidence, UpdateNetwork
 from torchda.filters.learned.problem import JITTER, require_simulable
 from torchda.filters.learned.weights import Weights
 from torchda.limits import require_memory
-from torchda.observations.censoring import as_gaussian
+from torchda.observations.densities import as_gaussian
 from torchda.observations.measurement import Measurement
 from torchda.storage import PathLike
 

@@ -19,9 +19,9 @@ from torchda.core.repair import blown_up
 from torchda.devices import sent
 from torchda.errors import InputError, TorchdaError, as_numbers, described, require_integer, require_number
 from torchda.filters.variational.minimum import Operator
+from torchda.models.calling import Placing
 from torchda.models.geometry import grid_spacing
 from torchda.models.model import Model
-from torchda.models.placement import Placing
 from torchda.observations.neighbourhoods import HALF_WIDTH_PER_RADIUS, within_reach
 from torchda.randomness import Stream, generator, normal
 from torchda.solve.interval import Interval

@@ -20,8 +20,8 @@ from torchda.core.context import Context
 from torchda.errors import InputError, described
 from torchda.limits import require_memory
 from torchda.models.bounds import Bounds
+from torchda.models.calling import writes_in_place
 from torchda.models.functions import MemberFunction
-from torchda.models.placement import writes_in_place
 from torchda.solve.interval import Interval
 
 VALUES_AT_ONCE = 2**16  # Of the vectors that go through the graph together. More would only fall out of the cache.

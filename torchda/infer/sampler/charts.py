@@ -1,24 +1,40 @@
-"""Each prior as a function of coordinates that have no walls and a scale near one."""
+"""Each prior as a function of coordinates that have no walls and a scale near one.
+
+Where a prior's own methods in torch do not serve for that, SciPy's stand in.
+"""
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
+import numpy as np
 import torch
+from scipy import stats
 from torch import Generator, Tensor
-from torch.distributions import Distribution, LogNormal, Normal, StickBreakingTransform
+from torch.distributions import (
+    Beta,
+    Distribution,
+    Gamma,
+    GeneralizedPareto,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    StickBreakingTransform,
+)
+from torch.distributions.constraints import Constraint
 from torch.nn.functional import logsigmoid
 
 from torchda.errors import InputError
-from torchda.infer.sampler.laws import with_quantiles
+from torchda.models.distributions import law_in_double, stated_support, support_of
 from torchda.models.layout import Variable
 from torchda.models.model import Model
-from torchda.models.relocation import law_in_double
 from torchda.models.sampling import draw, marginal_law, quantiles_within
-from torchda.models.support import stated_support, support_of
 from torchda.randomness import Stream, generator, normal
 
 DRAWS = 2**14  # From which a prior's scale, and its share within the bounds, are estimated.
 TAIL = 6.0  # Standard deviations, beyond which a probability is too close to one for an inverse CDF to resolve it.
+VAGUE = 0.1  # The shape below which a law spans too many decades for its logarithm to serve as a coordinate.
+LEAST = 1e-100  # A positive value counts as at least this, and at most its inverse, so that its square exists.
 
 
 class Chart(ABC):
@@ -163,3 +179,43 @@ class _Opened(Chart):
         ):
             values, log_slope = value.where(chosen, values), slope.where(chosen, log_slope)
         return values, log_slope.sum(1)
+
+
+class BySciPy(Distribution):
+    """A law with the density, the distribution function and the quantiles of its `twin` in scipy.stats."""
+
+    def __init__(self, law: Distribution, twin: Any, least: float = -np.inf, most: float = np.inf) -> None:
+        self.law, self.twin, self.ends = law, twin, (least, most)
+        super().__init__(law.batch_shape, validate_args=False)
+
+    @property
+    def support(self) -> Constraint | None:
+        return self.law.support
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return _through(self.twin.logpdf, value)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return _through(self.twin.cdf, value)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return _through(self.twin.ppf, value).clamp(*self.ends)
+
+
+def with_quantiles(law: Distribution) -> Distribution:
+    """Half the draws of Gamma(0.001, 0.001) underflow, and torch's GeneralizedPareto fails in float64."""
+    if isinstance(law, GeneralizedPareto):
+        return BySciPy(law, stats.genpareto(law.concentration.numpy(), law.loc.numpy(), law.scale.numpy()))
+    if isinstance(law, Gamma) and law.concentration.amin() < VAGUE:
+        return BySciPy(law, stats.gamma(law.concentration.numpy(), scale=1 / law.rate.numpy()), LEAST)
+    if isinstance(law, InverseGamma) and law.concentration.amin() < VAGUE:
+        return BySciPy(law, stats.invgamma(law.concentration.numpy(), scale=law.rate.numpy()), LEAST, 1 / LEAST)
+    if isinstance(law, Beta) and law.concentration1.minimum(law.concentration0).amin() < VAGUE:
+        twin = stats.beta(law.concentration1.numpy(), law.concentration0.numpy())
+        return BySciPy(law, twin, LEAST, float(np.nextafter(1.0, 0.0)))
+    return law
+
+
+def _through(function: Any, values: Tensor) -> Tensor:
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(np.asarray(function(values.numpy())))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from torchda.io.comparison.entries import Entry
 from torchda.io.comparison.ranking import Comparison, difference
-from torchda.io.plots.layout import TRUTH
+from torchda.io.plots.layout import TRUTH, rank_stairs
 from torchda.io.text import plot_label
 
 WIDTH, ROW, RANK_BINS, RANK_COLUMNS = 11.0, 0.28, 10, 5
@@ -67,9 +67,7 @@ def ranks(comparison: Comparison) -> Figure | None:
     figure = Figure(figsize=(WIDTH, 0.6 + 1.6 * lines), layout="constrained")
     panels = list(figure.subplots(lines, columns, squeeze=False, sharey=True).flat)
     for axes, (entry, counts) in zip(panels, found, strict=False):
-        bins = np.array_split(counts / counts.mean(), min(len(counts), RANK_BINS))
-        edges = np.cumsum([0, *map(len, bins)]) / len(counts)
-        axes.stairs([part.mean() for part in bins], edges, fill=True, color=_colour(comparison, entry), alpha=0.7)
+        axes.stairs(*rank_stairs(counts, RANK_BINS), fill=True, color=_colour(comparison, entry), alpha=0.7)
         axes.axhline(1, color=TRUTH, ls="--", lw=1)
         axes.set_title(_name(comparison, entry, 130 // columns, 2), fontsize=9)
         axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])

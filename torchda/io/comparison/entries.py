@@ -11,16 +11,63 @@ import h5py
 import numpy as np
 import torch
 
-from torchda.io.comparison.evidence import Evidence, evidence_in
-from torchda.io.comparison.labels import Settings, read_settings
+from torchda import filters
+from torchda.filters.kalman import GaussianFilter
+from torchda.io.comparison.folders import Settings, read_settings
 from torchda.migrations import require_readable
 from torchda.run.scores import over_runs
 from torchda.storage import upgrade
 
+GAUSSIAN, PARTICLES, INEXACT = "Gaussian approximation", "particles", "approximate sampler"
+CAVEATS = {
+    GAUSSIAN: "A Gaussian filter's evidence is exact only for a linear model with normal priors and noise.",
+    PARTICLES: "A particle filter's log evidence is too low on average. Several runs on one table give its error.",
+    INEXACT: "An approximate sampler's Monte Carlo error leaves out the error of its likelihood.",
+}
+GATED = "A gated evidence leaves out the rejected values, so it is not ranked."
 ERROR_LENGTH = 400
 # What h5py, xarray and json raise on a damaged file, and what a summary of the wrong shape raises here.
 UNREADABLE = (OSError, LookupError, ValueError, RuntimeError, TypeError, AttributeError, ArithmeticError)
 Estimate = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A result's log evidence, and how far it can be trusted."""
+
+    value: float  # The mean of its logarithm over the runs.
+    source: str
+    sampler_error: float | None
+    stderr: float | None  # Over the runs.
+    gated: bool
+
+    @property
+    def error(self) -> float | None:
+        """The Monte Carlo error, if all runs saw the same data."""
+        return self.stderr if self.sampler_error is None else self.sampler_error
+
+
+def evidence_in(summary: dict[str, Any]) -> Evidence | None:
+    figures, sampler = summary["diagnostics"].get("log_evidence"), summary.get("sampler") or {}
+    if figures is None or figures["mean"] is None:
+        return None
+    source, error = _source(str(summary["filter"]), sampler), sampler.get("log_evidence_error")
+    return Evidence(
+        value=float(figures["mean"]),
+        source=source,
+        sampler_error=None if error is None else float(error),
+        stderr=None if figures.get("stderr") is None or source == GAUSSIAN else float(figures["stderr"]),
+        gated=bool(summary.get("rejected", {}).get("count")),
+    )
+
+
+def _source(name: str, sampler: dict[str, Any]) -> str:
+    if sampler:
+        return "sampler" if sampler["exact"] else INEXACT
+    kind = getattr(filters, name, None)
+    if isinstance(kind, type) and issubclass(kind, GaussianFilter):
+        return GAUSSIAN
+    return PARTICLES if kind is filters.ParticleFilter else "the filter"
 
 
 @dataclass(eq=False)

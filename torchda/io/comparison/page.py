@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from torchda.io.comparison import charts, tables
 from torchda.io.comparison.entries import Entry
-from torchda.io.comparison.labels import differing
+from torchda.io.comparison.folders import differing
 from torchda.io.comparison.ranking import Comparison
 from torchda.io.text import printable
 

@@ -8,8 +8,7 @@ from scipy.special import stdtrit
 
 from torchda.errors import InputError, require_choice, suggest
 from torchda.io.comparison.entries import UNREADABLE, Entry, estimate, read_entry
-from torchda.io.comparison.folders import Found
-from torchda.io.comparison.labels import labels
+from torchda.io.comparison.folders import Found, labels
 from torchda.io.comparison.sameness import mismatch, same_measurements
 
 LEADING_SCORES = ("rmse_analysis", "rmse_forecast", "crps_analysis", "coverage_90", "innovation_chi2")

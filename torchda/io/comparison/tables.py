@@ -10,8 +10,7 @@ from rich.console import Console
 from rich.table import Column
 from rich.table import Table as TerminalTable
 
-from torchda.io.comparison.entries import Entry, Estimate
-from torchda.io.comparison.evidence import CAVEATS, GATED
+from torchda.io.comparison.entries import CAVEATS, GATED, Entry, Estimate
 from torchda.io.comparison.ranking import Comparison, difference
 from torchda.io.text import printable, say, spreadsheet_safe
 

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from torchda.io.groups import one_group, own_names
-from torchda.io.plots import distributions, one_run, over_runs, pairs, posterior, predictive
+from torchda.io.plots import distributions, estimates, predictive
 from torchda.io.plots.fields import field_figures
 from torchda.io.plots.layout import NewFigure, evenly
 from torchda.io.prior import uninformed
@@ -36,35 +36,38 @@ def figures(dataset: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure]]
     # The record's last time is not each group's, and a grouped record has no parameters on the way.
     final, followed = (parameters, shown) if grouped else (parameters + shown, shown + parameters)
     if final:
-        yield "posterior", posterior.marginals(run, final[:MOST_PANELS], uninformed(dataset), new)
+        yield "posterior", distributions.marginals(run, final[:MOST_PANELS], uninformed(dataset), new)
     if variables - states > 1 and np.isfinite(run["posterior_samples"]).all():
-        yield "pairs", pairs.pairs(run, new)
+        yield "pairs", distributions.pairs(run, new)
     if "rank_histogram" in dataset:
-        yield "rank_histogram", over_runs.ranks(dataset["rank_histogram"].sum("run").to_numpy(), new)
+        yield "rank_histogram", estimates.ranks(dataset["rank_histogram"].sum("run").to_numpy(), new)
     if "truth" in dataset and (~dataset["failed"]).sum() >= FEWEST_RUNS:
-        yield "consistency", over_runs.consistency(dataset, followed[:MOST_PANELS], new)
+        yield "consistency", estimates.consistency(dataset, followed[:MOST_PANELS], new)
 
 
 def _over_time(
     run: xr.Dataset, states: list[int], parameters: list[int], new: NewFigure
 ) -> Iterator[tuple[str, Figure]]:
-    yield "states", one_run.states(run, states, new)
-    if run.sizes["time"] > 2 * one_run.DETAILED_TIMES:
-        yield "states_detail", one_run.states(run, states, new, run["time"].to_numpy()[-one_run.DETAILED_TIMES // 2])
+    yield "states", estimates.states(run, states, new)
+    if run.sizes["time"] > 2 * estimates.DETAILED_TIMES:
+        yield (
+            "states_detail",
+            estimates.states(run, states, new, run["time"].to_numpy()[-estimates.DETAILED_TIMES // 2]),
+        )
     if "analysis_quantiles" in run:  # The parameters are random inputs here, and are not estimated.
         yield "coefficients", distributions.coefficients(run, new)
         yield "densities", distributions.densities(run, new)
         return
     if parameters:
-        yield "parameters", one_run.parameters(run, parameters, new)
+        yield "parameters", estimates.parameters(run, parameters, new)
     if run.sizes.get("past_time"):
-        yield "past", one_run.past(run, states, new)
+        yield "past", estimates.past(run, states, new)
 
 
 def _of_groups(run: xr.Dataset, states: list[int], new: NewFigure) -> Iterator[tuple[str, Figure]]:
-    yield "states", one_run.states_by_group(run, states, min(run.sizes["group"], MOST_GROUPS), new)
+    yield "states", estimates.states_by_group(run, states, min(run.sizes["group"], MOST_GROUPS), new)
     if own_names(run) and not run["failed"]:
-        yield "parameters", one_run.own_parameters(run, new, MOST_STATES)
+        yield "parameters", estimates.own_parameters(run, new, MOST_STATES)
 
 
 def _states_of_a_group(run: xr.Dataset) -> list[int]:

@@ -1,12 +1,13 @@
-"""The colours and panels that all figures share."""
+"""The colours, panels and scales that all figures share."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import dates
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,6 +15,7 @@ ESTIMATE, TRUTH, MEASURED, SMOOTHED = "#1f6fb4", "#222222", "#e0701a", "#2a9d5c"
 PRIOR = "#777777"
 LEGEND_ENTRY = 1.7  # Its width in inches.
 NewFigure = Callable[..., Figure]
+WIDE = 30  # Positive values that span more than this factor get a logarithmic axis.
 
 
 def evenly(count: int, most: int) -> list[int]:
@@ -62,9 +64,58 @@ def time_axis(axes: Axes, times: np.ndarray) -> None:
         axes.locator_params(axis="x", steps=[1, 2, 5, 10])
 
 
+def rank_stairs(counts: np.ndarray, bins: int) -> tuple[list[float], np.ndarray]:
+    """The relative frequencies of the ranks in at most so many bins, and the bins' edges from 0 to 1."""
+    parts = np.array_split(counts / counts.mean(), min(len(counts), bins))
+    return [part.mean() for part in parts], np.cumsum([0, *map(len, parts)]) / len(counts)
+
+
 def keep_in_view(axes: Axes, values: np.ndarray) -> None:
     """Cuts off a band that reaches far beyond these values, as a first forecast from wide priors does."""
     values = values[np.isfinite(values)]
     if len(values) and (margin := 0.4 * np.ptp(values)) > 1e-9 * np.abs(values).max():
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, values.min() - margin), min(high, values.max() + margin))
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    if not len(values) or values.min() <= 0:
+        return False
+    low, high = np.quantile(values, [0.005, 0.995])
+    # Values that merely reach down to zero, as a uniform law's do, have their median nearer the linear middle.
+    return bool(high > WIDE**2 * low or (high > WIDE * low and np.median(values) < high / 5))
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An axis for draws. `low` and `high` are positions: the values themselves, or their logarithms to base ten."""
+
+    logarithmic: bool
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, draws: np.ndarray, truth: float = np.nan, logarithmic: bool | None = None) -> "Scale":
+        """With room for the truth and for all but the farthest draws."""
+        logarithmic = (spans_decades(draws) if logarithmic is None else logarithmic) and not truth <= 0
+        ends = np.append(np.quantile(draws, [0.002, 0.998]), truth)
+        ends = np.log10(ends) if logarithmic else ends
+        low, high = np.nanmin(ends), np.nanmax(ends)
+        margin = 0.06 * (high - low) if high - low > 1e-12 * abs(high) else 0.05 * (abs(high) or 1.0)
+        return cls(logarithmic, low - margin, high + margin)
+
+    def position(self, values: np.ndarray | float) -> np.ndarray:
+        return np.log10(np.maximum(values, np.finfo(float).tiny)) if self.logarithmic else np.asarray(values)
+
+    def share(self, values: np.ndarray | float) -> np.ndarray:
+        """0 at the low end and 1 at the high one."""
+        return (self.position(values) - self.low) / (self.high - self.low)
+
+    def ticks(self, most: int) -> tuple[np.ndarray, list[str]]:
+        """Their shares and their labels."""
+        locator = ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=self.logarithmic)
+        positions = np.asarray(locator.tick_values(self.low, self.high))
+        positions = positions[(positions >= self.low) & (positions <= self.high)]
+        values = 10.0**positions if self.logarithmic else positions
+        labels = [f"{value:.3g}" if self.logarithmic else f"{value:.10g}" for value in values]
+        return (positions - self.low) / (self.high - self.low), labels

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchda.io.plots.estimates import DETAILED_TIMES, draw_measured
 from torchda.io.plots.layout import (
     ESTIMATE,
     MEASURED,
@@ -17,10 +18,9 @@ from torchda.io.plots.layout import (
     finish,
     keep_in_view,
     new_panels,
+    spans_decades,
     time_axis,
 )
-from torchda.io.plots.one_run import DETAILED_TIMES, draw_measured
-from torchda.io.plots.scales import spans_decades
 from torchda.io.text import plot_label
 
 MOST_SENSORS, SENSORS_OF_MANY, MOST_GROUPS, SENSORS_PER_GROUP, MOST_ROWS = 12, 6, 6, 4, 500

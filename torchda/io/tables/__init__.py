@@ -2,7 +2,6 @@
 
 from torchda.io.tables.numerals import censored_cell
 from torchda.io.tables.options import TableFormat
-from torchda.io.tables.reader import read_table
-from torchda.io.tables.table import Table, TableReport
+from torchda.io.tables.reader import Table, TableReport, read_table
 
 __all__ = ["Table", "TableFormat", "TableReport", "censored_cell", "read_table"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchda.io.tables.grid import Column, Selection
 from torchda.io.tables.groups import read_labels
-from torchda.io.tables.names import fold
+from torchda.io.tables.layout import fold
 from torchda.io.tables.numerals import Values, clean, parse_values, to_numbers
 
 _NINES = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(2, 10) for decimals in range(4)]

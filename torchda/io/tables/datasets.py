@@ -11,11 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from torchda.errors import InputError
-from torchda.io.tables import limits
-from torchda.io.tables.dates import fixed_offset
 from torchda.io.tables.grid import Arrays
-from torchda.io.tables.names import Names, component_name, fold, stem
-from torchda.io.tables.options import Request
+from torchda.io.tables.layout import Names, component_name, fold, stem
+from torchda.io.tables.options import Request, check_shape, check_unpacked
+from torchda.io.tables.times import fixed_offset
 
 # What a cell that was never written holds, by its type. Bytes have no such value, as they need all 256.
 _UNWRITTEN: dict[str, float]
@@ -35,7 +34,7 @@ def from_netcdf(data: bytes, source: str, request: Request, notes: list[str]) ->
             sizes: list[int] = []
             with h5py.File(io.BytesIO(data), "r") as file:
                 file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-            limits.check_unpacked(source, sum(sizes))
+            check_unpacked(source, sum(sizes))
         with xr.open_dataset(io.BytesIO(data), engine=engine, decode_times=False, decode_timedelta=False) as dataset:
             return from_xarray(dataset, source, request, notes)
     except InputError:
@@ -74,7 +73,7 @@ def from_xarray(data: xr.Dataset | xr.DataArray, source: str, request: Request, 
         extra = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
         if name in wanted or name == group or (axis in variable.dims and not extra):
             shape = [size for size in extra.values() if size > 1 or len(extra) == 1]
-            limits.check_shape(source, max(rows, 100), len(columns) + math.prod(shape))  # a short column costs too
+            check_shape(source, max(rows, 100), len(columns) + math.prod(shape))  # a short column costs too
             cells = xr.Variable(variable.dims, _with_gaps(name, variable, notes if name in wanted else []))
             by_row = cells.set_dims(sizes | extra).values.reshape(rows, math.prod(shape))
             names = [component_name(name, index) for index in np.ndindex(*shape)] if shape else [name]
@@ -92,7 +91,7 @@ def _add_labels(variables: dict[str, xr.Variable], data: xr.Dataset, source: str
     names = Names(list(dict.fromkeys([*variables, *map(str, data.sizes)])), source, "variable")
     name = names.names[names.require(group, " The group option names a dimension or a variable of labels.")]
     if name not in variables:
-        limits.check_shape(source, data.sizes[name], 1)
+        check_shape(source, data.sizes[name], 1)
         variables[name] = xr.Variable([name], np.arange(data.sizes[name]))
     if variables[name].ndim != 1:
         raise InputError(f"{source}: the labels in {name!r} need one dimension. Set group to that of the groups.")

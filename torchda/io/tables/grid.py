@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchda.errors import InputError
-from torchda.io.tables import limits
-from torchda.io.tables.options import is_timezone
+from torchda.io.tables.options import check_shape, is_timezone
 
 HEAD_ROWS = 1000  # how far down a header is looked for, and how many rows serve as a sample
 SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
@@ -101,7 +100,7 @@ class Arrays(Grid):
         return list(pd.Series(self._arrays[position]).array[:HEAD_ROWS])
 
     def read(self, selection: Selection, notes: list[str]) -> dict[int, Column]:
-        limits.check_shape(self.source, len(self._places), len(selection.positions))
+        check_shape(self.source, len(self._places), len(selection.positions))
         return {position: self._column(position) for position in selection.positions}
 
     def _column(self, position: int) -> Column:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from torchda.errors import InputError
 from torchda.io.tables.grid import Grid, Selection, quote
-from torchda.io.tables.names import fold
+from torchda.io.tables.layout import fold
 from torchda.io.tables.numerals import SPREADSHEET_ERROR, is_missing, looks_measured
 
 UNLABELLED = -1

@@ -1,4 +1,4 @@
-"""What the caller asks for, and the options that settle what a table leaves open."""
+"""What the caller asks for, the options that settle what a table leaves open, and the sizes that are refused."""
 
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -10,6 +10,11 @@ from torchda.errors import InputError, require_choice, require_integer
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+# Beyond these, a table is refused before memory is spent on it.
+FILE_BYTES = 2**30
+UNPACKED_BYTES = 2**31
+ROWS = 20_000_000
+CELLS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -112,3 +117,21 @@ def _markers(given: str | float | Iterable[str | float]) -> tuple[str | float, .
     if any(isinstance(marker, bool) or not isinstance(marker, str | numbers.Real) for marker in markers):
         raise InputError(f"missing must be a number, a text or a list of them, not {given!r}.")
     return markers
+
+
+def check_file(source: str, size: int) -> None:
+    _check(source, size, FILE_BYTES, "bytes")
+
+
+def check_unpacked(source: str, size: int) -> None:
+    _check(source, size, UNPACKED_BYTES, "bytes once unpacked")
+
+
+def check_shape(source: str, rows: int, columns: int) -> None:
+    _check(source, rows, ROWS, "rows")
+    _check(source, rows * columns, CELLS, "cells to read")
+
+
+def _check(source: str, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise InputError(f"{source} has {size:,} {unit}; the limit is {limit:,}. Split or thin the table.")

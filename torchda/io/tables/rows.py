@@ -8,12 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from torchda.io.tables import limits
 from torchda.io.tables.grid import Column, Selection, note_lines
 from torchda.io.tables.groups import UNLABELLED, read_labels
-from torchda.io.tables.names import Names, fold, is_among
+from torchda.io.tables.layout import Names, fold, is_among
 from torchda.io.tables.numerals import Values, is_missing, looks_numeric
-from torchda.io.tables.options import Request
+from torchda.io.tables.options import Request, check_shape
 
 _SUMMARIES = frozenset({"total", "totals", "grand_total", "sum", "mean", "average"})
 _FIELD_TYPE = re.compile(r"\d+[sdn]", re.IGNORECASE)  # under each heading of the U.S. Geological Survey's RDB files
@@ -149,7 +148,7 @@ def _widen(
         moments = moment_of[rows[order]]
         repeats[name] = (np.arange(len(rows)) - np.searchsorted(moments, moments))[order.argsort()]
         np.maximum.at(depth, moment_of[rows], repeats[name] + 1)
-    limits.check_shape(source, int(depth.sum()), len(members) + 1)
+    check_shape(source, int(depth.sum()), len(members) + 1)
     top, wide = np.cumsum(depth) - depth, long.take(np.repeat(first, depth))
     for name, rows in members.items():
         places = top[moment_of[rows]] + repeats[name]

@@ -15,12 +15,10 @@ import torch
 import xarray as xr
 
 from torchda.errors import InputError
-from torchda.io.tables import limits
 from torchda.io.tables.datasets import from_netcdf, from_xarray
 from torchda.io.tables.grid import Arrays, Grid
-from torchda.io.tables.layout import header_names
-from torchda.io.tables.names import fold, is_time_name
-from torchda.io.tables.options import Request
+from torchda.io.tables.layout import fold, header_names, is_time_name
+from torchda.io.tables.options import FILE_BYTES, Request, check_file, check_shape, check_unpacked
 from torchda.io.tables.text import DelimitedText
 from torchda.io.tables.workbook import XLS_SIGNATURE, Sheet
 
@@ -101,11 +99,11 @@ def _content(path: Path) -> bytes:
         if not path.is_file():
             problem = "is not an ordinary file" if path.exists() else "does not exist"
             raise InputError(f"The table {path.absolute()} {problem}.")
-        limits.check_file(path.name, path.stat().st_size)
+        check_file(path.name, path.stat().st_size)
         data = path.read_bytes()
         if data.startswith(b"\x1f\x8b"):
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.FILE_BYTES + 1)
-            limits.check_file(f"{path.name}, as far as it was unpacked,", len(data))
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(FILE_BYTES + 1)
+            check_file(f"{path.name}, as far as it was unpacked,", len(data))
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path.name} cannot be unpacked with gzip ({error}). It may be damaged.") from error
     except OSError as error:
@@ -121,8 +119,8 @@ def _read_parquet(data: bytes, source: str) -> pd.DataFrame:
     try:
         file = parquet.ParquetFile(BufferReader(data))
         about = file.metadata
-        limits.check_shape(source, about.num_rows, about.num_columns)
-        limits.check_unpacked(source, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+        check_shape(source, about.num_rows, about.num_columns)
+        check_unpacked(source, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
         return file.read().to_pandas()
     except InputError:
         raise

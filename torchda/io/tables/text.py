@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 
 from torchda.errors import InputError
-from torchda.io.tables import limits
 from torchda.io.tables.grid import HEAD_ROWS, Column, Grid, Selection, note_lines
 from torchda.io.tables.layout import LOOK_AHEAD, find_header, header_names, is_comment
 from torchda.io.tables.numerals import MISSING, find_decimal, looks_measured, looks_numeric
-from torchda.io.tables.options import Request
+from torchda.io.tables.options import Request, check_shape
 from torchda.io.tables.times import holds_numbers
 
 # A table has too few letters to tell more code pages apart: with others allowed, `°C` passes for Chinese or Thai.
@@ -52,7 +51,7 @@ class DelimitedText(Grid):
 
     def read(self, selection: Selection, notes: list[str]) -> dict[int, Column]:
         count = self._body.count(b"\n")
-        limits.check_shape(self.source, count, len(selection.positions))
+        check_shape(self.source, count, len(selection.positions))
         return (count > HEAD_ROWS and self._read_regular(selection, count)) or self._read_rows(selection, notes)
 
     def _column(self, position: int, cells: np.ndarray, lines: np.ndarray) -> Column:

@@ -19,11 +19,9 @@ import numpy as np
 import pandas as pd
 
 from torchda.errors import InputError, require_choice
-from torchda.io.tables import limits
 from torchda.io.tables.grid import HEAD_ROWS, Column, Grid, Selection, note_lines
-from torchda.io.tables.layout import LOOK_AHEAD, Header, find_header, header_names, is_comment
-from torchda.io.tables.names import fold
-from torchda.io.tables.options import Request
+from torchda.io.tables.layout import LOOK_AHEAD, Header, find_header, fold, header_names, is_comment
+from torchda.io.tables.options import Request, check_shape, check_unpacked
 
 XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
@@ -59,7 +57,7 @@ class Sheet(Grid):
         width, numbers, skipped = max(cells) + 1, [], []
         with _reading(self.source):
             for number, row in islice(enumerate(self._rows(), 1), self._header_row, None):
-                limits.check_shape(self.source, number - self._header_row, width)
+                check_shape(self.source, number - self._header_row, width)
                 row = _resized(row, width)
                 if str(row[0]).lstrip().startswith("#") and is_comment(row, width, selection.hash_starts_comment):
                     skipped.append(number)
@@ -139,7 +137,7 @@ def _moment(days: float, shown_as: str, epoch: datetime) -> Any:
 
 def _open_zip(data: bytes, source: str) -> Book:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        limits.check_unpacked(source, sum(entry.file_size for entry in archive.infolist()))
+        check_unpacked(source, sum(entry.file_size for entry in archive.infolist()))
         return _open_ods(data, source) if "content.xml" in archive.namelist() else _open_xlsx(data)
 
 
@@ -216,7 +214,7 @@ def _open_ods(data: bytes, source: str) -> Book:
 
     def rows(table: Any) -> Iterator[list[Any]]:
         table.rstrip(aggressive=True)  # a sheet is stored with its million empty rows
-        limits.check_shape(source, table.height, table.width)  # a few bytes can repeat a row or a cell without end
+        check_shape(source, table.height, table.width)  # a few bytes can repeat a row or a cell without end
         return (list(map(value, row.traverse())) for row in table.traverse())
 
     body = odfdo.Document(io.BytesIO(data)).body

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.models.fields import karhunen_loeve
+from torchda.models.priors import karhunen_loeve
 
 
 def heat(t: Any, x: Any, p: Any) -> dict[str, Any]:

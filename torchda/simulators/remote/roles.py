@@ -1,6 +1,8 @@
-"""The main functions of a worker process and of its guard."""
+"""What a worker process and its guard do: the one loads the simulator and serves it, and the other ends the first."""
 
 import faulthandler
+import functools
+import importlib.util
 import io
 import os
 import pickle
@@ -9,13 +11,62 @@ import signal
 import sys
 import tempfile
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
-from torchda.simulators.remote.member import OUTPUT_LENGTH
-from torchda.simulators.remote.parcel import Parcel
+from torchda.simulators.remote.member import OUTPUT_LENGTH, Job, Member, Report, describe
 
 LOG = "worker.log"
+
+
+class Parcel:
+    """A pickled simulator, with what it takes to load it in another process."""
+
+    def __init__(self, pickled: bytes, path: list[str], files: dict[str, str]) -> None:
+        self.pickled = pickled
+        self.path = path  # The sender's sys.path.
+        self.files = files  # By module name, for those that cannot be imported by it.
+
+    def open(self) -> Member:
+        """Any failure is an ImportError, which tells it from a member's or an executor's."""
+        sys.path.extend([entry for entry in self.path if entry not in sys.path])
+        try:
+            return self._load()
+        except (Exception, SystemExit) as error:
+            raise ImportError(describe(error)) from error
+
+    def run(self, jobs: list[Job]) -> Report:
+        return self.open().run(jobs)
+
+    def _load(self) -> Member:
+        while True:
+            try:
+                return pickle.loads(self.pickled)
+            except ModuleNotFoundError as error:
+                if error.name not in self.files or error.name in sys.modules:
+                    raise
+                run_file(error.name, self.files[error.name])
+
+
+def run_file(name: str, file: str) -> ModuleType:
+    """Imports a file as the module of this name."""
+    spec = importlib.util.spec_from_file_location(name, file)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+def cached(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
+    """Rebuilds a function under `functools.cache`, with an empty cache."""
+    return functools.lru_cache(**settings)(function)
 
 
 def serve(parcel: Parcel, folder: str) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchda.algebra import moments
 from torchda.devices import sent_numbers
 from torchda.errors import described
-from torchda.models.placement import in_double
+from torchda.models.calling import in_double
 from torchda.solve.interval import Interval, margin_of
 from torchda.solve.kernels import gpu_launch
 from torchda.solve.kernels.cache import text_of

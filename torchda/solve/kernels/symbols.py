@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.models.watching import name_of
+from torchda.models.calling import name_of
 from torchda.solve.kernels.arrays import COMPOSITE, Array, Builder, positions
 from torchda.solve.kernels.operations import (
     ALIASES,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.algebra import sound_moments
-from torchda.models.placement import in_double
+from torchda.models.calling import in_double
 from torchda.solve.interval import Interval
 from torchda.solve.simulation import Simulation
 from torchda.solve.solver import NoKernel, Solver

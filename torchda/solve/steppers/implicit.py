@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.limits import require_memory
-from torchda.models.placement import in_double
+from torchda.models.calling import in_double
 from torchda.solve.steppers.base import Stepper
 from torchda.solve.steppers.linear_part import responses
 from torchda.solve.steppers.scales import typical

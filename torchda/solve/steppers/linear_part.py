@@ -11,8 +11,8 @@ from torch import Tensor
 from torchda.devices import sent
 from torchda.errors import TooLarge
 from torchda.limits import require_memory
+from torchda.models.calling import in_double
 from torchda.models.functions import MemberFunction
-from torchda.models.placement import in_double
 from torchda.randomness import Stream, generator, uniform
 from torchda.solve.system import Field, System
 

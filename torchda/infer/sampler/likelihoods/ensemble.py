@@ -17,7 +17,7 @@ from torchda.infer.sampler.likelihoods.compiled import CompiledEnsemble
 from torchda.infer.sampler.record import Record, repeated
 from torchda.models.layout import Variable
 from torchda.models.moving import moving_places
-from torchda.observations.censoring import as_gaussian
+from torchda.observations.densities import as_gaussian
 from torchda.observations.measurement import Measurement
 from torchda.randomness import next_seed, normal, seeded
 from torchda.solve.propagator import Propagator

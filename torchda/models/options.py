@@ -1,6 +1,6 @@
-"""States whose start is computed from the parameters."""
+"""Reads three of a model's options: process noise, counters, and starts that are computed from the parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -9,16 +9,59 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchda.errors import InputError, as_numbers, described
+from torchda.errors import InputError, as_numbers, described, listed_names, require_choice, require_number
+from torchda.models.calling import Placing
 from torchda.models.captured import Captured
+from torchda.models.distributions import on_cpu
 from torchda.models.layout import Computed, Layout, Variable
 from torchda.models.named import Named, noting, split
-from torchda.models.placement import Placing
-from torchda.models.relocation import on_cpu
 from torchda.models.sampling import draw
 from torchda.randomness import Stream, generator
 
-ADVICE = "Give the uncertain part a parameter of its own, with a prior."
+Level = Callable[[Any, Any, Any], Any]  # Of (t, x, p).
+ON_A_STEP = 1e-6  # The share of a map's step by which a time may miss it.
+START_ADVICE = "Give the uncertain part a parameter of its own, with a prior."
+
+
+def process_noise_of(layout: Layout, given: Mapping[str, Any]) -> tuple[Tensor, dict[str, Level]]:
+    """The levels that are known numbers (variables,), and by name those that are a function or a parameter."""
+    fixed, varying = torch.zeros(layout.size, dtype=torch.float64, device="cpu"), {}
+    for name, level in given.items():
+        place = layout.variable("process_noise", name).place
+        if isinstance(level, str):
+            known = [*layout.constants, *(parameter.name for parameter in layout.parameters)]
+            require_choice(f"parameter for the process noise of '{name}':", level, known)
+            level = layout.constants.get(level, parameter_named(level))
+        if callable(level):
+            varying[name] = level
+        else:
+            fixed[place] = layout.per_component("process_noise", name, level)
+    if (fixed < 0).any():
+        raise InputError("process_noise is a standard deviation and cannot be negative.")
+    return fixed, varying
+
+
+def parameter_named(name: str) -> Level:
+    return lambda t, x, p: p[name]
+
+
+def counters_of(
+    layout: Layout, given: Iterable[str] | Mapping[str, float | None], time_step: float | None
+) -> dict[str, float | None]:
+    """Each counter's period, or None for one that goes back after each row.
+
+    A counter is a state that counts what has happened since it last went back to zero, such as a week's new cases.
+    """
+    periods = dict(given) if isinstance(given, Mapping) else dict.fromkeys(listed_names("counters", given))
+    for name, period in periods.items():
+        if layout.variable("counters", name).place.start >= layout.state_size:
+            raise InputError(f"The counter '{name}' is a parameter. A counter is a state that the model adds to.")
+        if period is None:
+            continue
+        require_number(f"The period of the counter '{name}'", period, 0, above=True)
+        if time_step is not None and abs(period / time_step - max(1, round(period / time_step))) > ON_A_STEP:
+            raise InputError(f"The period of the counter '{name}' must be a multiple of the time_step, {time_step:g}.")
+    return periods
 
 
 def with_computed_starts(states: Mapping[str, Any], parameters: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -35,7 +78,7 @@ def with_computed_starts(states: Mapping[str, Any], parameters: Mapping[str, Any
 
 
 def _tried(name: str, function: Callable[[Any], Any], parameters: Mapping[str, Tensor]) -> Computed:
-    reads, captured = set[str](), Captured(f"The start of '{name}'", [function], ADVICE)
+    reads, captured = set[str](), Captured(f"The start of '{name}'", [function], START_ADVICE)
     try:
         shape = tuple(_evaluated(function, parameters, noting(reads)).shape)
     except Exception as error:
@@ -54,7 +97,7 @@ def started(layout: Layout, values: Tensor) -> Tensor:
     parameters, values = values[..., layout.state_size :].flatten(0, -2).cpu().double(), values.clone()
     for state in layout.computed:
         assert isinstance(state.prior, Computed)
-        captured = Captured(f"The start of '{state.name}'", [state.prior.function], ADVICE)
+        captured = Captured(f"The start of '{state.name}'", [state.prior.function], START_ADVICE)
         starts = captured.without_own_draws(partial(_for_each, partial(_start, layout, state), parameters))
         values[..., state.place] = starts.reshape(*values.shape[:-1], -1).to(values)
     return values

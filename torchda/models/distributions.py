@@ -1,8 +1,13 @@
-"""The set of values that a prior can take."""
+"""What torch's distributions lack: the set of values that one can really take, and a `to`."""
 
+import copy
 import math
 import warnings
+import weakref
+from collections import OrderedDict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,12 +15,16 @@ from torch.distributions import (
     Distribution,
     Independent,
     MixtureSameFamily,
+    Transform,
     TransformedDistribution,
     VonMises,
     constraints,
 )
+from torch.distributions.constraints import Constraint
 
 from torchda.errors import AssimilationWarning, InputError, as_numbers
+
+HOLDERS = (Distribution, Transform, Constraint, torch.nn.Module)  # What a law is built of.
 
 
 @dataclass(frozen=True)
@@ -104,3 +113,57 @@ def _transformed_ends(prior: TransformedDistribution) -> Tensor | None:
     except RuntimeError:  # The transforms live on another device.
         return None
     return ends.detach().reshape(2, -1)
+
+
+def tensors_of(prior: object) -> Iterator[Tensor]:
+    """Those that a law was built from; none for anything else."""
+    pending: list[object] = [prior] if isinstance(prior, Distribution) else []
+    seen = set()
+    while pending:
+        if id(part := pending.pop()) in seen:
+            continue
+        seen.add(id(part))
+        if isinstance(part, Tensor):
+            yield part
+        elif isinstance(part, HOLDERS):
+            pending += vars(part).values()
+        elif isinstance(part, list | tuple | dict):
+            pending += part.values() if isinstance(part, dict) else part
+
+
+def device_of(*priors: object) -> torch.device:
+    """The first device but the CPU on which one of these laws has a tensor, or else the CPU."""
+    held = (tensor for prior in priors for tensor in tensors_of(prior))
+    return next((tensor.device for tensor in held if not tensor.is_cpu), torch.device("cpu"))
+
+
+def on_cpu(prior: Distribution) -> Distribution:
+    """The law itself if it is there, or else a copy. All draws from priors are made there."""
+    return prior if all(tensor.is_cpu for tensor in tensors_of(prior)) else _copied(prior, None, {})
+
+
+def law_in_double(prior: Distribution) -> Distribution:
+    """A detached copy on the CPU in float64, which gives a value outside its support no density and no error."""
+    return _copied(prior, torch.float64, {})
+
+
+def _copied(part: Any, dtype: torch.dtype | None, copies: dict[int, Any]) -> Any:
+    """`copy.deepcopy` would part an inverse transform from the one that it inverts, as in a Gumbel law."""
+    if id(part) in copies:
+        return copies[id(part)]
+    if isinstance(part, Tensor):
+        return part.detach().to("cpu", dtype) if dtype is not None and part.is_floating_point() else part.cpu()
+    if isinstance(part, weakref.ref):  # In some versions of torch, a transform's link to its inverse.
+        return None
+    if type(part) in (list, tuple):
+        return type(part)(_copied(item, dtype, copies) for item in part)
+    if type(part) in (dict, OrderedDict):
+        return type(part)((name, _copied(value, dtype, copies)) for name, value in part.items())
+    if not isinstance(part, HOLDERS):
+        return part
+    dtype = None if isinstance(part, torch.nn.Module) else dtype  # A network computes in its own.
+    copies[id(part)] = copied = copy.copy(part)
+    vars(copied).update(_copied(vars(part), dtype, copies))
+    if isinstance(part, Distribution):  # A bare law's attributes are its shapes, and whether it checks values.
+        vars(copied).update(vars(Distribution(part.batch_shape, part.event_shape, validate_args=False)))
+    return copied

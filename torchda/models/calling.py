@@ -1,6 +1,10 @@
-"""Watches one call of a user's function on one member, to learn what holds for all of its calls."""
+"""What stands between a user's function of one member and torch.
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+`Placing` lets it meet the members' device and dtype, whatever tensors it has captured or makes. `Watching` learns from
+one call what holds for all. Each `Way` applies it to many members, and lets none of them see another.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,8 +13,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchda.errors import InputError
-from torchda.models.placement import tensors_in, writes_in_place
 
+_AUGMENTED = ("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow", "and", "or", "xor", "lshift", "rshift")
+WRITING = {"__setitem__", "__set__", *(f"__i{name}__" for name in _AUGMENTED)}
+VIEWS = {
+    *("__getitem__", "view", "reshape", "flatten", "ravel", "unflatten", "squeeze", "unsqueeze", "transpose", "t"),
+    *("permute", "movedim", "narrow", "select", "diagonal", "unbind", "split", "chunk", "detach", "contiguous"),
+}
 # Each element of the result follows from the same element of the operands. Names lack their underscores.
 ELEMENTWISE = {
     *("add", "sub", "rsub", "mul", "div", "rdiv", "divide", "true_divide", "pow", "rpow", "neg", "positive", "abs"),
@@ -28,8 +37,66 @@ JUMPING = {"lt", "le", "gt", "ge", "sign", "heaviside", "floor", "ceil", "round"
 HARMLESS = {"dtype", "device"}
 EXPOSING = {"numpy", "array"}  # They give memory to NumPy, whose writes are not seen.
 READING = {*EXPOSING, "bool", "float", "int", "index", "item", "tolist"}  # They give values to Python.
-
 Call = Callable[..., object]
+# From states and parameters (components, *members) to (size, *members). `zero` is added to the known values.
+Apply = Callable[..., Tensor]
+Way = Callable[[Apply, Tensor, Tensor], Tensor]
+DECIDING = {"any", "all", "min", "max", "amin", "amax"}
+ROUNDING = 1e-9  # Vectorised functions round the ends of an array differently from its middle.
+
+
+def in_double(numbers: float | Sequence[float], like: Tensor) -> Tensor:
+    """A time or known inputs, as float64 on the device of `like`. In float32, Unix times lie 128 seconds apart."""
+    if isinstance(numbers, float):
+        return torch.full((), numbers, dtype=torch.float64, device=like.device)
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(like.device, non_blocking=True)
+
+
+def writes_in_place(name: str) -> bool:
+    """Whether the torch function of this name changes its first operand."""
+    return name in WRITING or (name.endswith("_") and not name.endswith("__"))
+
+
+class Placing(TorchFunctionMode):
+    """While it is on, the operands of every torch function are first brought to the device and dtype of `like`."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.device, self.dtype = like.device, like.dtype
+
+    def __torch_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if name == "__get__":  # An attribute, such as a shape.
+            return function(*args, **kwargs)
+        # What is written into, now or later through a view, must stay itself, or the writing would be lost.
+        views = name in VIEWS and not any(True for _ in tensors_in([*args[1:], *kwargs.values()]))
+        kept = int(views or writes_in_place(name) or bool(kwargs.get("inplace")))
+        named = {key: value if key == "out" else self._placed(value) for key, value in kwargs.items()}
+        return function(*args[:kept], *map(self._placed, args[kept:]), **named)
+
+    def _placed(self, value: object) -> object:
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+            value = torch.tensor(value, dtype=self.dtype, device="cpu")
+        if isinstance(value, Tensor):
+            dtype = self.dtype if value.is_floating_point() else value.dtype
+            return value.to(self.device, dtype, non_blocking=value.is_cpu)
+        if isinstance(value, list | tuple) and type(value) in (list, tuple):
+            return type(value)(map(self._placed, value))
+        return value
+
+
+def tensors_in(value: object) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from tensors_in(item)
 
 
 def name_of(function: Call) -> str:
@@ -144,3 +211,45 @@ class Guarding(TorchFunctionMode):
                 if name := self.names.get(target.untyped_storage().data_ptr()):
                     raise InputError(f"the large parameter '{name}' is changed in place. Change a clone() of it")
         return function(*args, **(kwargs or {}))
+
+
+def mapped(apply: Apply, states: Tensor, parameters: Tensor) -> Tensor:
+    return torch.vmap(apply, in_dims=1)(states, parameters).T
+
+
+def mapped_with_known_values(apply: Apply, states: Tensor, parameters: Tensor) -> Tensor:
+    """Each member has known values of its own, as `rate = p.inflow; rate -= x.a` needs."""
+    return mapped(lambda own, others: apply(own, others, zero=own.new_zeros(())), states, parameters)
+
+
+def compared(apply: Apply, states: Tensor, parameters: Tensor) -> Tensor:
+    """For scalars that pass through NumPy, or anything else that `torch.vmap` cannot follow.
+
+    The function gets all members at once. That result is kept only if each member has the same in half the company,
+    and if no decision was made on values that differ. Otherwise the members take turns.
+    """
+    with _Deciding(states.shape[1]) as deciding:
+        whole = apply(states, parameters)
+    if states.shape[1] > 1 and deciding.unanimous:
+        halves = torch.cat([*map(apply, states.tensor_split(2, 1), parameters.tensor_split(2, 1))], 1)
+        if torch.allclose(whole, halves, ROUNDING, 0.0, equal_nan=True):
+            return whole
+    return torch.stack([*map(apply, states.T, parameters.T)], 1)
+
+
+class _Deciding(TorchFunctionMode):
+    """Notes whether each test such as `(x.a > 0).any()` has the outcome that every member alone would give it."""
+
+    def __init__(self, members: int) -> None:
+        super().__init__()
+        self.members, self.unanimous = members, True
+
+    def __torch_function__(
+        self, function: Call, types: object, args: Sequence[object] = (), kwargs: Mapping[str, object] | None = None
+    ) -> object:
+        result = function(*args, **(kwargs or {}))
+        if name_of(function) in DECIDING and isinstance(result, Tensor) and result.numel() < self.members:
+            values = args[0]
+            if isinstance(values, Tensor) and self.members in values.shape:
+                self.unanimous &= bool((values == values.flatten()[0]).all())
+        return result
