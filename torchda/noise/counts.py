@@ -61,8 +61,9 @@ class NegativeBinomial(Counts):
 
     def sample(self, predicted: Tensor, rng: Generator) -> Tensor:
         shape = like(predicted, self.dispersion).expand_as(predicted).contiguous()
+        law = Gamma(shape, shape, validate_args=False)
         with OwnGenerator(lambda device: rng):
-            factor = Gamma(shape, shape, validate_args=False).sample()
+            factor = law.sample()
         return Poisson().sample(predicted * factor, rng)
 
     def variance(self, predicted: Tensor) -> Tensor:
