@@ -1,6 +1,7 @@
 from . import extend, filters, noise
+from .api.likelihood import log_likelihood
 from .api.live import Assimilator, Estimate
-from .api.record import Interrupted, assimilate, log_likelihood
+from .api.record import Interrupted, assimilate
 from .api.train import train_filter
 from .errors import AssimilationWarning, InputError, StorageError, TorchdaError
 from .filters.neural.training import Training
