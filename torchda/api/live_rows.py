@@ -11,9 +11,8 @@ from torch import Tensor
 from torchda.core.rows import Rows, driven
 from torchda.errors import InputError, require_choice
 from torchda.io.reading import arrange
-from torchda.observations.gathering import positions_of
 from torchda.observations.sensors import SensorSet
-from torchda.observations.tracks import room_of
+from torchda.observations.tracks import positions_of, room_of
 from torchda.run.cycle import Cycle
 
 

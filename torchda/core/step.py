@@ -19,7 +19,7 @@ from torchda.core.repair import stand_ins
 from torchda.core.rows import Row
 from torchda.core.whitening import UNRESOLVED, unresolved
 from torchda.devices import repeatable
-from torchda.observations.censoring import as_gaussian
+from torchda.observations.densities import as_gaussian
 from torchda.observations.measurement import Measurement
 from torchda.randomness import common_draws, fork
 from torchda.rare import happens

@@ -23,8 +23,8 @@ from torchda.errors import InputError, require_flag, require_integer, require_nu
 from torchda.filters.inflation import ADAPTIVE, Widening, require_inflation
 from torchda.filters.localisation import earlier_columns
 from torchda.limits import require_memory
-from torchda.models.climate import Climate
 from torchda.models.model import Model
+from torchda.models.priors import Climate
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, fork, generator
 from torchda.solve.integrator import Forecaster, Interval, Plan

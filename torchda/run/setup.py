@@ -13,7 +13,7 @@ from torchda.errors import InputError, described, require_choice, require_intege
 from torchda.filters.smc import SMC
 from torchda.infer.sampler.draws import following
 from torchda.models.model import Model
-from torchda.models.precision import warn_of_coarse_dtype
+from torchda.models.sampling import warn_of_coarse_dtype
 from torchda.observations.inputs import Input, doses_of, input_names
 from torchda.observations.sensors import Sensor, SensorSet
 from torchda.randomness import Stream, generator

@@ -12,7 +12,7 @@ from torchda.core.filter import Analysis, Forecast, WholeRecord
 from torchda.errors import InputError
 from torchda.filters.ensemble import EnsembleFilter, EnsemblePrediction
 from torchda.filters.smc import SMC, USUAL_MEMBERS
-from torchda.models.climate import Climate
+from torchda.models.priors import Climate
 from torchda.observations.measurement import Measurement
 from torchda.solve.integrator import Path
 from torchda.solve.interval import Interval
