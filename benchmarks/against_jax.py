@@ -19,7 +19,6 @@ import xarray as xr
 from common import Job, header, in_new_process, row, seconds
 
 import torchda as da
-from torchda.solve.kernels.cache import import_numba
 
 PEERS = {"enkf": "`lax.scan`", "ekf": "dynamax", "ukf": "dynamax"}
 
@@ -29,7 +28,7 @@ def job_of(name: str, overrides: str = "") -> Job:
 
 
 def late_imports() -> None:
-    import_numba()
+    importlib.import_module("numba").njit(lambda: None)()  # It imports most of itself on first use.
     importlib.import_module("scipy.stats")  # For the draws that the result of a Gaussian filter holds.
     xr.DataArray([0.0])  # xarray imports dask with its first array, if that is installed.
 

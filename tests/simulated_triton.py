@@ -10,17 +10,31 @@ import torch
 from packaging.version import Version
 from simulated_device import DEVICE, on_host, simulated
 
-from torchda.solve.kernels import gpu_launch
+from torchda.solve.kernels import gpu_code
 
 __all__ = ["DEVICE", "HAS_TRITON", "compiling_for", "interpreted"]
 
 HAS_TRITON = any(Version(found.version) >= Version("3.6") for found in distributions(name="triton"))
 
 
+class HostLibdevice:
+    """Triton's interpreter lacks CUDA's library of elementary functions, so torch's of the same names stand in."""
+
+    def __getattr__(self, name):
+        function = getattr(torch, name)
+
+        def apply(*blocks):
+            result = blocks[0] + 0.0  # A new block of the right type.
+            result.handle.data = function(*(torch.tensor(block.handle.data, device="cpu") for block in blocks)).numpy()
+            return result
+
+        return apply
+
+
 @contextmanager
 def interpreted():
     """As `simulated`, and a launch counts as one operation."""
-    usual = gpu_launch.launch
+    usual = gpu_code.launch
 
     def launch(kernel, programs, *arguments, **options):
         assert all(argument.device.type == DEVICE for argument in arguments if torch.is_tensor(argument))
@@ -34,7 +48,8 @@ def interpreted():
         # Triton makes these when it is imported, which torch may have done before the variable was set.
         for name in ("sum", "max"):
             stack.enter_context(mock.patch.object(triton.language, name, triton.jit(getattr(triton.language, name).fn)))
-        stack.enter_context(mock.patch.object(gpu_launch, "launch", launch))
+        stack.enter_context(mock.patch.object(triton.language.extra, "libdevice", HostLibdevice(), create=True))
+        stack.enter_context(mock.patch.object(gpu_code, "launch", launch))
         counts = stack.enter_context(simulated())
         yield counts
 
@@ -59,5 +74,5 @@ def compiling_for(capability):
     def launch(kernel, programs, *arguments, **options):
         compiled.append(kernel.warmup(*arguments, grid=(programs,), **options))
 
-    with mock.patch.multiple(gpu_launch, launch=launch, no_triton=lambda device: None):
+    with mock.patch.multiple(gpu_code, launch=launch, no_triton=lambda device: None):
         yield compiled

@@ -8,7 +8,7 @@ from torchda.core.whitening import Whitened
 from torchda.filters.ensemble import EnsembleFilter, LinearFilter, ShiftingFilter
 from torchda.observations.measurement import Measurement
 from torchda.solve.integrator import Interval
-from torchda.solve.steppers.base import Stepper
+from torchda.solve.solver import Stepper
 from torchda.solve.system import Field
 
 __all__ = [

@@ -12,8 +12,7 @@ import torchda as da
 from studies.bench import Bench
 from torchda.core.germs import Germs
 from torchda.core.square_root import cholesky_update, eigen_update, transform_update
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE
+from torchda.polynomials.basis import HERMITE, basis_of
 from torchda.solve.flows import galerkin_flow
 from torchda.solve.integrator import Interval, Plan
 

@@ -12,11 +12,11 @@ import torchda as da
 from studies.bench import Bench
 from torchda.core.context import Context
 from torchda.observations.sensors import SensorSet
-from torchda.polynomials.families import HERMITE
+from torchda.polynomials.basis import HERMITE
 from torchda.polynomials.taylor import taylor_algebra
+from torchda.solve.flows import TaylorFlow
 from torchda.solve.integrator import Interval, Path, Plan
-from torchda.solve.series.lifting import on_taylor
-from torchda.solve.taylor import TaylorFlow
+from torchda.solve.lifting import on_taylor
 
 QUICK = "runs=5 observations.count=2 observations.interval=0.1 burn_in=0"
 FILTERS = ("ekf", "ukf", "daho", "hopufg", "hopuf")

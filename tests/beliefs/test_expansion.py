@@ -8,9 +8,8 @@ from torch import distributions as laws
 import torchda as da
 from torchda.core.expansion import Expansion, folded
 from torchda.core.germs import Germs
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE
-from torchda.polynomials.nataf import nataf_expansion
+from torchda.polynomials.basis import HERMITE, basis_of
+from torchda.polynomials.regression import nataf_expansion
 
 
 def expanded(prior, degree=6, **options):

@@ -64,6 +64,6 @@ def test_numbas_own_choice_of_folder_is_held_to_the_same_rule(tmp_path, monkeypa
 
 def test_nodes_with_different_processors_share_no_kernel_file(folder, monkeypatch):
     for processor in ("haswell", "znver3", "haswell"):
-        monkeypatch.setattr(type(cache._target().codegen()), "magic_tuple", lambda self, name=processor: (name,))
+        monkeypatch.setattr("llvmlite.binding.get_host_cpu_name", lambda name=processor: name)
         is_loaded()
     assert len(list(folder.glob("*.py"))) == 2

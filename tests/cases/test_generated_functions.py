@@ -18,7 +18,7 @@ from torchda.polynomials.taylor import SMOOTH, taylor_algebra
 from torchda.solve.compiled.interpreted import InterpretedRK4
 from torchda.solve.integrator import Interval, Plan
 from torchda.solve.kernels.equations import equations_of
-from torchda.solve.kernels.graph import Evaluation
+from torchda.solve.kernels.operations import Evaluation
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.tape import Player, Tape
 from torchda.solve.kernels.trace import trace

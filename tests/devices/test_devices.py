@@ -10,7 +10,7 @@ from torch.distributions import LogNormal, Uniform
 
 import torchda as da
 from torchda.solve.integrator import Interval
-from torchda.solve.steppers.rk4 import timed_by_host
+from torchda.solve.steppers.fixed import timed_by_host
 from torchda.solve.system import Field, System
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
@@ -84,8 +84,8 @@ def test_fixed_steps_off_the_cpu_read_no_value_and_are_those_of_odeint():
         states.to("meta"),
     )  # Reading a meta tensor raises.
     assert next(stepper.pieces(hollow, hollow, times, interval)).shape == (5, 2, 5)
-    found = timed_by_host(Field(rates, states, interval), states, torch.from_numpy(times))
-    assert torch.equal(found[1:], next(stepper.pieces(states, states, times, interval)))
+    found = timed_by_host(Field(rates, states, interval), states, times)
+    assert torch.equal(found, next(stepper.pieces(states, states, times, interval)))
 
 
 @pytest.mark.gpu

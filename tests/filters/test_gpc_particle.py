@@ -17,7 +17,7 @@ import torchda as da
 from torchda.filters import FreeRun, GPCParticleFilter
 from torchda.models.systems.decay import decay
 from torchda.models.systems.heat import exponential_modes, heat
-from torchda.polynomials.indices import term_count
+from torchda.polynomials.basis import term_count
 
 TIMES = [0.5, 1.0]
 EXACT = {"u": da.Sensor("u", 0.0)}

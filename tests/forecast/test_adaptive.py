@@ -8,9 +8,8 @@ from problems import kalman, normal, oscillator, run, table
 import torchda as da
 from torchda.filters import GNPCTU, ParticleFilter
 from torchda.models.systems.lorenz84 import lorenz84
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE
-from torchda.solve.adaptive import AdaptiveFlow, gram_schmidt
+from torchda.polynomials.basis import HERMITE, basis_of
+from torchda.solve.flows import AdaptiveFlow, gram_schmidt
 from torchda.solve.integrator import Interval, Plan
 
 CONSTANTS = {"a": 0.25, "b": 4.0, "F": 2.0, "G": 1.0}

@@ -7,11 +7,10 @@ from problems import normal
 
 import torchda as da
 from torchda.models.functions import right_hand_side
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE, LEGENDRE
+from torchda.polynomials.basis import HERMITE, LEGENDRE, basis_of
 from torchda.solve.flows import GalerkinFlow
 from torchda.solve.integrator import Interval, Plan
-from torchda.solve.series.lifting import by_quadrature, on_chaos
+from torchda.solve.lifting import by_quadrature, on_chaos
 
 MIXING = torch.tensor([[0.1, -0.3, 0.2], [0.5, 0.0, -0.4], [0.3, 0.2, 0.1]], dtype=torch.float64)
 QUADRATIC = {

@@ -8,7 +8,7 @@ import torch
 from problems import EACH_BELIEF, configured, normal
 
 import torchda as da
-from torchda.solve.steppers.base import Stepper
+from torchda.solve.solver import Stepper
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 

@@ -9,9 +9,9 @@ import torchda as da
 from torchda.models.systems.lorenz96 import lorenz96
 from torchda.observations.sensors import SensorSet
 from torchda.polynomials.taylor import Taylor
+from torchda.solve.flows import TaylorFlow
 from torchda.solve.integrator import Interval, Plan
-from torchda.solve.series.lifting import on_taylor
-from torchda.solve.taylor import TaylorFlow
+from torchda.solve.lifting import on_taylor
 
 CENTRES, ORDER, SPREAD = np.array([[8.0, 8.0, 8.01, 8.0], [1.0, -3.0, 6.0, 2.5]]), 3, 0.1
 

@@ -19,10 +19,8 @@ from simulated_triton import HAS_TRITON, interpreted
 import torchda as da
 from torchda.cli.config import choices
 from torchda.solve import solver
-from torchda.solve.compiled import gpu
 from torchda.solve.integrator import Interval, Plan
-from torchda.solve.kernels import gpu_launch
-from torchda.solve.kernels.cache import text_of
+from torchda.solve.kernels import gpu_code
 from torchda.solve.kernels.equations import Equations
 from torchda.solve.kernels.gpu_code import Function, lowered
 from torchda.solve.kernels.graph import Graph, Varies
@@ -88,8 +86,8 @@ def test_each_operation_is_torchs_also_at_zero_infinity_and_nan():
 
     values = torch.cat([torch.zeros_like(expected), *arguments.values()]).T.contiguous().to(DEVICE)
     found, times = torch.empty_like(expected, device=DEVICE), values.new_tensor([0.0, 1.0])
-    kernel = gpu_launch.load(text_of("gpu", "gpu_rk4") + code.source, "solve")
-    gpu_launch.launch(kernel, 3, values, times, found, len(values), 1, **gpu_launch.STEPPING)
+    kernel = gpu_code.load(code).equal_steps
+    gpu_code.launch(kernel, 3, values, times, found, len(values), 1, **gpu_code.STEPPING)
     found, expected = (dict(zip(OPERATIONS, each, strict=True)) for each in (found.cpu(), expected))
     torch.testing.assert_close(found, expected, rtol=1e-14, atol=0, equal_nan=True)
 
@@ -295,7 +293,9 @@ def test_and_on_a_device_that_is_not_cuda(monkeypatch):
     ],
 )
 def test_and_if_the_kernel_is_faulty(method, right, wrong, reason, monkeypatch):
-    monkeypatch.setattr(gpu, "text_of", lambda *names: text_of(*names).replace(right, wrong))
+    for name in ("text_of", "rules_text"):
+        usual = getattr(gpu_code, name)
+        monkeypatch.setattr(gpu_code, name, lambda *given, usual=usual: usual(*given).replace(right, wrong))
     with pytest.raises(da.InputError, match=reason):
         on_device(decay(), da.Integrator(method, 0.1, fused=True))
 

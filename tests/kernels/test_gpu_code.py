@@ -14,8 +14,7 @@ from simulated_triton import HAS_TRITON, compiling_for
 
 import torchda as da
 from torchda.models.functions import right_hand_side
-from torchda.solve.compiled.gpu import GpuKernel
-from torchda.solve.compiled.gpu_adaptive import GpuDopri5
+from torchda.solve.compiled.gpu import GpuDopri5, GpuKernel, GpuRK4
 from torchda.solve.integrator import Interval
 from torchda.solve.kernels.gpu_code import Function, lowered
 from torchda.solve.kernels.operations import OPERATIONS
@@ -44,7 +43,10 @@ def with_every_operation():
 
 def compile_all():
     """Prints each distinct binary's name and target."""
-    steppers = da.Integrator("rk4", 0.1, fused=True).stepper(with_every_operation()), da.Integrator().stepper(system())
+    kinds = (
+        (GpuRK4, with_every_operation(), da.Integrator("rk4", 0.1, fused=True)),
+        (GpuDopri5, system(), da.Integrator()),
+    )
     interval = Interval(0.0, 1.0, (1.0,), (0.0,))
     for capability in (80, 90):
         with (
@@ -53,8 +55,8 @@ def compile_all():
             mock.patch.object(GpuKernel, "_agrees"),
             mock.patch.object(GpuDopri5, "unfinished", return_value=torch.zeros(1, 2, 1, dtype=torch.float64)),
         ):
-            for stepper in steppers:
-                kernel = GpuDopri5(stepper, "cpu") if stepper.adaptive else stepper.gpu_kernel("cpu")
+            for kind, equations, integrator in kinds:
+                kernel = kind(equations, integrator, "cpu")
                 # Triton would compile anew for a 1, for a multiple of 16, and for memory that is not aligned.
                 for members, steps, dtype in [(1, 1, torch.float64), (32, 16, torch.float32), (7, 3, torch.float64)]:
                     values = torch.ones(1, members, 3, dtype=dtype)
@@ -71,7 +73,7 @@ def test_each_kernel_and_operation_compiles_once_for_sm_80_and_sm_90(tmp_path):
     environment |= {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), "TRITON_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    names = ("solve", "moments", "solve")
+    names = ("equal_steps", "moments", "adaptive_steps")
     assert done.stdout.splitlines() == [f"{name} sm_{number} True False" for number in (80, 90) for name in names]
 
 

@@ -11,9 +11,9 @@ from torchda.models.functions import right_hand_side
 from torchda.solve.compiled.interpreted import InterpretedRK4
 from torchda.solve.integrator import Interval, Plan
 from torchda.solve.kernels import graph as graphs
-from torchda.solve.kernels.graph import Evaluation, Graph, slopes
-from torchda.solve.kernels.operations import OPERATIONS, on_tensors
-from torchda.solve.kernels.sparse import elimination
+from torchda.solve.kernels.bytecode import elimination
+from torchda.solve.kernels.graph import Graph
+from torchda.solve.kernels.operations import OPERATIONS, Evaluation, on_tensors, slopes
 from torchda.solve.propagator import Propagator
 from torchda.solve.system import System
 

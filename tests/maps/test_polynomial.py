@@ -3,7 +3,7 @@ import torch
 
 from torchda.algebra import cholesky
 from torchda.filters.neural.polynomial import hermite_terms
-from torchda.polynomials.indices import term_count
+from torchda.polynomials.basis import term_count
 
 
 def test_terms_are_orthonormal_under_gauss_hermite_quadrature():

@@ -10,11 +10,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE, LEGENDRE
-from torchda.polynomials.indices import multi_indices, term_count
-from torchda.polynomials.nodes import quadrature_nodes, regression_nodes, sparse_nodes
-from torchda.polynomials.quadrature import sparse_grid
+from torchda.polynomials.basis import HERMITE, LEGENDRE, basis_of, multi_indices, term_count
+from torchda.polynomials.nodes import quadrature_nodes, regression_nodes, sparse_grid, sparse_nodes
 
 pytestmark = pytest.mark.filterwarnings("ignore:::numpoly", "ignore:::chaospy", "ignore:'where' used without")
 MIXED = (HERMITE, LEGENDRE, HERMITE)

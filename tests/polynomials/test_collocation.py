@@ -7,10 +7,8 @@ import pytest
 from numpy.polynomial import hermite_e, legendre
 
 from torchda.errors import InputError
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE, LEGENDRE
-from torchda.polynomials.interpolation import least_interpolator
-from torchda.polynomials.pursuit import basis_pursuit
+from torchda.polynomials.basis import HERMITE, LEGENDRE, basis_of
+from torchda.polynomials.scattered import basis_pursuit, least_interpolator
 
 
 def test_in_one_input_it_is_lagranges_polynomial_cut_to_the_basis():

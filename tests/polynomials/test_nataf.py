@@ -5,9 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE
-from torchda.polynomials.nataf import nataf_expansion, normal_scores
+from torchda.polynomials.basis import HERMITE, basis_of
+from torchda.polynomials.regression import nataf_expansion, normal_scores
 
 CORRELATION = np.array([[1.0, 0.7, -0.4], [0.7, 1.0, 0.0], [-0.4, 0.0, 1.0]])
 LAWS = [stats.lognorm(0.5), stats.norm(100, 0.01), stats.gamma(3)]

@@ -3,9 +3,8 @@
 import numpy as np
 import torch
 
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE
-from torchda.polynomials.sparse import relevance_vectors
+from torchda.polynomials.basis import HERMITE, basis_of
+from torchda.polynomials.regression import relevance_vectors
 
 
 def sparse_problem(seed, samples, degree, kept, outputs=1):

@@ -11,7 +11,7 @@ from problems import normal
 import torchda as da
 from torchda.models.functions import right_hand_side
 from torchda.polynomials.taylor import BINARY, SMOOTH, Taylor
-from torchda.solve.series.lifting import on_taylor
+from torchda.solve.lifting import on_taylor
 
 FUNCTIONS = {name: lambda a, b, name=name: getattr(torch, name)(a * b) for name in sorted(SMOOTH - set(BINARY))} | {
     "acosh": lambda a, b: torch.acosh(1 + a * b),

@@ -11,9 +11,8 @@ from torchda.core.handover import Handover
 from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
 from torchda.models.model import Model
 from torchda.observations.sensors import SensorSet
-from torchda.solve.diffusion import Diffusion
+from torchda.solve.diffusion import Diffusion, SteppedDiffusion
 from torchda.solve.integrator import Forecaster, Interval, Plan
-from torchda.solve.stepped_diffusion import SteppedDiffusion
 
 T = TypeVar("T")
 

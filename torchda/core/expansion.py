@@ -13,8 +13,8 @@ from torchda.core.belief import Belief, Marginals
 from torchda.core.ensemble import Ensemble
 from torchda.devices import sent_indices
 from torchda.models.model import Model
-from torchda.polynomials.basis import Basis, even_design
-from torchda.polynomials.nodes import Members
+from torchda.polynomials.basis import Basis
+from torchda.polynomials.nodes import Members, even_design
 
 POINTS, VALUES_AT_ONCE = 1024, 2**21
 

@@ -15,10 +15,9 @@ from torchda.models.model import Model
 from torchda.models.sampling import marginal_law, quantiles_within
 from torchda.models.starts import started
 from torchda.models.support import stated_support
-from torchda.polynomials.basis import Basis, basis_of
-from torchda.polynomials.families import HERMITE, LEGENDRE
-from torchda.polynomials.nataf import nataf_expansion
+from torchda.polynomials.basis import HERMITE, LEGENDRE, Basis, basis_of
 from torchda.polynomials.nodes import regression_nodes
+from torchda.polynomials.regression import nataf_expansion
 from torchda.randomness import Stream, generator
 
 NODES, DRAWS, TAIL, NEGLIGIBLE = 64, 2**16, 1e-15, 1e-9

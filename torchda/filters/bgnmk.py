@@ -24,10 +24,9 @@ from torchda.filters.expansion import ExpansionPrediction
 from torchda.filters.gauss_newton import Affine, Frame, Outcome, cautious_update, gauss_newton, plain_update, projected
 from torchda.limits import require_memory
 from torchda.observations.measurement import Measurement
-from torchda.polynomials.basis import Basis, basis_of
-from torchda.polynomials.families import HERMITE
+from torchda.polynomials.basis import HERMITE, Basis, basis_of
 from torchda.polynomials.nodes import Members, Nodes, regression_nodes
-from torchda.polynomials.sparse import SparseFit, relevance_vectors
+from torchda.polynomials.regression import SparseFit, relevance_vectors
 from torchda.randomness import fork, normal
 from torchda.solve.flows import Flow, SampledFlow
 from torchda.solve.integrator import SLACK

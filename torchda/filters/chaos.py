@@ -19,15 +19,13 @@ from torchda.filters.gauss_newton import Frame, cautious_update, gauss_newton, p
 from torchda.limits import require_memory
 from torchda.models.functions import right_hand_side
 from torchda.observations.measurement import Measurement
-from torchda.polynomials.basis import SHRINK, Basis, basis_of, even_design
-from torchda.polynomials.indices import INDEX_SETS
-from torchda.polynomials.nodes import Members, regression_nodes, sparse_nodes
-from torchda.polynomials.sparse import SparseNodes
-from torchda.solve.adaptive import CROWD, AdaptiveFlow
-from torchda.solve.flows import Flow, GalerkinFlow, SampledFlow, galerkin_flow
+from torchda.polynomials.basis import INDEX_SETS, SHRINK, Basis, basis_of
+from torchda.polynomials.nodes import Members, even_design, regression_nodes, sparse_nodes
+from torchda.polynomials.regression import SparseNodes
+from torchda.solve.flows import CROWD, AdaptiveFlow, Flow, GalerkinFlow, SampledFlow, galerkin_flow
 from torchda.solve.integrator import Interval, Plan
 from torchda.solve.kernels.program import Untraceable
-from torchda.solve.series.lifting import on_chaos
+from torchda.solve.lifting import on_chaos
 
 ADAPTIVE = ("gram_schmidt", "nonlinear_map")
 PROPAGATIONS = ("auto", "galerkin", "sparse_grid", "regression", "sparse_regression", *ADAPTIVE)

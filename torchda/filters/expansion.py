@@ -17,10 +17,9 @@ from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_number
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import Basis
-from torchda.solve.diffusion import Diffusion
+from torchda.solve.diffusion import Diffusion, SteppedDiffusion
 from torchda.solve.flows import Flow
 from torchda.solve.integrator import Interval, Path
-from torchda.solve.stepped_diffusion import SteppedDiffusion
 
 NOISE_POINTS = 64  # Quantiles of a prediction, over which a noise that depends on it is averaged.
 

@@ -18,12 +18,9 @@ from torchda.filters.realisations import CoefficientParticles, Expected, Realisa
 from torchda.limits import require_memory
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import Basis
-from torchda.polynomials.bounds import kept_inside
-from torchda.polynomials.interpolation import least_interpolator
-from torchda.polynomials.pursuit import basis_pursuit
-from torchda.polynomials.quadrature import GRIDS, grid, grid_size
-from torchda.polynomials.refinement import Refinement
-from torchda.polynomials.sparse import relevance_vectors
+from torchda.polynomials.nodes import GRIDS, grid, grid_size
+from torchda.polynomials.regression import relevance_vectors
+from torchda.polynomials.scattered import Refinement, basis_pursuit, kept_inside, least_interpolator
 from torchda.randomness import normal, uniform
 from torchda.solve.integrator import Interval
 

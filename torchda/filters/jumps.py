@@ -4,7 +4,8 @@ from torchda.core.context import Context, user_functions
 from torchda.models.functions import MemberFunction
 from torchda.models.watching import JUMPING
 from torchda.solve.kernels.equations import equations_of
-from torchda.solve.kernels.graph import ordered, slopes
+from torchda.solve.kernels.graph import ordered
+from torchda.solve.kernels.operations import slopes
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.trace import trace
 

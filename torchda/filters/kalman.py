@@ -23,10 +23,9 @@ from torchda.limits import require_memory
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import basis_of
 from torchda.polynomials.taylor import taylor_algebra
-from torchda.solve.flows import Flow, SampledFlow
+from torchda.solve.flows import Flow, SampledFlow, TaylorFlow
 from torchda.solve.integrator import Interval
-from torchda.solve.series.lifting import linearised
-from torchda.solve.taylor import TaylorFlow
+from torchda.solve.lifting import linearised
 
 Z_95 = 1.6448536269514722
 

@@ -18,7 +18,7 @@ from torchda.filters.particle import EXACT_SENSOR_WIDTH, degeneracy
 from torchda.observations.densities import log_densities, require_densities, with_width
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
-from torchda.polynomials.table import Table
+from torchda.polynomials.basis import Table
 
 HALVINGS = 12  # Of the range in which the logarithm of a power is sought.
 LEAST_LOG_POWER = -16.0

@@ -14,10 +14,9 @@ from torchda.errors import InputError, require_choice, require_integer
 from torchda.limits import require_memory
 from torchda.models.model import Model
 from torchda.observations.measurement import Measurement
-from torchda.polynomials.basis import SHRINK, Basis, basis_of, even_design
-from torchda.polynomials.bounds import mass_outside
-from torchda.polynomials.indices import INDEX_SETS
-from torchda.polynomials.refinement import Refinement
+from torchda.polynomials.basis import INDEX_SETS, SHRINK, Basis, basis_of
+from torchda.polynomials.nodes import even_design
+from torchda.polynomials.scattered import Refinement, mass_outside
 from torchda.solve.flows import GalerkinFlow, galerkin_flow
 from torchda.solve.integrator import Interval
 

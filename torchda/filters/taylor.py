@@ -21,17 +21,24 @@ from torchda.filters.expansion import ExpansionFilter, ExpansionPrediction
 from torchda.limits import require_memory
 from torchda.models.functions import MemberFunction
 from torchda.observations.measurement import Measurement
-from torchda.polynomials.basis import MOST_TERMS, Basis, basis_of
-from torchda.polynomials.indices import Lookup, multi_indices, term_count
-from torchda.polynomials.products import Products, monomial_products
-from torchda.polynomials.table import Table
+from torchda.polynomials.basis import (
+    MOST_TERMS,
+    Basis,
+    Lookup,
+    Products,
+    Table,
+    basis_of,
+    monomial_products,
+    multi_indices,
+    term_count,
+)
 from torchda.polynomials.taylor import Taylor, taylor_algebra
 from torchda.randomness import normal
+from torchda.solve.flows import TaylorFlow
 from torchda.solve.integrator import Interval
 from torchda.solve.kernels.program import Untraceable
-from torchda.solve.series.lifting import on_taylor
+from torchda.solve.lifting import on_taylor
 from torchda.solve.system import Rates
-from torchda.solve.taylor import TaylorFlow
 
 
 @lru_cache(8)

@@ -14,7 +14,7 @@ from torchda.models.layout import Layout, Variable
 from torchda.models.priors import LogUniform
 from torchda.models.support import stated_support
 from torchda.models.truncation import truncated
-from torchda.polynomials.table import Table
+from torchda.polynomials.basis import Table
 
 
 class UpdateScale:

@@ -10,10 +10,7 @@ from scipy.special import gammaln
 from torch import Tensor
 
 from torchda.devices import sent
-from torchda.polynomials.basis import Basis
-from torchda.polynomials.families import HERMITE
-from torchda.polynomials.products import Products, monomial_products, pairs_up_to
-from torchda.polynomials.table import Table
+from torchda.polynomials.basis import HERMITE, Basis, Products, Table, monomial_products, pairs_up_to
 
 
 class Taylor:

@@ -5,8 +5,7 @@ from contextlib import suppress
 from torchda.models.functions import MemberFunction
 from torchda.noise import LogNormal
 from torchda.run.cycle import Cycle
-from torchda.solve.kernels.digest import digest
-from torchda.solve.kernels.program import Untraceable
+from torchda.solve.kernels.program import Untraceable, digest
 from torchda.solve.kernels.trace import trace
 
 

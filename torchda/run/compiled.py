@@ -22,7 +22,7 @@ from torchda.run.health import Health
 from torchda.run.schedule import Schedule
 from torchda.run.stretch import Stretch
 from torchda.solve.interval import Interval
-from torchda.solve.kernels.memo import remembered
+from torchda.solve.kernels.cache import remembered
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.sources.cycle.layout import Outcome, Table
 from torchda.solve.solver import NoKernel

@@ -18,7 +18,7 @@ from torchda.observations.observations import Observations
 from torchda.observations.realisations import Realisations
 from torchda.observations.sensors import Sensor, SensorSet, in_order
 from torchda.observations.truth import Truth
-from torchda.polynomials.quadrature import GRIDS, even_points, grid, grid_size
+from torchda.polynomials.nodes import GRIDS, even_points, grid, grid_size
 from torchda.randomness import Stream, generator
 from torchda.run.twin import add_noise, as_stored, checked_times, require_own_noise
 from torchda.solve.integrator import Integrator, Interval, Plan

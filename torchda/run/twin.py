@@ -27,7 +27,7 @@ from torchda.run.schedule import schedules_of
 from torchda.run.truths import Course, followed, true_draw, true_start, true_values
 from torchda.solve.integrator import Integrator, Plan
 from torchda.solve.propagator import Propagator
-from torchda.solve.steppers.auto import Auto, Dopri5UnlessStiff
+from torchda.solve.steppers.dormand_prince import Auto, Dopri5UnlessStiff
 
 
 @torch.no_grad()

@@ -15,9 +15,9 @@ from torchda.models.counters import ON_A_STEP
 from torchda.models.model import Model
 from torchda.solve.interval import Interval, Path
 from torchda.solve.simulation import Simulation
+from torchda.solve.solver import Stepper
 from torchda.solve.steppers import STEPPERS
-from torchda.solve.steppers.base import Stepper
-from torchda.solve.steppers.discrete import Map, Simulated
+from torchda.solve.steppers.fixed import Map, Simulated
 from torchda.solve.system import System
 
 __all__ = ["SLACK", "Forecaster", "Integrator", "Interval", "Path", "Plan"]

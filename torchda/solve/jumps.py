@@ -1,4 +1,4 @@
-"""The instants at which states jump: doses are added to them, and counters go back to zero."""
+"""Breaks a forecast where the rates jump, at breakpoints, and where the states do, by doses and counters' resets."""
 
 import math
 from collections.abc import Iterator
@@ -8,12 +8,51 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.devices import sent_numbers
+from torchda.devices import sent_indices, sent_numbers
 from torchda.limits import require_memory
 from torchda.models.counters import ON_A_STEP
 from torchda.solve.integrator import Plan
 from torchda.solve.interval import Interval, margin_of
 from torchda.solve.solver import Solver
+
+
+class Wrapper(Solver):
+    """It has another solver do the steps."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.compile_seconds, self.shares_steps = solver, solver.compile_seconds, solver.shares_steps
+
+    def member_steps(self) -> np.ndarray:
+        return self.solver.member_steps()
+
+
+class Stopping(Wrapper):
+    """Makes a solver that knows only its grid keep to the model's breakpoints, by a grid point just beside each."""
+
+    def __init__(self, solver: Solver, breakpoints: np.ndarray) -> None:
+        super().__init__(solver)
+        self.breakpoints = breakpoints
+
+    def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
+        finer, wanted = self._refined(times)
+        for piece in self.solver.pieces(states, parameters, finer, interval):
+            own, wanted = wanted[wanted < len(piece)], wanted[wanted >= len(piece)] - len(piece)
+            if len(own):
+                yield piece[sent_indices(own, piece)]
+
+    def ensemble(
+        self, values: Tensor, state_size: int, weights: Tensor | None, times: np.ndarray, interval: Interval
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        finer, wanted = self._refined(times)
+        values, mean, std = self.solver.ensemble(values, state_size, weights, finer, interval)
+        steps = sent_indices(wanted, mean)
+        return values, mean[:, steps], std[:, steps]
+
+    def _refined(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The finer grid, and which of its steps end on `times`."""
+        beside = np.add.outer(self.breakpoints, [-margin_of(times), margin_of(times)]).ravel()
+        finer = np.union1d(times, beside[(beside > times[0]) & (beside < times[-1])])
+        return finer, np.searchsorted(finer, times[1:]) - 1
 
 
 @dataclass(frozen=True)
@@ -26,18 +65,15 @@ class Span:
     reported: int  # How many of the later times were asked for: all, or all but the last.
 
 
-class Jumping(Solver):
+class Jumping(Wrapper):
     """A jump at a row's time comes after its measurements, and so belongs to the interval that follows.
 
     Each state has `terms` rows, of which the first is its mean or its constant term.
     """
 
     def __init__(self, solver: Solver, plan: Plan, terms: int) -> None:
-        self.solver, self.plan, self.terms = solver, plan, terms
-        self.compile_seconds, self.shares_steps = solver.compile_seconds, solver.shares_steps
-
-    def member_steps(self) -> np.ndarray:
-        return self.solver.member_steps()
+        super().__init__(solver)
+        self.plan, self.terms = plan, terms
 
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
         for span in self._spans(times, interval):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from torchda.randomness import normal, seeded
+from torchda.randomness import normal, restore, seeded
 
 # From this many values in a member, and this many in a run, each member has a random stream of its own.
 WIDE, LARGE = 2**10, 2**20
@@ -59,7 +59,12 @@ class Portion:
 
 
 def member_streams(rng: Generator, members: int, own: range) -> list[Generator]:
-    seeds = torch.randint(2**62, (members,), generator=rng, device=rng.device).tolist()
+    seeding = rng
+    if rng.device.type != "cpu":
+        # Reading a GPU's draws would be a wait. Its generator's state lies on the host, and a draw moves that on.
+        restore(seeding := seeded(0, "cpu"), rng.get_state())
+        torch.rand((), generator=rng, device=rng.device)
+    seeds = torch.randint(2**62, (members,), generator=seeding, device="cpu").tolist()
     return [seeded(seeds[member], rng.device) for member in own]
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import torch
@@ -14,11 +15,17 @@ from torchda.devices import sent, sent_numbers
 from torchda.models.functions import MemberFunction
 from torchda.models.model import Model
 from torchda.randomness import normal
-from torchda.solve.bursts import Bursts, inner_ends
-from torchda.solve.integrator import Integrator, Interval
+from torchda.solve.integrator import Integrator
+from torchda.solve.interval import Interval, margin_of
 from torchda.solve.portion import Portion
 from torchda.solve.solver import BULK, Solver, bulk_of
-from torchda.solve.system import System
+from torchda.solve.stops import Stops
+from torchda.solve.system import Field, System
+
+MOST_TIMES = 2000  # In an interval.
+ERROR = 2e-4  # Of one gap, as a share of the variance that the whole interval adds.
+NEAREST = 1e-9  # Of the interval: the shortest gap.
+INSIDE = 1e-6  # Of a gap.
 
 KICKS_PER_STEP = 2  # For each step that an adaptive solver would take without them.
 # The last gap between kicks, as a share of the fastest relaxation time, and how much longer each earlier one may be.
@@ -30,6 +37,53 @@ PROBE = 1e-3  # Of a kick.
 LEVEL_CHANGE, MOST_KICKS = 0.1, 100
 
 Shake = Callable[[Tensor, Tensor, float], Tensor]  # From members, their noise levels and a duration, to kicked members.
+
+
+def inner_ends(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times just after each gap's start and just before its end, at which a switch on the grid has one side only."""
+    gaps = np.diff(grid)
+    offset = np.minimum(INSIDE * gaps + margin_of(grid), gaps / 2)
+    return grid[:-1] + offset, grid[1:] - offset
+
+
+class Bursts:
+    """Finds times fine enough to follow a level of noise that switches, or has a burst."""
+
+    def __init__(self, levels: MemberFunction) -> None:
+        self.levels, self.stops = levels, Stops(System(levels, rhs=levels), scans=True)
+
+    @torch.no_grad()
+    def refined(self, grid: np.ndarray, members: Tensor, interval: Interval) -> np.ndarray:
+        """The grid with the switches, and halved until the trapezoidal rule sums the variance of these members."""
+        parameters = members.flatten(0, -2).T[self.levels.model.state_size :]
+        stops = [*islice(self.stops.shared(Field(self.levels, parameters, interval), grid), MOST_TIMES)]
+        if len(stops) == MOST_TIMES:  # Each member has switches of its own.
+            return _with(grid, np.linspace(grid[0], grid[-1], MOST_TIMES))
+        grid, known = _with(grid, np.array(stops)), dict[float, np.ndarray]()
+
+        def variances(times: np.ndarray) -> np.ndarray:
+            for time in set(times.tolist()) - known.keys():
+                levels = self.levels.at(members, time, interval.between(time, time).inputs).flatten(0, -2)
+                known[time] = levels.double().square().nanmean(0).nan_to_num(0, 0, 0).cpu().numpy()
+            return np.stack([known[time] for time in times.tolist()])
+
+        while len(grid) < MOST_TIMES:
+            gaps, middles = np.diff(grid)[:, None], (grid[:-1] + grid[1:]) / 2
+            by_ends = gaps * np.mean([variances(times) for times in inner_ends(grid)], 0)
+            by_middle = gaps * variances(middles)
+            coarse = (abs(by_ends - by_middle) > ERROR * (by_ends + by_middle).sum(0) / 2).any(1)
+            if len(finer := _with(grid, middles[coarse])) == len(grid):
+                break
+            grid = finer
+        return grid
+
+
+def _with(grid: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """The grid with those of the times, which are in order, that keep clear of it and of the next."""
+    nearest = NEAREST * (grid[-1] - grid[0]) + 8 * margin_of(grid)
+    after = np.searchsorted(grid, more).clip(1, len(grid) - 1)
+    clear = np.minimum(more - grid[after - 1], grid[after] - more) > nearest
+    return np.union1d(grid, more[clear & (np.diff(more, append=np.inf) > nearest)])
 
 
 @dataclass(frozen=True)
@@ -68,6 +122,11 @@ class ProcessNoise:
     system: System
     varying: MemberFunction | None
     portion: Portion
+
+    @property
+    def follows_members(self) -> bool:
+        """Whether the level depends on them. If not, the kicks of fixed steps are planned without asking a GPU."""
+        return self.varying is not None and not self.varying.reads.isdisjoint(self.model.variables)
 
     @cached_property
     def bursts(self) -> Bursts | None:
@@ -120,7 +179,7 @@ class ProcessNoise:
             solver.ensemble(trial, self.model.state_size, weights, times[[0, -1]], interval)
             counts = self.portion.listed(torch.tensor(solver.member_steps(), device="cpu")).numpy()
             split = max(1, math.ceil(KICKS_PER_STEP * bulk_of(counts) / steps))
-        if self.varying is not None and self.model.continuous:
+        if self.follows_members and self.model.continuous:
             wanted = self._level_change(values, times[1] - times[0], times[0], interval) / LEVEL_CHANGE
             split = max(split, math.ceil(min(wanted**2, MOST_KICKS / steps)))
         grid = np.linspace(times[0], times[-1], steps * split + 1) if self.integrator.adaptive or split > 1 else times
@@ -130,7 +189,8 @@ class ProcessNoise:
             grid = _graded(grid, float(self.portion.listed(relaxation.amax().cpu()[None]).amax()))
             gaps = np.diff(grid)
         if self.bursts is not None:
-            grid = self.bursts.refined(grid, self.portion.whole(values), interval)
+            members = self.portion.whole(values) if self.follows_members else self.bursts.levels.trial
+            grid = self.bursts.refined(grid, members, interval)
             gaps = np.diff(grid)
         return Kicks(self.model, grid, gaps, np.searchsorted(grid, reported) - 1, relaxation, self.bursts is not None)
 

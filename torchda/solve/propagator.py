@@ -1,19 +1,117 @@
-"""Forecasts an ensemble over an interval, with process noise, by the solver that suits the job."""
+"""Chooses the stepper and the kernel that suit a run, and forecasts an ensemble with them, with process noise."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from torch import Generator, Tensor
 
-from torchda.models.functions import noise_levels, right_hand_side
-from torchda.solve.choice import Solvers
+from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
+from torchda.solve.compiled.gpu import GpuAuto, GpuDopri5, GpuKernel, GpuRK4
+from torchda.solve.compiled.interpreted import AdaptiveKernel, InterpretedRK4
+from torchda.solve.compiled.rk4 import SeriesKernel, own_kernel
 from torchda.solve.integrator import Interval, Path, Plan
+from torchda.solve.jumps import Jumping, Stopping
+from torchda.solve.kernels.loops import Code, generate
+from torchda.solve.kernels.program import Untraceable
+from torchda.solve.kernels.tape import Player
+from torchda.solve.kernels.trace import trace
 from torchda.solve.portion import EVERY_MEMBER, Portion
 from torchda.solve.process_noise import ProcessNoise
+from torchda.solve.solver import NoKernel, Solver, Stepper
+from torchda.solve.steppers.dormand_prince import Auto, Dopri5, Dopri5UnlessStiff
+from torchda.solve.steppers.fixed import RK4, Map, Simulated
+from torchda.solve.steppers.rosenbrock import Rosenbrock
 from torchda.solve.system import System
+
+TRACED = "the right-hand side can be traced"
+MOST_INTERPRETED = 300_000  # Operations for one member. Lowering more to bytecode takes longer than compiling loops.
+ON_GPU: dict[type[Stepper], type[GpuKernel]] = {
+    RK4: GpuRK4,
+    Dopri5: GpuDopri5,
+    Dopri5UnlessStiff: GpuDopri5,
+    Auto: GpuAuto,
+}
+NO_EQUATIONS: dict[type[Stepper], str] = {Map: "the model is a map", Simulated: "the model is a simulator"}
 
 # From members, their weights and a grid, to the members at its end and the states' mean and spread on the way.
 Move = Callable[[Tensor, Tensor | None, np.ndarray, Interval], tuple[Tensor, Tensor, Tensor]]
+
+
+class Solvers:
+    """The stepper for a system, and its compiled twin where the run can have one.
+
+    The choice depends on the plan alone and never on the cache, so a command takes the same path every time.
+    `batch` is the number of columns in each planned forecast. `reason` explains the choice.
+    """
+
+    def __init__(self, plan: Plan, system: System, batch: int) -> None:
+        fixed_steps = plan.model.continuous and not plan.integrator.adaptive
+        if fixed_steps and system.holding is not None and system.keeps_inside():
+            system = replace(system, holds=False)  # The fastest kernels hold nothing.
+        self.plan, self.system, self.batch = plan, system, batch
+        self._choose()
+        self.compile_seconds = self.kernel.compile_seconds if self.kernel else 0.0
+
+    def suiting(self, values: Tensor) -> Solver:
+        """The solver for one forecast of these values. Gradients flow through torch alone."""
+        return self.kernel if self.kernel and not values.requires_grad else self.stepper
+
+    def _choose(self) -> None:
+        plan, stepper = self.plan, self.plan.integrator.stepper(self.system)
+        self.stepper: Solver = stepper
+        self.kernel: Solver | None = None
+        try:
+            self.kernel, self.reason = self._twin_of(stepper)
+        except NoKernel as cause:
+            self.reason = str(cause)
+        if len(breakpoints := plan.model.breakpoints) and not stepper.finds_stops:
+            self.stepper = Stopping(self.stepper, breakpoints)
+            self.kernel = self.kernel and Stopping(self.kernel, breakpoints)
+        if plan.jumps:
+            self.stepper = Jumping(self.stepper, plan, self.system.terms)
+            self.kernel = self.kernel and Jumping(self.kernel, plan, self.system.terms)
+
+    def _twin_of(self, stepper: Stepper) -> tuple[Solver, str]:
+        """The compiled twin that suits the plan's forecasts, and why. Or raises `NoKernel`."""
+        plan, kind = self.plan, type(stepper)
+        if plan.device.type != "cpu" and plan.integrator.fused is not False:
+            if kind not in ON_GPU:
+                raise NoKernel(f"{plan.integrator.name} has no kernel on {plan.device}")
+            return ON_GPU[kind](self.system, plan.integrator, plan.device), f"{TRACED}, and runs in Triton"
+        if refusal := plan.no_kernel():
+            raise NoKernel(refusal)
+        if kind is RK4:
+            return self._twin_of_rk4(stepper)
+        if kind in (Auto, Rosenbrock):
+            return AdaptiveKernel(self.system, plan.integrator, always_stiff=kind is Rosenbrock), TRACED
+        raise NoKernel(NO_EQUATIONS.get(kind, f"{plan.integrator.name} has no kernel"))
+
+    def _twin_of_rk4(self, stepper: Stepper) -> tuple[Solver, str]:
+        """A long run gets a kernel of the model's own. A short one shares the interpreting kernel with all models."""
+        plan = self.plan
+        rates = self.system.rates if self.system.holding is None else None  # Only the interpreting kernel holds states.
+        if isinstance(rates, Player) and not rates.tape.functions:
+            return SeriesKernel(rates), "the right-hand side is polynomial"
+        if isinstance(rates, MemberFunction):
+            with suppress(Untraceable):
+                program = trace(rates)
+                code = generate(program)
+                if self._repays(code):
+                    return own_kernel(
+                        program, code, rates, stepper
+                    ), f"{TRACED}, and the run repays a kernel of its own"
+        if plan.makes_data and plan.integrator.fused is not True:
+            raise NoKernel("simulating the data does not repay a kernel")
+        return InterpretedRK4(self.system, plan.integrator), TRACED
+
+    def _repays(self, code: Code) -> bool:
+        """By estimates in seconds, which count on a model being run twice and compiled once."""
+        plan, work = self.plan, self.batch * (code.work + 4 * self.plan.model.state_size)
+        in_torch = plan.steps * (3e-4 + 5e-6 * code.operations + 4e-9 * work)
+        forced = plan.integrator.fused is True or (code.work > MOST_INTERPRETED and not plan.makes_data)
+        return forced or 2 * in_torch >= 2.0 + 0.01 * code.operations
 
 
 class Propagator:

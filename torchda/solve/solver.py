@@ -1,28 +1,50 @@
-"""The one question that everything which moves members through time answers."""
+"""What moves members through time: any `Solver`, and the `Stepper` that does it in torch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.algebra import moments
-from torchda.errors import TorchdaError
+from torchda.errors import InputError, TorchdaError
 from torchda.solve.interval import Interval
-
-if TYPE_CHECKING:
-    from torchda.solve.integrator import Integrator
+from torchda.solve.system import Field, System
 
 STORED_VALUES = 2**23  # A long trajectory is handed over in pieces of this size.
 BULK = 0.9  # The share of members whose needs count, so that a wild few do not set the pace for all.
-TRACED = "the right-hand side can be traced"
 UNFAITHFUL = "the traced right-hand side differs from the function itself"
 
 
 class NoKernel(Exception):
     """Says why a forecast takes the plain path."""
+
+
+class StepSettings(Protocol):
+    """What a solver reads of an `Integrator`."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def step(self) -> float | None: ...
+
+    @property
+    def rtol(self) -> float: ...
+
+    @property
+    def atol(self) -> float | None: ...
+
+    @property
+    def max_steps(self) -> int: ...
+
+    @property
+    def max_step(self) -> float | None: ...
+
+    def allowed_steps(self, times: np.ndarray) -> int: ...
 
 
 class Solver(ABC):
@@ -70,7 +92,12 @@ def grids(times: np.ndarray, states: Tensor) -> Iterator[np.ndarray]:
     return (times[first : first + stride + 1] for first in range(0, len(times) - 1, stride))
 
 
-def out_of_steps(integrator: "Integrator", times: np.ndarray, stiff_solver: bool) -> TorchdaError:
+def most_attempts(integrator: StepSettings, system: System, times: np.ndarray) -> int:
+    """Of a member that takes its own steps. Each time and each breakpoint may cost it one more."""
+    return integrator.allowed_steps(times) + len(times) + len(system.breakpoints(times))
+
+
+def out_of_steps(integrator: StepSettings, times: np.ndarray, stiff_solver: bool) -> TorchdaError:
     cause = (
         "The model may oscillate fast or jump often."
         if stiff_solver
@@ -81,3 +108,58 @@ def out_of_steps(integrator: "Integrator", times: np.ndarray, stiff_solver: bool
         f"{times[-1]:g}. Check that `start` is the time at which the prior holds, and that the model's rates are in "
         f"the time unit of the measurements. {cause} If it does need that many steps, raise integrator.max_steps."
     )
+
+
+class Stepper(Solver):
+    """Moves a batch through time, in torch. A subclass writes `advance`, and then serves every filter.
+
+    Args:
+        system: The equations.
+        integrator: The settings, such as `rtol`.
+    """
+
+    adaptive: ClassVar[bool] = False  # Whether it chooses its own steps. If not, it needs `integrator.step`.
+    takes_stiff: ClassVar[bool] = False  # Whether its adaptive steps may be far longer than the fastest decay.
+    finds_stops: ClassVar[bool] = False  # Whether it keeps to breakpoints itself. If not, they are put into `times`.
+    discrete: ClassVar[bool] = False  # Whether the steps are the model's own, so that none can be shortened.
+    takes_covariance: ClassVar[bool] = True  # Whether it suits the equation of the process noise's covariance.
+
+    def __init__(self, system: System, integrator: StepSettings) -> None:
+        self.system, self.integrator = system, integrator
+
+    @abstractmethod
+    def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Iterable[Tensor]:
+        """From the states (rows, batch) at `times[0]`, yields those at each later time, or returns them stacked.
+
+        What happens in between is the stepper's own affair. A column that fails comes out as NaN, and must not spoil
+        the others. `states` must not be written into.
+        """
+
+    def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
+        field = self.system.field(parameters, interval)
+        for grid in grids(times, states):
+            solved = self.within_bounds(field, states, grid)
+            states = solved[-1]
+            yield solved
+
+    def within_bounds(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
+        """As `advance`, and stacked. A fixed step may end well beyond a bound, and the next must start on it."""
+        holding, parts = self.system.holding, []
+        if holding is None or self.discrete:
+            return self._stacked(self.advance(field, states, times), (len(times) - 1, *states.shape))
+        for grid in [times] if self.adaptive else map(np.array, pairwise(times)):
+            solved = self._stacked(self.advance(field, states, grid), (len(grid) - 1, *states.shape))
+            parts.append(holding.clip(solved, axis=1))
+            states = parts[-1][-1]
+        return torch.cat(parts)
+
+    def _stacked(self, steps: Iterable[Tensor], shape: tuple[int, ...]) -> Tensor:
+        if not isinstance(steps, Tensor):
+            listed = list(steps) if isinstance(steps, Iterable) else []
+            steps = torch.stack(listed) if listed else torch.empty(0, device="cpu")
+        if steps.shape != shape:
+            raise InputError(
+                f"{type(self).__name__}.advance gave the shape {tuple(steps.shape)} in all, not {shape}. It must yield "
+                "the states once for each time after the first."
+            )
+        return steps

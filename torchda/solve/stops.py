@@ -1,4 +1,4 @@
-"""The times that no step may cross: the model's breakpoints, and its switches and pulses."""
+"""The times that no adaptive step may cross: the model's breakpoints, and its switches and pulses."""
 
 from collections.abc import Iterator
 
@@ -6,15 +6,72 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.devices import sent_indices, sent_numbers
+from torchda.devices import sent_numbers
+from torchda.models.functions import MemberFunction
+from torchda.models.placement import in_double
 from torchda.solve.interval import Interval, margin_of
-from torchda.solve.kernels.graph import Evaluation
+from torchda.solve.kernels.operations import Evaluation
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.sources.methods import HORIZON
+from torchda.solve.kernels.sources.rules import nearer_stop
 from torchda.solve.kernels.switches import until_switch
-from torchda.solve.scan import Scan
-from torchda.solve.solver import Solver
 from torchda.solve.system import Field, System
+
+POINTS = 200  # In an interval.
+STANDS_OUT = 20.0  # Times the usual bend of a result.
+MOST_COLUMNS = 64
+JUST_AFTER = 1e-7  # Of the interval.
+
+
+class Scan:
+    """Searches a function that cannot be traced for events in time, by calling it.
+
+    It gives times at which to end a step, so that the control of the error sees each event and resolves it.
+    It looks at equal distances, and at each number that the function mentions or has captured, such as a dose's time.
+    """
+
+    def __init__(self, function: MemberFunction) -> None:
+        self.function, self.mentioned = function, np.array(sorted(function.captured.numbers))
+        self._latest: tuple[tuple[object, ...], Tensor, np.ndarray] | None = None
+
+    def __call__(self, parameters: Tensor, interval: Interval, times: np.ndarray) -> np.ndarray:
+        """`parameters` (parameters, batch) are the members' own, since they may say when an event comes."""
+        key = (interval, times[0], times[-1])
+        if self._latest is None or self._latest[0] != key or not _equal(self._latest[1], parameters):
+            self._latest = key, parameters.detach().clone(), self._events(parameters.detach(), interval, times)
+        return self._latest[2]
+
+    @torch.no_grad()
+    def _events(self, parameters: Tensor, interval: Interval, times: np.ndarray) -> np.ndarray:
+        first, last = times[0] + margin_of(times), times[-1] - margin_of(times)
+        named = np.concatenate([self.mentioned, self.mentioned + JUST_AFTER * (last - first)])
+        grid = np.union1d(np.linspace(first, last, POINTS + 1), named[(named > first) & (named < last)])
+        if len(grid) < 3:
+            return grid[:0]
+        parameters = parameters[:, :MOST_COLUMNS].double()
+        states = self.function.trial[0, : self.function.model.state_size, None].to(parameters)
+        states = states.expand(-1, parameters.shape[1])
+
+        def result(time: float) -> Tensor:
+            inputs = in_double(interval.between(time, time).inputs, states)
+            return self.function(in_double(time, states), states, parameters, inputs).flatten()
+
+        return grid[1:-1][_bends(grid, torch.stack([*map(result, grid.tolist())]).cpu().numpy())]
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    return first.device == second.device and first.dtype == second.dtype and torch.equal(first, second)
+
+
+def _bends(grid: np.ndarray, results: np.ndarray) -> np.ndarray:
+    """The inner times at which a result (times, results) lies unusually far from the line between its neighbours."""
+    results = np.nan_to_num(results, posinf=0.0, neginf=0.0)
+    share = ((grid[1:-1] - grid[:-2]) / (grid[2:] - grid[:-2]))[:, None]
+    bend = abs(results[1:-1] - (1 - share) * results[:-2] - share * results[2:])
+    usual = STANDS_OUT * np.median(bend, 0) + 1e-6 * abs(results).max(0)
+    around = np.pad(bend, ((1, 1), (0, 0)))
+    sharpest = ((bend > usual) & (bend >= around[:-2]) & (bend >= around[2:])).any(1)
+    return np.convolve(sharpest, np.ones(3))[1:-1] > 0  # The event may lie on either side of a bend.
 
 
 class Stops:
@@ -59,7 +116,7 @@ class Stops:
         shared = begin.new_tensor([HORIZON * (times[-1] - times[0]), *interval.shared])
         leaves = [equations.time, self._horizon, *equations.shared, *equations.parameters]
         switch = earliest + self._until(dict(zip(leaves, [earliest, *shared, *means], strict=True)), earliest)[0]
-        return torch.where(switch < stop - margin, switch, stop)
+        return nearer_stop(stop, switch, margin)
 
     def shared(self, field: Field, times: np.ndarray) -> Iterator[float]:
         """The stops of all columns together, of which the last is the end."""
@@ -68,35 +125,3 @@ class Stops:
             begin = field.parameters.new_full(field.parameters.shape[1:], now, dtype=torch.float64)
             now = float(self.after(field, begin, end, times).amin())
             yield now
-
-
-class Stopping(Solver):
-    """Makes a solver that knows only its grid keep to the model's breakpoints, by a grid point just beside each."""
-
-    def __init__(self, solver: Solver, breakpoints: np.ndarray) -> None:
-        self.solver, self.breakpoints = solver, breakpoints
-        self.compile_seconds, self.shares_steps = solver.compile_seconds, solver.shares_steps
-
-    def member_steps(self) -> np.ndarray:
-        return self.solver.member_steps()
-
-    def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
-        finer, wanted = self._refined(times)
-        for piece in self.solver.pieces(states, parameters, finer, interval):
-            own, wanted = wanted[wanted < len(piece)], wanted[wanted >= len(piece)] - len(piece)
-            if len(own):
-                yield piece[sent_indices(own, piece)]
-
-    def ensemble(
-        self, values: Tensor, state_size: int, weights: Tensor | None, times: np.ndarray, interval: Interval
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        finer, wanted = self._refined(times)
-        values, mean, std = self.solver.ensemble(values, state_size, weights, finer, interval)
-        steps = sent_indices(wanted, mean)
-        return values, mean[:, steps], std[:, steps]
-
-    def _refined(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The finer grid, and which of its steps end on `times`."""
-        beside = np.add.outer(self.breakpoints, [-margin_of(times), margin_of(times)]).ravel()
-        finer = np.union1d(times, beside[(beside > times[0]) & (beside < times[-1])])
-        return finer, np.searchsorted(finer, times[1:]) - 1

@@ -15,12 +15,10 @@ from torch import Tensor
 from torchda.models.functions import MemberFunction
 from torchda.models.placement import in_double
 from torchda.randomness import Stream, generator
-from torchda.solve.holding import Holding
+from torchda.solve.holding import Holding, keeps_inside
 from torchda.solve.interval import Interval, margin_of
-from torchda.solve.kernels.equations import Equations, equations_of, leaves_of, results_of
-from torchda.solve.kernels.feedback import regrowing
+from torchda.solve.kernels.equations import Equations, equations_of, leaves_of, regrowing, results_of
 from torchda.solve.kernels.graph import Scalar
-from torchda.solve.kernels.holding import keeps_inside
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.sources import methods
 from torchda.solve.kernels.switches import Ramps, jumps_with_states

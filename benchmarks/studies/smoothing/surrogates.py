@@ -14,11 +14,10 @@ from torchda.core.germs import Germs
 from torchda.core.square_root import transform_update
 from torchda.filters.bgnmk import BayesianMaps, towards
 from torchda.filters.gauss_newton import projected
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE
+from torchda.polynomials.basis import HERMITE, basis_of
 from torchda.polynomials.nodes import Members
-from torchda.polynomials.sparse import relevance_vectors
-from torchda.solve.adaptive import AdaptiveFlow
+from torchda.polynomials.regression import relevance_vectors
+from torchda.solve.flows import AdaptiveFlow
 from torchda.solve.integrator import Interval, Plan
 
 SAMPLES, ITERATIONS = 100, 8

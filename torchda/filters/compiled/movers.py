@@ -3,24 +3,21 @@
 import numpy as np
 
 from torchda.filters.compiled.formulas import NO_FORMULA, formula_of
-from torchda.solve.choice import Solvers
 from torchda.solve.compiled import interpreted, rk4
-from torchda.solve.compiled.adaptive import AdaptiveKernel
-from torchda.solve.compiled.interpreted import Interpreted, InterpretedRK4, control_settings
+from torchda.solve.compiled.interpreted import AdaptiveKernel, Interpreted, InterpretedRK4, control_settings
 from torchda.solve.compiled.rk4 import RK4Kernel
-from torchda.solve.jumps import Jumping
-from torchda.solve.kernels.cache import address_of
-from torchda.solve.kernels.digest import digest
+from torchda.solve.jumps import Jumping, Stopping
+from torchda.solve.kernels.cache import address_of, remembered
 from torchda.solve.kernels.graph import ordered
-from torchda.solve.kernels.memo import remembered
+from torchda.solve.kernels.loops import straight
+from torchda.solve.kernels.program import digest
 from torchda.solve.kernels.sources import methods
 from torchda.solve.kernels.sources.cycle.layout import BY_FORMULA, BY_INTERPRETER, BY_OWN_KERNEL, Formula, Mover
 from torchda.solve.kernels.tape import Player
 from torchda.solve.kernels.trace import trace
-from torchda.solve.kernels.unrolled import straight
+from torchda.solve.propagator import Solvers
 from torchda.solve.solver import NoKernel, Solver
-from torchda.solve.steppers.rk4 import RK4
-from torchda.solve.stops import Stopping
+from torchda.solve.steppers.fixed import RK4
 from torchda.solve.system import System
 
 # One member in the interpreter leaves most lanes idle. From so many steps on, equations of up to so many operations

@@ -27,14 +27,12 @@ from torchda.filters.particle import COLLAPSED, ParticleFilter
 from torchda.models.functions import MemberFunction
 from torchda.models.moving import moving_places, moving_variables
 from torchda.models.truncation import needed_clearance
-from torchda.solve.choice import Solvers
 from torchda.solve.diffusion import Diffusion
-from torchda.solve.flows import SampledFlow
+from torchda.solve.flows import SampledFlow, TaylorFlow
 from torchda.solve.kernels.equations import tangent
 from torchda.solve.kernels.sources.cycle.layout import Dynamics, Formula, Method, Mover, Problem, Variables
-from torchda.solve.propagator import Propagator
+from torchda.solve.propagator import Propagator, Solvers
 from torchda.solve.solver import NoKernel
-from torchda.solve.taylor import TaylorFlow
 
 TEXTS = {EnKF: "enkf", DEnKF: "denkf", ETKF: "etkf", LETKF: "etkf", EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.

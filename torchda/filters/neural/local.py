@@ -10,7 +10,7 @@ from torchda.filters.neural.polynomial import REACH, hermite_terms, ridge
 from torchda.filters.neural.regression import Regression, Scale
 from torchda.filters.neural.samples import Samples
 from torchda.observations.neighbourhoods import Neighbourhoods
-from torchda.polynomials.indices import term_count
+from torchda.polynomials.basis import term_count
 
 BATCH_VALUES = 2**21
 PRIOR_MEMBERS = 40.0  # The ridge penalty of the quadratic terms counts like this many members that contradict them.

@@ -14,7 +14,7 @@ from torchda.filters.neural.base import NeuralEnsemble
 from torchda.filters.neural.nn_enkf import NeuralEnKF
 from torchda.filters.neural.training import Training
 from torchda.observations.measurement import Measurement
-from torchda.polynomials.nataf import nataf_expansion
+from torchda.polynomials.regression import nataf_expansion
 
 
 @dataclass(frozen=True)

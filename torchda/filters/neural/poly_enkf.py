@@ -17,7 +17,7 @@ from torchda.filters.neural.regression import KalmanRegression
 from torchda.filters.neural.samples import Samples
 from torchda.limits import require_memory
 from torchda.observations.measurement import Measurement
-from torchda.polynomials.indices import term_count
+from torchda.polynomials.basis import term_count
 
 MOST_TERMS = 2000
 HELD_OUT = 0.25

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchda.algebra import identity_like, solve
-from torchda.polynomials.families import HERMITE
+from torchda.polynomials.basis import HERMITE
 
 REACH = 3.0  # Beyond this many standard deviations a polynomial is held constant, and only the linear map goes on.
 

@@ -6,30 +6,34 @@ import time
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from functools import partial, reduce
+from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.algebra import moments
-from torchda.devices import sent_numbers
+from torchda.devices import sent_indices, sent_numbers
 from torchda.errors import described
 from torchda.models.placement import in_double
+from torchda.solve.compiled.interpreted import control_settings
+from torchda.solve.holding import clipped
+from torchda.solve.integrator import Integrator
 from torchda.solve.interval import Interval, margin_of
-from torchda.solve.kernels import gpu_launch
-from torchda.solve.kernels.cache import text_of
+from torchda.solve.kernels import gpu_code
 from torchda.solve.kernels.equations import Equations
 from torchda.solve.kernels.gpu_code import Function, lowered, work_of
-from torchda.solve.kernels.graph import Evaluation
-from torchda.solve.kernels.holding import clipped
+from torchda.solve.kernels.graph import Varies
+from torchda.solve.kernels.operations import Evaluation
 from torchda.solve.kernels.program import Untraceable
+from torchda.solve.kernels.sources import methods
 from torchda.solve.kernels.sources.methods import VECTOR_SHARE
-from torchda.solve.solver import UNFAITHFUL, NoKernel, Solver, grids
-from torchda.solve.system import System
-
-if TYPE_CHECKING:
-    from torchda.solve.steppers.base import Stepper
+from torchda.solve.kernels.switches import until_switch
+from torchda.solve.solver import BULK, UNFAITHFUL, NoKernel, Solver, grids, most_attempts, out_of_steps
+from torchda.solve.steppers.dormand_prince import PATIENCE, Auto
+from torchda.solve.system import Field, System
 
 MOST_ROWS = 64  # All of a member is in one thread. Beyond this, next to nothing of it stays in registers.
 MOST_WORK = 2000  # Beyond this, compiling takes minutes.
@@ -38,15 +42,15 @@ TRIAL_RTOL = 1e-10
 
 
 class GpuKernel(Solver):
-    """The twin of `stepper` on a device. It computes in float64, whatever the dtype of the members."""
+    """The twin of a stepper on a device. It computes in float64, whatever the dtype of the members."""
 
-    text: ClassVar[str]  # The file in `kernels/sources` that takes the steps.
+    entry: ClassVar[str]  # The function in `kernels/sources/gpu*` that takes the steps.
     rounding: ClassVar[float]  # By what share of a state it may differ from torchdiffeq in the trial.
 
-    def __init__(self, stepper: "Stepper", device: torch.device) -> None:
-        if refusal := gpu_launch.no_triton(device):
+    def __init__(self, system: System, integrator: Integrator, device: torch.device) -> None:
+        if refusal := gpu_code.no_triton(device):
             raise NoKernel(refusal)
-        self.stepper, self.system, self.integrator = stepper, stepper.system, stepper.integrator
+        self.system, self.integrator, self.stepper = system, integrator, integrator.stepper(system)
         try:
             self.equations = _small_equations(self.system)
             if work_of(self.equations.rates) > MOST_WORK and self.integrator.fused is not True:
@@ -58,8 +62,8 @@ class GpuKernel(Solver):
             raise NoKernel(UNFAITHFUL)
         began = time.perf_counter()
         try:
-            self.solve = gpu_launch.load(text_of("gpu", self.text) + self.code.source, "solve")
-            self.moments = gpu_launch.load(text_of("gpu_moments"), "moments")
+            kernels = gpu_code.load(self.code)
+            self.solve, self.moments = getattr(kernels, self.entry), kernels.moments
             agrees = self._agrees(device)
         except Exception as error:  # Triton's compiler, its launcher and the driver have no base of errors in common.
             raise NoKernel(f"the Triton kernel failed to compile or run ({described(_root_of(error))})") from None
@@ -102,8 +106,8 @@ class GpuKernel(Solver):
         members, steps = len(values), len(times) - 1
         table = sent_numbers(np.concatenate([interval.shared, self.code.numbers, times, numbers]), values)
         trajectory = values.new_empty((steps, len(self.equations.states), members))
-        programs, given = math.ceil(members / gpu_launch.BLOCK), (values, table, trajectory, members, steps)
-        gpu_launch.launch(self.solve, programs, *given, *arguments, **gpu_launch.STEPPING)
+        programs, given = math.ceil(members / gpu_code.BLOCK), (values, table, trajectory, members, steps)
+        gpu_code.launch(self.solve, programs, *given, *arguments, **gpu_code.STEPPING)
         return trajectory
 
     def _summed(self, trajectory: Tensor, weights: Tensor | None, runs: int) -> Tensor:
@@ -111,7 +115,7 @@ class GpuKernel(Solver):
         steps, states, columns = trajectory.shape
         found, weighted = trajectory.new_empty((2, runs, steps, states)), weights is not None
         given = trajectory, trajectory if weights is None else weights, found, runs, columns // runs, int(weighted)
-        gpu_launch.launch(self.moments, steps * states * runs, *given, **gpu_launch.SUMMING)
+        gpu_code.launch(self.moments, steps * states * runs, *given, **gpu_code.SUMMING)
         return found
 
     def _traced_rates(self, states: Tensor, parameters: Tensor, interval: Interval) -> Tensor:
@@ -151,7 +155,7 @@ class GpuKernel(Solver):
 
 
 class GpuRK4(GpuKernel):
-    text, rounding = "gpu_rk4", 1e-12
+    entry, rounding = "equal_steps", 1e-12
 
     def move(self, values: Tensor, times: np.ndarray, interval: Interval) -> Tensor:
         return self.launch(values, times, interval, times[:0])
@@ -177,3 +181,76 @@ def _own_copy(values: Tensor) -> Tensor:
 def _root_of(error: Exception) -> Exception:
     """Triton wraps an error once for each function that it passes through."""
     return _root_of(error.__cause__) if isinstance(error.__cause__, Exception) else error
+
+
+class GpuDopri5(GpuKernel):
+    """Adaptive explicit steps, each member's own. Torch takes over the members that those do not get through.
+
+    So the host waits once in a forecast, to read how the members fared.
+    """
+
+    entry, rounding = "adaptive_steps", 1e-7
+    patience = math.inf  # A stiff member is handed over if it has more steps than this to go.
+    _steps = np.zeros(1, int)
+
+    def member_steps(self) -> np.ndarray:
+        return self._steps
+
+    def functions(self) -> list[Function]:
+        equations, graph = self.equations, self.equations.graph
+        states, horizon = equations.states, graph.leaf(Varies.RAMP)
+        traits = [[*map(graph.constant, own)] for own in self.system.traits(len(states)).T.tolist()]
+        groups = [states[first:end] for first, end in pairwise(self.system.groups(len(states)))]
+        tops = [reduce(partial(graph.apply, "maximum"), group) for group in groups]
+        return [
+            *super().functions(),
+            Function("until_switch", {"time": equations.time, "horizon": horizon}, until_switch(equations, horizon)),
+            Function("tops", {"sizes": states}, [top for top, group in zip(tops, groups, strict=True) for _ in group]),
+            Function("scales", {}, traits[methods.SCALE]),
+            Function("jitters", {}, traits[methods.JITTER]),
+            Function("regrowing", {}, traits[methods.REGROWS]),
+        ]
+
+    def move(self, values: Tensor, times: np.ndarray, interval: Interval) -> Tensor:
+        given, stops = self.integrator, np.append(self.system.breakpoints(times), times[-1])
+        settings = control_settings(given)[: 1 + methods.HANDS_OVER]
+        settings[methods.MAX_STEPS] = most_attempts(given, self.system, times)
+        settings[methods.MARGIN], settings[methods.HANDS_OVER] = margin_of(times), self.patience
+        report = values.new_empty((2, len(values)), dtype=torch.int32)
+        trajectory = self.launch(values, times, interval, np.append(settings, stops), len(stops), report)
+        status, accepted = report.cpu().numpy()
+        self._steps = accepted
+        unresolved = status == methods.UNRESOLVED
+        unfinished = (status != methods.DONE) & (status != methods.BLOWN_UP) & ~unresolved
+        # A state that is far smaller than was guessed is rare, so the second try is left to torch.
+        for chosen, solve in (unresolved, self.stepper.within_bounds), (unfinished, partial(self.unfinished, status)):
+            if chosen.any():
+                members, count = sent_indices(np.flatnonzero(chosen), values), trajectory.shape[1]
+                states, parameters = values[members].T.contiguous().tensor_split([count])
+                solved = solve(self.system.field(parameters, interval), states, times)
+                trajectory[..., members], values[members, :count] = solved, solved[-1].T
+        return trajectory
+
+    def unfinished(self, status: np.ndarray, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
+        """The trajectory of the members that the kernel left, from their start. `status` is that of all members.
+
+        Here they have used up their steps. As in torch, that is an error if most have.
+        """
+        if 2 * states.shape[1] > len(status):
+            raise out_of_steps(self.integrator, times, stiff_solver=False)
+        return states.new_full((len(times) - 1, *states.shape), math.nan)
+
+
+class GpuAuto(GpuDopri5):
+    """Members that are stiff, blow up or use up their steps start again with the stiff steps of torch."""
+
+    stepper: Auto
+    patience = PATIENCE
+
+    def unfinished(self, status: np.ndarray, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
+        solved, exhausted = self.stepper.stiff.solved(field, states, times)
+        if exhausted and not (status == methods.DONE).any() and solved[-1, 0].isnan().all():
+            raise out_of_steps(self.integrator, times, stiff_solver=True)
+        if states.shape[1] > (1 - BULK) * len(status):
+            self._steps = np.maximum(self._steps, self.stepper.stiff.accepted_steps())
+        return solved

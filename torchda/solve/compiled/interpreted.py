@@ -3,29 +3,27 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.solve.compiled.statistics import merged, summarised
+from torchda.solve.compiled.rk4 import as_tensors, merged
+from torchda.solve.integrator import Integrator
 from torchda.solve.interval import Interval, margin_of
-from torchda.solve.kernels.bytecode import Bytecode, assemble, interpreter
-from torchda.solve.kernels.cache import source_of, text_of, timed_kernel
+from torchda.solve.kernels.bytecode import Bytecode, Elimination, assemble, elimination, interpreter
+from torchda.solve.kernels.cache import rules_text, source_of, text_of, timed_kernel
 from torchda.solve.kernels.equations import Equations
-from torchda.solve.kernels.graph import Scalar, Varies, slopes
+from torchda.solve.kernels.graph import Scalar, Varies
+from torchda.solve.kernels.operations import slopes
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.sources import methods
-from torchda.solve.kernels.sparse import Elimination, elimination
-from torchda.solve.kernels.switches import softened, until_switch
+from torchda.solve.kernels.switches import jumps_with_states, softened, until_switch
 from torchda.solve.kernels.threads import aligned, in_threads
-from torchda.solve.solver import STORED_VALUES, UNFAITHFUL, NoKernel, Solver, grids
+from torchda.solve.solver import STORED_VALUES, UNFAITHFUL, NoKernel, Solver, grids, most_attempts, out_of_steps
 from torchda.solve.system import System
-
-if TYPE_CHECKING:
-    from torchda.solve.integrator import Integrator
 
 SIGNATURE = (
     "void(i8, i8, i8, i8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[::1], i4[:, ::1], i8[::1], i8[::1], "
@@ -66,7 +64,7 @@ def _jacobian(equations: Equations, rates: Sequence[Scalar]) -> tuple[list[Scala
     return values, pattern
 
 
-def control_settings(integrator: "Integrator") -> np.ndarray:
+def control_settings(integrator: Integrator) -> np.ndarray:
     """A kernel's settings, with the tolerances and the longest step filled in."""
     settings = np.zeros(1 + methods.JUMPS)
     settings[methods.RTOL], settings[methods.ATOL] = max(integrator.rtol, methods.FINEST), integrator.atol or 0.0
@@ -79,7 +77,7 @@ class Interpreted(Solver):
 
     shares_steps = False
 
-    def __init__(self, system: System, integrator: "Integrator") -> None:
+    def __init__(self, system: System, integrator: Integrator) -> None:
         self.system, self.integrator = system, integrator
         try:
             self.equations = system.equations
@@ -89,7 +87,7 @@ class Interpreted(Solver):
         dense = len(self.plain.bytecode.code) > max(DENSE, DENSE_PER_STATE * len(self.equations.states))
         if dense and integrator.fused is not True:
             raise NoKernel("the right-hand side multiplies large dense matrices, which torch does faster")
-        source = source_of("methods", "lanes") + interpreter() + text_of("block", "tolerance", "control")
+        source = source_of("methods", "lanes") + rules_text("rule") + interpreter() + text_of("block", "control")
         self.kernel, self.compile_seconds = timed_kernel(source, "solve", SIGNATURE)
         self.states, self.groups = len(self.equations.states), system.groups(len(self.equations.states))
         self.traits = system.traits(self.states).ravel()
@@ -127,8 +125,7 @@ class Interpreted(Solver):
             reports.append(report)
         self.review(np.concatenate(reports), times)
         seen, means, squares = (np.stack(each, 1) for each in zip(*parts, strict=True))
-        mean, std = (torch.from_numpy(each).to(values.dtype) for each in merged(seen, means, squares, members))
-        return torch.from_numpy(moved).to(values.dtype), mean, std
+        return as_tensors(moved, *merged(seen, means, squares, members), values.dtype)
 
     def job(self, values: np.ndarray, times: np.ndarray, interval: Interval) -> "Job":
         times, settings = np.ascontiguousarray(times, np.float64), control_settings(self.integrator)
@@ -180,3 +177,73 @@ class InterpretedRK4(Interpreted):
         job = self.job(values, times, interval)
         self.run(methods.RK4, self.plain, job, np.arange(len(values)))
         return job.trajectory, job.report
+
+
+class AdaptiveKernel(Interpreted):
+    """Explicit steps first, and stiff ones for the members that those do not suit."""
+
+    def __init__(self, system: System, integrator: Integrator, always_stiff: bool) -> None:
+        super().__init__(system, integrator)
+        self.always_stiff, self.jumps = always_stiff, jumps_with_states(system.free_equations)
+        self._report = np.zeros((1, 2), np.int64)
+        if always_stiff and self.stiff is None:
+            raise NoKernel("its Jacobian is too large to derive")
+
+    @cached_property
+    def stiff(self) -> Lowered | None:
+        """The Jacobian is derived when a member first needs it."""
+        try:
+            return lowered(self.system, stiff=True)
+        except Untraceable:
+            return None
+
+    def member_steps(self) -> np.ndarray:
+        return self._report[:, 1]
+
+    def trajectory(self, values: np.ndarray, times: np.ndarray, interval: Interval) -> tuple[np.ndarray, np.ndarray]:
+        job = self._job(values, times, interval)
+        status, left = job.report[:, 0], np.arange(len(values))
+        if not np.isfinite(values).all():
+            status[:], left = methods.BLOWN_UP, np.flatnonzero(np.isfinite(values).all(1))
+        if not self.always_stiff:
+            job.settings[methods.HANDS_OVER] = True
+            self._finish(methods.EXPLICIT, self.plain, job, left)
+            left = left[status[left] != methods.DONE]
+            job.settings[methods.HANDS_OVER] = False
+        if len(left) and self.stiff is None:
+            self._finish(methods.EXPLICIT, self.plain, job, left)
+        elif len(left) and self.stiff is not None:
+            # An interpolant of long stiff steps would be poor for the fast states, so each output is a stop.
+            self._finish(methods.STIFF, self.stiff, replace(job, stops=np.union1d(job.stops, job.times[1:])), left)
+        if (failed := status != methods.DONE).any():
+            job.trajectory[..., failed] = math.nan
+        return job.trajectory, job.report
+
+    def _finish(self, method: int, program: Lowered, job: Job, members: np.ndarray) -> None:
+        while len(members):
+            self.run(method, program, job, members)
+            members = members[job.report[members, 0] == methods.PUT_OFF]
+
+    def review(self, report: np.ndarray, times: np.ndarray) -> None:
+        status, self._report = report[:, 0], report
+        if not (status == methods.DONE).any() and (status == methods.EXHAUSTED).any():
+            raise out_of_steps(self.integrator, times, stiff_solver=self.stiff is not None)
+
+    def _job(self, values: np.ndarray, times: np.ndarray, interval: Interval) -> Job:
+        job, breakpoints = self.job(values, times, interval), self.system.breakpoints(times)
+        job.settings[methods.JUMPS] = self.jumps
+        job.settings[methods.MAX_STEPS] = most_attempts(self.integrator, self.system, times)
+        return replace(job, stops=np.append(breakpoints, times[-1])) if len(breakpoints) else job
+
+
+def summarised(trajectory: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One part's weight, mean and sum of squares. `trajectory` (steps, states, runs, members) is used up."""
+    seen = weights.sum(1)
+    if not weights.all():
+        trajectory[:, :, weights == 0] = 0.0
+    with np.errstate(all="ignore"):
+        # Not by BLAS, whose sums depend on the number of threads.
+        mean = np.einsum("tsrm,rm->tsr", trajectory, weights) / np.where(seen > 0, seen, 1.0)
+        trajectory -= mean[..., None]
+        squares = np.einsum("tsrm,rm->rts", np.square(trajectory, out=trajectory), weights)
+    return seen, mean.transpose(2, 0, 1), squares

@@ -1,5 +1,9 @@
-"""Lowers scalars to instructions, which one kernel interprets for every model. So a new model needs no compiling."""
+"""Lowers scalars to instructions, which one kernel interprets for every model. So a new model needs no compiling.
 
+The LU factorisation of a sparse Jacobian, whose pivots are its diagonal, is planned here too.
+"""
+
+import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -78,11 +82,11 @@ def interpreter() -> str:
         else:
             narrow += [f"    if opcode == {opcode}:", f"        return {operation.code.format(*'abc')}"]
     lines = [
-        "@lean",
+        "@helper",
         "def on_one_lane(opcode, a, b, c):",
         *narrow,
         "    return math.nan",
-        "@lean",
+        "@helper",
         "def play(code, first, last, work, width):",
         "    for line in range(first, last):",
         "        opcode, target = code[5 * line], code[5 * line + 1]",
@@ -93,3 +97,52 @@ def interpreter() -> str:
         "                work[target, lane] = on_one_lane(opcode, work[a, lane], work[b, lane], work[c, lane])",
     ]
     return "\n".join([*lines, "", ""])
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """The entries of both factors, row by row. Within a row they stand in the order of elimination."""
+
+    order: np.ndarray  # The rows, as they are eliminated.
+    spans: np.ndarray  # (rows, 3): each row's first entry, its diagonal, and its end.
+    columns: np.ndarray  # Of each entry.
+
+
+def elimination(pattern: Sequence[set[int]]) -> Elimination:
+    """From the columns of each row's entries. The next pivot is the one that can fill in the least (Markowitz).
+
+    So a band stays a band, whatever the order of the states, and a state that touches all others comes last.
+    """
+    size = len(pattern)
+    rights = [row - {index} for index, row in enumerate(pattern)]
+    belows, lefts = [set[int]() for _ in range(size)], [list[int]() for _ in range(size)]
+    for row in range(size):
+        for column in rights[row]:
+            belows[column].add(row)
+
+    def cost(index: int) -> tuple[int, int]:
+        return len(rights[index]) * len(belows[index]), index
+
+    rank: dict[int, int] = {}
+    queue = sorted(map(cost, range(size)))
+    while queue:
+        entry = heapq.heappop(queue)
+        pivot = entry[1]
+        if pivot in rank or entry != cost(pivot):
+            continue
+        rank[pivot] = len(rank)
+        for row in belows[pivot]:
+            lefts[row].append(pivot)
+            rights[row] |= rights[pivot]
+            rights[row] -= {row, pivot}
+        for column in rights[pivot]:
+            belows[column] |= belows[pivot]
+            belows[column] -= {column, pivot}
+        for touched in rights[pivot] | belows[pivot]:
+            heapq.heappush(queue, cost(touched))
+    columns, spans = list[int](), np.empty((size, 3), np.int64)
+    for row in rank:
+        first = len(columns)
+        columns += [*lefts[row], row, *sorted(rights[row])]
+        spans[row] = first, first + len(lefts[row]), len(columns)
+    return Elimination(np.array(list(rank), np.int64), spans, np.array(columns, np.int64))

@@ -1,15 +1,16 @@
-"""The back end that turns a right-hand side into differential equations on scalars, and those derived from them."""
+"""The back end that turns a right-hand side into differential equations on scalars, and what is derived from them."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from torchda.models.functions import MemberFunction
 from torchda.models.model import Model
-from torchda.solve.kernels.graph import Graph, Scalar, Varies, ordered, slopes
-from torchda.solve.kernels.program import Program, Stage
-from torchda.solve.kernels.walk import walk
+from torchda.solve.kernels.graph import Graph, Scalar, Varies, ordered
+from torchda.solve.kernels.operations import slopes
+from torchda.solve.kernels.program import Program, Stage, walk
 
 
 @dataclass(frozen=True)
@@ -138,3 +139,19 @@ def _times_jacobian(equations: Equations, matrix: dict[Scalar, list[Scalar]], co
         entries = [(slope, matrix[leaf]) for leaf, slope in slopes(rate).items() if leaf in matrix]
         product.append([graph.total(slope.apply("chain", row[k]) for slope, row in entries) for k in range(columns)])
     return product
+
+
+def regrowing(equations: Equations) -> np.ndarray:
+    """True for states that can grow back from almost nothing, so that an error in a trough comes back with them.
+
+    Every such feedback passes through the states whose rate of loss changes, or those on a loop through none of them.
+    """
+    number = {state: index for index, state in enumerate(equations.states)}
+    reads, changing = np.zeros((len(number), len(number)), bool), np.zeros(len(number), bool)
+    for index, (state, rate) in enumerate(zip(equations.states, equations.rates, strict=True)):
+        own = slopes(rate, Varies.STATE)
+        reads[index, [number[leaf] for leaf in own if leaf in number]] = True
+        changing[index] = state in own and bool(own[state].varies)
+    reads[changing] = False
+    _, loops = connected_components(reads, connection="strong")
+    return changing | (np.bincount(loops)[loops] > 1)

@@ -2,12 +2,9 @@
 
 import math
 import operator
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Sequence
 from enum import IntEnum
 
-from torch import Tensor
-
-from torchda.solve.kernels.operations import OPERATIONS, on_tensors
 from torchda.solve.kernels.program import Untraceable
 
 MOST_WORK = 3_000_000  # Python takes about two seconds for a million operations. Beyond this, torch's matrices win.
@@ -131,39 +128,3 @@ def ordered(results: Sequence[Scalar], varying: int = 0, given: Container[Scalar
             pending.append((scalar, True))
             pending += [(argument, False) for argument in reversed(scalar.arguments)]
     return list(found)
-
-
-def slopes(result: Scalar, varying: int = 0) -> dict[Scalar, Scalar]:
-    """The derivatives that are not zero everywhere, by leaf. `varying` limits them to such leaves."""
-    graph, needed = result.graph, ordered([result], varying)
-    graph.spend(len(needed))
-    adjoints, found = {result: graph.constant(1.0)}, {}
-    for scalar in reversed(needed):
-        adjoint = adjoints.get(scalar, graph.zero)
-        if adjoint is graph.zero or scalar.number is not None:
-            continue
-        if not scalar.arguments:
-            found[scalar] = adjoint
-            continue
-        partials = OPERATIONS[scalar.operation].slopes(scalar, *scalar.arguments)
-        for argument, partial in zip(scalar.arguments, partials, strict=True):
-            if argument.number is None and (argument.varies & varying or not varying):
-                adjoints[argument] = adjoints.get(argument, graph.zero) + adjoint.apply("chain", partial)
-    return found
-
-
-class Evaluation:
-    """Computes some scalars in torch, one operation at a time, on any device and with gradients."""
-
-    def __init__(self, results: Sequence[Scalar]) -> None:
-        self.results, self.needed = results, ordered(results)
-
-    def __call__(self, leaves: Mapping[Scalar, Tensor], like: Tensor) -> list[Tensor]:
-        """The leaves' values broadcast to the shape of `like`, which each result has."""
-        values = dict(leaves)
-        for scalar in self.needed:
-            if scalar.number is not None:
-                values[scalar] = like.new_full((), scalar.number)
-            elif scalar.arguments:
-                values[scalar] = on_tensors(scalar.operation, *(values[argument] for argument in scalar.arguments))
-        return [values[result].expand_as(like) for result in self.results]

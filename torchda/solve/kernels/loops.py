@@ -1,19 +1,28 @@
-"""The back end that writes a traced program as loops, in the source of one numba function.
+"""Writes the source of a model's own RK4 kernel: its traced program as loops, or a small one's whole step.
 
 Numbers and row indices go into tables that are passed at run time. The source then holds only the model's structure,
 and one compiled kernel serves every parameter value and every size.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchda.solve.kernels.equations import Equations
+from torchda.solve.kernels.graph import Scalar, ordered
 from torchda.solve.kernels.operations import OPERATIONS
-from torchda.solve.kernels.program import Program, Stage, Untraceable
-from torchda.solve.kernels.walk import walk
+from torchda.solve.kernels.program import Program, Stage, Untraceable, walk
 
 MAX_OPERATIONS = 5000
+SMALL_ROWS, SMALL_WORK = 16, 80  # Up to here a whole step stays in registers.
+BLOCK = 256  # The compiler vectorises the loop over members only if it knows how far apart the rows are.
+# Among these alone nothing is undefined, so `chain` need not test for zero.
+ALWAYS_FINITE = {"add", "sub", "mul", "neg", "positive", "square", "cube", "chain"}
+
+# Writes the lines that compute element `elements[i]` of a node in round i of a loop, and gives the name that holds it.
+Lazy = Callable[[np.ndarray], str]
 
 
 @dataclass
@@ -37,10 +46,6 @@ class Code:
         # Unsigned indices spare numba its test for negative ones, which would prevent vectorising.
         rows = np.concatenate(self.tables["rows"]).astype(np.uint64)
         return rows, np.concatenate([*self.tables["numbers"], np.empty(0)]), marks
-
-
-# Writes the lines that compute element `elements[i]` of a node in round i of a loop, and gives the name that holds it.
-Lazy = Callable[[np.ndarray], str]
 
 
 class Loops:
@@ -124,3 +129,79 @@ def generate(program: Program) -> Code:
     except RecursionError:
         raise Untraceable("its expressions are nested too deeply; write long sums on vectors") from None
     return code
+
+
+def straight(equations: Equations, block: int = 1) -> Code:
+    """The whole step as straight code, for so many members side by side.
+
+    One member alone, as that of tangent equations, is not held to torchdiffeq's rounding.
+    """
+    needed, (origin, *drive) = ordered(equations.rates), equations.shared
+    constants = [scalar for scalar in needed if scalar.number is not None]
+    variables, inputs = equations.states + equations.parameters, len(drive) // 2
+    helpers, codes = _without_branches(needed)
+    outer, loops, counter = ["size = end - begin"], [list[str]()], itertools.count()
+    if block > 1:
+        outer.append("flat = work.reshape(-1)")
+
+    def named(expression: str, shared: bool = False) -> str:
+        """What all members share stands before the loops over them."""
+        name = f"value_{next(counter)}"
+        (outer if shared else loops[-1]).append(f"{name} = {expression}")
+        return name
+
+    def place(row: int) -> str:
+        return f"flat[np.uint64({block * row}) + np.uint64(member)]" if block > 1 else f"work[{row}, member]"
+
+    sources = {origin: "origin"} | {scalar: f"numbers[{index}]" for index, scalar in enumerate(constants)}
+    sources |= {leaf: f"drive[{index // inputs}, {index % inputs}]" for index, leaf in enumerate(drive)}
+    names = {scalar: named(source, shared=True) for scalar, source in sources.items()}
+    names |= {leaf: named(place(row)) for row, leaf in enumerate(variables)}
+    own, loads, carried = set(variables), list(loops[0]), list[str]()
+    start, rates = [names[state] for state in equations.states], list[list[str]]()
+    for stage in range(4):
+        if stage == 2 and block > 1:
+            # Two short loops keep the processor busier than one long chain of dependent operations.
+            carried = [*(names[state] for state in equations.states), *rates[0], *rates[1]]
+            loops[0] += [f"{place(row)} = {name}" for row, name in enumerate(carried, len(variables))]
+            loops.append(loads + [f"{name} = {place(row)}" for row, name in enumerate(carried, len(variables))])
+        names[equations.time] = named(f"rk4_time({stage}, begin, end)", shared=True)
+        for scalar in needed:
+            if own.intersection(scalar.arguments):
+                own.add(scalar)
+            if scalar.arguments:
+                expression = codes[scalar.operation].format(*map(names.get, scalar.arguments))
+                names[scalar] = named(expression, shared=scalar not in own)
+        rates.append([named(names[rate]) for rate in equations.rates])
+        for state, value, slopes in zip(equations.states, start, zip(*rates, strict=True), strict=True):
+            names[state] = named(f"after_{stage}({value}, size, {', '.join(slopes)})")
+    loops[-1] += [f"{place(row)} = {names[state]}" for row, state in enumerate(equations.states)]
+
+    lines = [*helpers, "@helper" if block > 1 else "@reordering"]
+    lines += ["def step(begin, end, drive, origin, work, k, rows, numbers, marks, width):"]
+    lines += [f"    {line}" for line in outer]
+    for loop in loops:
+        lines += ["    for member in range(width):", *(f"        {line}" for line in loop)]
+    tables = {"rows": [np.zeros(0)], "numbers": [np.array([scalar.number for scalar in constants], np.float64)]}
+    return Code(lines, tables, len(needed), len(needed), len(variables) + len(carried), block)
+
+
+def _without_branches(needed: Sequence[Scalar]) -> tuple[list[str], dict[str, str]]:
+    """Functions for the operations that branch, and the code of every operation.
+
+    numba's time to compile a function grows with the square of its branches.
+    """
+    used = sorted({scalar.operation for scalar in needed if scalar.arguments})
+    lines, codes = list[str](), {name: OPERATIONS[name].code for name in used}
+    if ALWAYS_FINITE.issuperset(used):
+        codes["chain"] = OPERATIONS["mul"].code
+    for name in used:
+        if " if " in codes[name]:
+            arguments, slots = "abc"[: OPERATIONS[name].arity], ["{0}", "{1}", "{2}"][: OPERATIONS[name].arity]
+            lines += [
+                "@rule",
+                f"def of_{name}({', '.join(arguments)}):",
+                f"    return {codes[name].format(*arguments)}",
+            ]
+            codes[name] = f"of_{name}({', '.join(slots)})"
+    return lines, codes

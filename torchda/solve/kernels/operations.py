@@ -1,15 +1,13 @@
-"""The operations that can be traced. An elementwise one is added here alone, and every back end then has it."""
+"""The operations on scalars, with their values and derivatives. One that is added here is had by every back end."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchda.solve.kernels.graph import Scalar
+from torchda.solve.kernels.graph import Scalar, ordered
 
 
 @dataclass(frozen=True)
@@ -26,10 +24,10 @@ class Operation:
     """
 
     code: str
-    slopes: Callable[..., Sequence["Scalar | float"]]
+    slopes: Callable[..., Sequence[Scalar | float]]
     _: KW_ONLY
     on_gpu: str
-    edges: Callable[..., Sequence["Scalar"]] = lambda *scalars: ()
+    edges: Callable[..., Sequence[Scalar]] = lambda *scalars: ()
     on_lanes: str | None = None
     on_tensors: Callable[..., Tensor] | None = None
 
@@ -43,11 +41,11 @@ def on_tensors(name: str, *arguments: Tensor) -> Tensor:
     return function(*arguments).to(arguments[0].dtype)
 
 
-def _arithmetic(code: str, slopes: Callable[..., Sequence["Scalar | float"]]) -> Operation:
+def _arithmetic(code: str, slopes: Callable[..., Sequence[Scalar | float]]) -> Operation:
     return Operation(code, slopes, on_gpu=code, on_lanes=code)
 
 
-def _elementary(name: str, slope: Callable[["Scalar", "Scalar"], "Scalar"]) -> Operation:
+def _elementary(name: str, slope: Callable[[Scalar, Scalar], Scalar]) -> Operation:
     return Operation(f"math.{name}({{0}})", lambda f, a: [slope(f, a)], on_gpu=f"libdevice.{name}({{0}})")
 
 
@@ -55,15 +53,15 @@ def _logical(condition: str, on_lanes: str | None) -> Operation:
     return Operation(f"1.0 if {condition} else 0.0", _flat, on_gpu=f"({condition}).to(tl.float64)", on_lanes=on_lanes)
 
 
-def _flat(f: "Scalar", *arguments: "Scalar") -> list[float]:
+def _flat(f: Scalar, *arguments: Scalar) -> list[float]:
     return [0.0] * len(arguments)
 
 
-def _difference(f: "Scalar", a: "Scalar", b: "Scalar") -> list["Scalar"]:
+def _difference(f: Scalar, a: Scalar, b: Scalar) -> list[Scalar]:
     return [a - b]
 
 
-_SLOPES: dict[str, Callable[["Scalar", "Scalar"], "Scalar"]] = {
+_SLOPES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "exp": lambda f, a: f,
     "expm1": lambda f, a: f + 1,
     "log": lambda f, a: 1 / a,
@@ -174,37 +172,38 @@ OPERATIONS: dict[str, Operation] = {
     ),
 }
 
-TRUTHS = {*COMPARISONS, "logical_and", "logical_or", "logical_not"}
-LOGICAL = {"add": "logical_or", "mul": "logical_and"}  # What these do to two booleans.
 
-# The powers that torch also computes without calling pow.
-POWERS = {1.0: "positive", 2.0: "square", 3.0: "cube", 0.5: "sqrt", -0.5: "rsqrt", -1.0: "reciprocal"}
+def slopes(result: Scalar, varying: int = 0) -> dict[Scalar, Scalar]:
+    """The derivatives that are not zero everywhere, by leaf. `varying` limits them to such leaves."""
+    graph, needed = result.graph, ordered([result], varying)
+    graph.spend(len(needed))
+    adjoints, found = {result: graph.constant(1.0)}, {}
+    for scalar in reversed(needed):
+        adjoint = adjoints.get(scalar, graph.zero)
+        if adjoint is graph.zero or scalar.number is not None:
+            continue
+        if not scalar.arguments:
+            found[scalar] = adjoint
+            continue
+        partials = OPERATIONS[scalar.operation].slopes(scalar, *scalar.arguments)
+        for argument, partial in zip(scalar.arguments, partials, strict=True):
+            if argument.number is None and (argument.varies & varying or not varying):
+                adjoints[argument] = adjoints.get(argument, graph.zero) + adjoint.apply("chain", partial)
+    return found
 
-REARRANGING = {
-    *("roll", "flip", "reshape", "flatten", "unsqueeze", "squeeze", "expand", "repeat", "repeat_interleave"),
-    *("transpose", "permute", "narrow", "index_select", "unbind", "split", "chunk", "view", "clone", "contiguous"),
-    *("t", "movedim", "select", "diagonal", "ravel", "unflatten", "tile", "expand_as", "view_as", "reshape_as"),
-}
 
-_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "floordiv", "mod", "matmul", "neg", "pos", "abs")
-OPERATORS = {*_ARITHMETIC, "and", "or", "xor", "invert", *COMPARISONS}
+class Evaluation:
+    """Computes some scalars in torch, one operation at a time, on any device and with gradients."""
 
-ALIASES = {
-    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
-    **dict.fromkeys(("truediv", "true_divide", "divide"), "div"),
-    **dict.fromkeys(("clip", "clamp_min"), "clamp"),
-    **dict.fromkeys(("concat", "concatenate"), "cat"),
-    **dict.fromkeys(("dot", "mv", "mm"), "matmul"),
-    "pos": "positive",
-    "and": "logical_and",
-    "or": "logical_or",
-    "xor": "ne",
-    "invert": "logical_not",
-    "floor_divide": "floordiv",
-    "mod": "remainder",
-    "max": "maximum",
-    "min": "minimum",
-    "negative": "neg",
-    "zero": "zeros_like",
-    "fill": "full_like",
-}
+    def __init__(self, results: Sequence[Scalar]) -> None:
+        self.results, self.needed = results, ordered(results)
+
+    def __call__(self, leaves: Mapping[Scalar, Tensor], like: Tensor) -> list[Tensor]:
+        """The leaves' values broadcast to the shape of `like`, which each result has."""
+        values = dict(leaves)
+        for scalar in self.needed:
+            if scalar.number is not None:
+                values[scalar] = like.new_full((), scalar.number)
+            elif scalar.arguments:
+                values[scalar] = on_tensors(scalar.operation, *(values[argument] for argument in scalar.arguments))
+        return [values[result].expand_as(like) for result in self.results]

@@ -1,16 +1,38 @@
-"""Where a right-hand side jumps or has a kink: at which times, and on which surfaces of the states."""
+"""Where a right-hand side jumps, has a kink or a brief pulse: at which times, and on which surfaces of the states."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchda.solve.kernels.equations import Equations
-from torchda.solve.kernels.graph import Evaluation, Scalar, Varies, ordered, slopes
-from torchda.solve.kernels.operations import OPERATIONS
-from torchda.solve.kernels.pulses import centres
+from torchda.solve.kernels.graph import Scalar, Varies, ordered
+from torchda.solve.kernels.operations import OPERATIONS, Evaluation, slopes
+
+# Each is exact where its arguments are equal, so a state that rests on a threshold is on the right side of it.
+SOFTENED: dict[str, Callable[..., Scalar]] = {
+    "gt": lambda ramp, a, b: ramp(a - b),
+    "lt": lambda ramp, a, b: ramp(b - a),
+    "ge": lambda ramp, a, b: 1 - ramp(b - a),
+    "le": lambda ramp, a, b: 1 - ramp(a - b),
+    "sign": lambda ramp, a: ramp(a) - ramp(-a),
+}
+# The same logic on truth values that may lie between 0 and 1.
+BLENDED: dict[str, Callable[..., Scalar]] = {
+    "where": lambda test, yes, no: test.apply("chain", yes) + (1 - test).apply("chain", no),
+    "logical_and": lambda a, b: a.apply("minimum", b),
+    "logical_or": lambda a, b: a.apply("maximum", b),
+    "logical_not": lambda a: 1 - a,
+}
+
+# These can make something brief of something slow, as a division can. The first do it where their argument is zero.
+STEPS = {"sigmoid", "tanh", "erf", "erfc", "atan", "cosh"}
+STEEP = {*STEPS, "exp", "expm1", "pow", "reciprocal", "rsqrt"}
+BENDS = {"square", "cube", "hypot"}
+WAVES = {"sin", "cos"}
+QUARTER = math.pi / 2
 
 
 def until_switch(equations: Equations, horizon: Scalar) -> Scalar:
@@ -33,23 +55,6 @@ def until_switch(equations: Equations, horizon: Scalar) -> Scalar:
                 waits.append(graph.apply("where", speed.apply("ne", 0.0), horizon, math.inf))
         waits.append(graph.apply("where", wait.apply("gt", 0.0), wait, math.inf))
     return reduce(lambda a, b: a.apply("minimum", b), waits, graph.constant(math.inf))
-
-
-# Each is exact where its arguments are equal, so a state that rests on a threshold is on the right side of it.
-SOFTENED: dict[str, Callable[..., Scalar]] = {
-    "gt": lambda ramp, a, b: ramp(a - b),
-    "lt": lambda ramp, a, b: ramp(b - a),
-    "ge": lambda ramp, a, b: 1 - ramp(b - a),
-    "le": lambda ramp, a, b: 1 - ramp(a - b),
-    "sign": lambda ramp, a: ramp(a) - ramp(-a),
-}
-# The same logic on truth values that may lie between 0 and 1.
-BLENDED: dict[str, Callable[..., Scalar]] = {
-    "where": lambda test, yes, no: test.apply("chain", yes) + (1 - test).apply("chain", no),
-    "logical_and": lambda a, b: a.apply("minimum", b),
-    "logical_or": lambda a, b: a.apply("maximum", b),
-    "logical_not": lambda a: 1 - a,
-}
 
 
 def jumps_with_states(equations: Equations) -> bool:
@@ -95,3 +100,54 @@ class Ramps:
     def __call__(self, time: Tensor, states: Tensor, widths: Tensor, parameters: Tensor, shared: Tensor) -> Tensor:
         values = [time, *states, *widths, *parameters, *shared]
         return torch.stack(self.evaluation(dict(zip(self.leaves, values, strict=True)), states[0]))
+
+
+def centres(forcing: Sequence[Scalar], time: Scalar) -> list[Scalar]:
+    """Functions at whose zeros a pulse may stand. `forcing` holds all operations that vary with the time alone.
+
+    All the stages of a step may fall beside one. A step that ends in it shows it to the error control.
+    They are what changes its sign inside a steep function, such as the `t − 13` of `exp(−((t − 13) / 0.1)²)`, and the
+    distances to the zeros, crests and troughs of the waves in there.
+    """
+    steep = [own for own in forcing if own.operation in STEEP]
+    steep += [own.arguments[1] for own in forcing if own.operation == "div"]
+    found = []
+    for scalar in ordered(steep, Varies.TIME):
+        if scalar.operation in WAVES:
+            phase = scalar.arguments[0].apply("remainder", QUARTER)
+            found += [phase, phase - QUARTER]
+        elif scalar.operation in STEEP | BENDS or (scalar.operation == "mul" and _all_vary(scalar)):
+            found += [edge for argument in scalar.arguments for edge in _crossings(argument)]
+        if scalar.operation == "exp" and _is_parabola(scalar.arguments[0], time):
+            found.append(slopes(scalar.arguments[0], Varies.TIME)[time])
+    return found
+
+
+def _all_vary(scalar: Scalar) -> bool:
+    return all(argument.varies for argument in scalar.arguments)
+
+
+def _crossings(scalar: Scalar) -> Iterator[Scalar]:
+    """The part that may pass through zero, if it is a logarithm or is shifted by a steady amount."""
+    while scalar.operation in ("mul", "div", "neg", "positive") and scalar.varies:
+        varying = [argument for argument in scalar.arguments if argument.varies]
+        if len(varying) > 1:
+            return
+        (scalar,) = varying
+    shifted = scalar.operation in ("add", "sub") and not _all_vary(scalar)
+    if scalar.varies and (shifted or scalar.operation in ("log", "log2", "log10") or _is_sawtooth(scalar)):
+        yield scalar
+
+
+def _is_sawtooth(scalar: Scalar) -> bool:
+    """As `t − 24 floor(t / 24 + 0.5)` is."""
+    steps = any(own.operation in ("floor", "ceil") for own in ordered([scalar], Varies.TIME))
+    return steps and scalar.operation in ("add", "sub")
+
+
+def _is_parabola(scalar: Scalar, time: Scalar) -> bool:
+    for _ in range(2):
+        if (slope := slopes(scalar, Varies.TIME).get(time)) is None:
+            return False
+        scalar = slope
+    return not scalar.varies

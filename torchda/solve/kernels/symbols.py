@@ -15,17 +15,43 @@ from torch import Tensor
 
 from torchda.models.watching import name_of
 from torchda.solve.kernels.arrays import COMPOSITE, Array, Builder, positions
-from torchda.solve.kernels.operations import (
-    ALIASES,
-    COMPARISONS,
-    LOGICAL,
-    OPERATIONS,
-    OPERATORS,
-    POWERS,
-    REARRANGING,
-    TRUTHS,
-)
+from torchda.solve.kernels.operations import COMPARISONS, OPERATIONS
 from torchda.solve.kernels.program import Node, Untraceable
+
+TRUTHS = {*COMPARISONS, "logical_and", "logical_or", "logical_not"}
+LOGICAL = {"add": "logical_or", "mul": "logical_and"}  # What these do to two booleans.
+
+# The powers that torch also computes without calling pow.
+POWERS = {1.0: "positive", 2.0: "square", 3.0: "cube", 0.5: "sqrt", -0.5: "rsqrt", -1.0: "reciprocal"}
+
+REARRANGING = {
+    *("roll", "flip", "reshape", "flatten", "unsqueeze", "squeeze", "expand", "repeat", "repeat_interleave"),
+    *("transpose", "permute", "narrow", "index_select", "unbind", "split", "chunk", "view", "clone", "contiguous"),
+    *("t", "movedim", "select", "diagonal", "ravel", "unflatten", "tile", "expand_as", "view_as", "reshape_as"),
+}
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "floordiv", "mod", "matmul", "neg", "pos", "abs")
+OPERATORS = {*_ARITHMETIC, "and", "or", "xor", "invert", *COMPARISONS}
+
+ALIASES = {
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
+    **dict.fromkeys(("truediv", "true_divide", "divide"), "div"),
+    **dict.fromkeys(("clip", "clamp_min"), "clamp"),
+    **dict.fromkeys(("concat", "concatenate"), "cat"),
+    **dict.fromkeys(("dot", "mv", "mm"), "matmul"),
+    "pos": "positive",
+    "and": "logical_and",
+    "or": "logical_or",
+    "xor": "ne",
+    "invert": "logical_not",
+    "floor_divide": "floordiv",
+    "mod": "remainder",
+    "max": "maximum",
+    "min": "minimum",
+    "negative": "neg",
+    "zero": "zeros_like",
+    "fill": "full_like",
+}
 
 DTYPES = (torch.float64, torch.float32, torch.int64, torch.bool)
 CONVERSIONS = {"to", "type_as", "double", "float", "long", "bool"}

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from torchda.models.functions import MemberFunction
-from torchda.polynomials.products import Products
-from torchda.polynomials.table import Table
+from torchda.polynomials.basis import Products, Table
 from torchda.solve.kernels.operations import on_tensors
-from torchda.solve.kernels.program import Stage, Untraceable
+from torchda.solve.kernels.program import Stage, Untraceable, walk
 from torchda.solve.kernels.trace import trace
-from torchda.solve.kernels.walk import walk
 
 # What the kernel can play, in the order of its codes. `scale`, `fill` and `keep` take a number as their right operand.
 POLYNOMIAL = ("add", "sub", "mul", "scale", "fill", "accumulate", "keep")

@@ -8,9 +8,8 @@ import torch
 from torchda.models.functions import Arguments, MemberFunction
 from torchda.models.named import split
 from torchda.solve.kernels.arrays import Array, Builder, positions
-from torchda.solve.kernels.digest import digest
 from torchda.solve.kernels.operations import COMPARISONS
-from torchda.solve.kernels.program import Apply, Constant, Input, Node, Program, Stage, Time, Untraceable
+from torchda.solve.kernels.program import Apply, Constant, Input, Node, Program, Stage, Time, Untraceable, digest
 from torchda.solve.kernels.symbols import Symbol, Tracer
 
 MOST_BRANCHES = 128

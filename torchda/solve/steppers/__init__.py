@@ -1,11 +1,10 @@
-"""One file for each way of stepping. Only this table knows their names."""
+"""The ways of stepping, in torch. Only this table knows their names."""
 
-from torchda.solve.steppers.auto import Auto
-from torchda.solve.steppers.base import Stepper
-from torchda.solve.steppers.dormand_prince import Dopri5, Dopri8
+from torchda.solve.solver import Stepper
+from torchda.solve.steppers.dormand_prince import Auto, Dopri5, Dopri8
 from torchda.solve.steppers.exponential import ETDRK4
+from torchda.solve.steppers.fixed import RK4
 from torchda.solve.steppers.implicit import CrankNicolson, SemiImplicit
-from torchda.solve.steppers.rk4 import RK4
 from torchda.solve.steppers.rosenbrock import Rosenbrock
 
 STEPPERS: dict[str, type[Stepper]] = {

@@ -1,8 +1,12 @@
-"""Adaptive steps of Dormand and Prince, by torchdiffeq. All members share each step."""
+"""Adaptive steps of Dormand and Prince, by torchdiffeq. All members share each step.
+
+`Auto` hands the members that those do not suit to stiff steps.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import islice
 from typing import ClassVar
 
 import numpy as np
@@ -10,18 +14,54 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from torchda.solve.compiled.gpu_adaptive import GpuDopri5
 from torchda.solve.interval import margin_of
-from torchda.solve.kernels.sources.methods import STRICT_STEPS
-from torchda.solve.solver import Solver, out_of_steps
-from torchda.solve.steppers.base import Stepper
-from torchda.solve.steppers.scales import typical
-from torchda.solve.steppers.tolerance import SharedSteps, Tolerance
-from torchda.solve.stops import Stops
-from torchda.solve.system import Field
+from torchda.solve.kernels.sources import methods
+from torchda.solve.kernels.sources.methods import STIFF_STEP, STRICT_STEPS
+from torchda.solve.solver import BULK, StepSettings, out_of_steps
+from torchda.solve.steppers.rosenbrock import Rosenbrock
+from torchda.solve.steppers.tolerance import Adaptive, Sizes, Tolerance, typical
+from torchda.solve.system import Field, System
+
+FINEST_SHARED_STEP = 1e-9  # Of the interval. torchdiffeq's time cannot close in on a jump much further.
 
 RUNAWAY_GROWTH = 1e4
 SLIVER = 100  # Margins between two stops, below which torchdiffeq's steps would round to nothing.
+
+MOST_SHARED_STOPS = 64  # With more, members switch at times of their own, and shared steps would stop at them all.
+WINDOW = 30  # Attempts between two looks at the progress.
+PATIENCE = 200  # With fewer steps to go, starting again with stiff ones would not pay.
+STIFF_SPAN = 100.0  # A member whose fastest mode is this many times as fast as the interval leaves with the stiffest.
+MOST_RETRIED_ROWS = 500  # Beyond, dense Jacobians are too dear to spend on a member that has probably blown up.
+JUMPY = 1 / 3  # A share of rejected steps that only jumps bring about.
+
+
+class SharedSteps:
+    """Applies a `Tolerance` to torchdiffeq's steps over `times`, which know only the fixed `atol`."""
+
+    def __init__(
+        self, tolerance: Tolerance, sizes: Sizes, atol: Tensor, rtol: float, times: np.ndarray, dtype: torch.dtype
+    ) -> None:
+        self.tolerance, self.sizes, self.atol, self.rtol = tolerance, sizes, atol, rtol
+        self.times, self.span, self.single = times, float(times[-1] - times[0]), dtype != torch.float64
+
+    def arrive(self, states: Tensor, rates: Tensor) -> None:
+        """At the start, or at the end of a step that is kept."""
+        self.states, self.rates, self.sizes = states, rates, self.tolerance.followed(self.sizes, states)
+
+    def attempt(self, field: Callable[[Tensor, Tensor], Tensor], t: Tensor, step: Tensor, number: int) -> None:
+        self.step = step.detach()
+        if number % methods.NOISE_CHECK == methods.NOISE_CHECK // 2:
+            later = (t + methods.NOISE_DELAY * margin_of(self.times)).clamp_max(self.times[-1])
+            self.sizes.noise = self.tolerance.noise(lambda at: field(later, at), self.states, self.rates, self.single)
+
+    def tightening(self, new: Tensor) -> Tensor:
+        """By what factor each error of the attempt weighs more than torchdiffeq has it."""
+        own = self.tolerance.allowed(self.sizes, self.states, new, self.rates, self.step, self.span, self.rtol)
+        if self.single:  # The right-hand side sees no smaller number in full.
+            own = own + torch.finfo(torch.float32).tiny
+        relative = self.rtol * torch.maximum(self.states.abs(), new.abs())
+        factor = (self.atol + relative) / (torch.minimum(self.atol, own) + relative)
+        return factor.where(self.step > FINEST_SHARED_STEP * self.span, 1.0)
 
 
 class GuardedField:
@@ -89,21 +129,9 @@ class Stall(Exception):
     runaway: bool = False
 
 
-class Dopri5(Stepper):
-    adaptive = finds_stops = True
+class Dopri5(Adaptive):
     tableau: ClassVar[str] = "dopri5"  # As torchdiffeq calls it.
     guard: ClassVar[type[GuardedField]] = GuardedField
-
-    @cached_property
-    def stops(self) -> Stops:
-        return Stops(self.system, scans=self.integrator.max_step is None)
-
-    @cached_property
-    def tolerance(self) -> Tolerance:
-        return Tolerance(self.system)
-
-    def gpu_kernel(self, device: torch.device) -> Solver:
-        return GpuDopri5(self, device) if self.tableau == "dopri5" else super().gpu_kernel(device)
 
     def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
         self._accepted = 0
@@ -169,3 +197,83 @@ class Dopri5(Stepper):
 
 class Dopri8(Dopri5):
     tableau = "dopri8"
+
+
+class WatchedField(GuardedField):
+    """Also stalls for the members that hold all others back."""
+
+    def __init__(self, field: Field, states: Tensor, span: float, max_steps: int) -> None:
+        super().__init__(field, states, span, max_steps)
+        self.checkpoint = -math.inf, 0
+
+    def patience(self) -> int:
+        return PATIENCE
+
+    def callback_step(self, t: Tensor, states: Tensor, step: Tensor) -> None:
+        super().callback_step(t, states, step)
+        if self.attempts % WINDOW != 1:
+            return
+        (then, accepted), self.checkpoint = self.checkpoint, (float(t), self.accepted)
+        if self.attempts == 1 or (float(t) - then) * self.patience() > WINDOW * self.span:
+            return
+        # A step's last two stages are at the same time, so their difference is a power iteration on the Jacobian.
+        (before, early), (after, late) = self.calls
+        weight = 1 / (after.abs() + 1e-9 * self.magnitude).clamp_min(1e-150)
+        speed = (((late - early) * weight).norm(dim=0) / ((after - before) * weight).norm(dim=0)).nan_to_num(0, 0)
+        if speed.amax() * (float(t) - then) > STIFF_STEP * WINDOW / 2 and speed.amax() * self.span > STIFF_SPAN:
+            raise Stall(float(t), states, speed * self.span > STIFF_SPAN, exhausted=True)
+        if self.accepted - accepted < (1 - JUMPY) * WINDOW and self.attempts > 2 * WINDOW:
+            raise Stall(float(t), states, ~self.frozen, exhausted=True)
+
+
+class ForbearingField(WatchedField):
+    def patience(self) -> int:
+        return 2 * self.max_steps
+
+
+class Dopri5UnlessStiff(Dopri5):
+    """Takes the steps of `dopri5`, but gives up as soon as it is plain that they will run out."""
+
+    guard = ForbearingField
+
+
+class Auto(Dopri5):
+    """In the kernel each member takes its own steps. In torch the explicit ones are torchdiffeq's, and shared."""
+
+    takes_stiff = True
+    guard = WatchedField
+
+    def __init__(self, system: System, integrator: StepSettings) -> None:
+        super().__init__(system, integrator)
+        self.stiff = Rosenbrock(system, integrator)
+        self._set_aside: list[Tensor] = []
+
+    def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
+        if self._stops_often(field, states, times):
+            solved = self.stiff.advance(field, states, times)
+            self._accepted = self.stiff.accepted_steps()
+            return solved
+        self._set_aside = []
+        solved = super().advance(field, states, times)
+        if not self._set_aside:
+            return solved
+        members = torch.stack(self._set_aside).any(0).nonzero()[:, 0]
+        rest, exhausted = self.stiff.solved(field.of(members), states[:, members], times)
+        solved = solved.index_copy(2, members, rest)
+        if exhausted and solved[-1, 0].isnan().all():
+            raise out_of_steps(self.integrator, times, stiff_solver=True)
+        if len(members) > (1 - BULK) * states.shape[1]:
+            self._accepted = max(self._accepted, self.stiff.accepted_steps())
+        return solved
+
+    def _stops_often(self, field: Field, states: Tensor, times: np.ndarray) -> bool:
+        """Whether members had better take their own stiff steps, as each has stops of its own."""
+        if states.shape[1] == 1 or len(states) > MOST_RETRIED_ROWS or not self.stops.possible(field, times):
+            return False
+        most = MOST_SHARED_STOPS + len(self.stops.known(field, times))
+        return any(islice(self.stops.shared(field, times), most, None))
+
+    def stalled(self, stall: Stall, exhaustions: int, times: np.ndarray) -> None:
+        # A stiff state that starts near zero can look like one that runs away, so the stiff method has the last word.
+        if not stall.runaway or len(stall.states) <= MOST_RETRIED_ROWS:
+            self._set_aside.append(stall.culprits)

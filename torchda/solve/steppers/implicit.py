@@ -13,13 +13,26 @@ from torch import Tensor
 
 from torchda.limits import require_memory
 from torchda.models.placement import in_double
-from torchda.solve.steppers.base import Stepper
-from torchda.solve.steppers.linear_part import responses
-from torchda.solve.steppers.scales import typical
+from torchda.solve.solver import Stepper
+from torchda.solve.steppers.tolerance import typical
 from torchda.solve.system import Field
 
+PROBED_VALUES = 2**22
 
-def linear_part(rates: Callable[[Tensor, Tensor], Tensor], scale: Tensor, parameters: Tensor) -> Tensor:
+Rates = Callable[[Tensor, Tensor], Tensor]  # Of states and parameters.
+
+
+def responses(rates: Rates, probes: Tensor, parameters: Tensor) -> Tensor:
+    """The Jacobian at states of zero times the probes (rows, count), as (batch, rows, count), by differences."""
+    parts, count = [], probes.shape[1]
+    for group in parameters.split(max(1, PROBED_VALUES // probes.numel()), 1):
+        states, repeated = probes.repeat(1, group.shape[1]), group.repeat_interleave(count, 1)
+        change = (rates(states, repeated) - rates(-states, repeated)).unflatten(1, (-1, count))
+        parts.append(change.transpose(0, 1) / 2)
+    return torch.cat(parts)
+
+
+def linear_part(rates: Rates, scale: Tensor, parameters: Tensor) -> Tensor:
     """The Jacobian (batch, rows, rows) at states of zero, for each column of the parameters.
 
     Central differences of the size `scale` (rows, 1) are exact up to quadratic terms. Elsewhere an error does no harm:

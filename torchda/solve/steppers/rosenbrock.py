@@ -2,36 +2,67 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.limits import require_memory
-from torchda.solve.compiled.adaptive import AdaptiveKernel
 from torchda.solve.interval import margin_of
-from torchda.solve.kernels.sources import methods
-from torchda.solve.solver import BULK, TRACED, Solver, out_of_steps
-from torchda.solve.steppers.base import Stepper
-from torchda.solve.steppers.own_times import OwnTimes
-from torchda.solve.steppers.tolerance import Sizes, Tolerance
-from torchda.solve.stops import Stops
-from torchda.solve.system import Field
-
-if TYPE_CHECKING:
-    from torchda.solve.integrator import Plan
+from torchda.solve.kernels.sources import methods, rules
+from torchda.solve.solver import BULK, most_attempts, out_of_steps
+from torchda.solve.steppers.tolerance import Adaptive, Sizes
+from torchda.solve.system import Field, System
 
 NUDGE = 2.0**-26  # The square root of the rounding error, which is best for a forward difference.
 TIME_NUDGE = 1e-6  # Of the step.
 
-Rates = Callable[[Tensor, Tensor], Tensor]  # Of each member's time, and states (rows, copies, members).
+OwnRates = Callable[[Tensor, Tensor], Tensor]  # Of each member's time, and states (rows, copies, members).
+
+
+class OwnTimes:
+    """Gives float64 rates of states (rows, copies, members), where a member's copies share its time and parameters."""
+
+    def __init__(self, system: System, field: Field) -> None:
+        self.system, self.field, self.parameters = system, field, field.parameters.double()
+        self.timeless = system.rhs is not None and not system.rhs.reads_time and not any(field.interval.slopes)
+        self.widths: Tensor | None = None  # (rows, all members), once jumps are spread over ramps.
+        self._vectorises = True
+
+    def __call__(self, members: Tensor, times: Tensor, states: Tensor) -> Tensor:
+        parameters = self.parameters[:, members].unsqueeze(1).expand(-1, states.shape[1], -1)
+        if self.widths is not None and self.system.ramps is not None:
+            shared = times.new_tensor(self.field.interval.shared)
+            return self.system.ramps(times, states, self.widths[:, members], parameters, shared)
+        if self.timeless:
+            return self._at(times[0], states.flatten(1), parameters.flatten(1)).unflatten(1, states.shape[1:])
+        if self._vectorises:
+            with suppress(RuntimeError, TypeError):
+                return torch.vmap(self._at, in_dims=(0, 2, 2), out_dims=2)(times, states, parameters)
+            self._vectorises = False  # It wants the time as a number, as `if t < 1` does.
+        distinct, which = times.unique(return_inverse=True)
+        rates = torch.empty_like(states)
+        for index, time in enumerate(distinct):
+            own = which == index
+            found = self._at(time, states[..., own].flatten(1), parameters[..., own].flatten(1))
+            rates[..., own] = found.unflatten(1, (states.shape[1], -1))
+        return rates
+
+    def widen(self, members: Tensor, widths: Tensor) -> None:
+        """From here on, these members' jumps are spread over at least these widths (rows, members)."""
+        if self.widths is None:
+            self.widths = widths.new_zeros((len(widths), self.parameters.shape[1]))
+        self.widths[:, members] = torch.maximum(self.widths[:, members], widths)
+
+    def _at(self, time: Tensor, states: Tensor, parameters: Tensor) -> Tensor:
+        return self.field.rates(time, states, parameters, self.field.inputs_at(time))
 
 
 def rodas_step(
-    rates: Rates, moment: Callable[[float], Tensor], step: Tensor, states: Tensor, floor: Tensor, margin: float
+    rates: OwnRates, moment: Callable[[float], Tensor], step: Tensor, states: Tensor, floor: Tensor, margin: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new states (rows, members), their error, and the rates at the start.
 
@@ -51,10 +82,8 @@ def rodas_step(
         right = right + _mixed(methods.RODAS_MEMORY[stage], stages) / step + methods.RODAS_DRIFT[stage] * drift
         stages.append(torch.linalg.lu_solve(lu, pivots, right.T.unsqueeze(-1))[..., 0].T)
         argument = states + _mixed(methods.RODAS_ARGUMENTS[stage + 1], stages)
-    noise = (
-        methods.TIME_NOISE * margin * torch.minimum(drift.abs(), methods.NOISY_SPEED * (argument - states).abs() / step)
-    )
-    return argument, (stages[-1].abs() - noise).clamp_min(0).detach(), first.detach()
+    error = rules.rodas_error(stages[-1], drift, (argument - states).abs() / step, margin)
+    return argument, error.detach(), first.detach()
 
 
 def _mixed(weights: np.ndarray, stages: list[Tensor]) -> Tensor | float:
@@ -80,20 +109,8 @@ class Members:
     checkpoint: Tensor  # its time, when its progress was last looked at.
 
 
-class Rosenbrock(Stepper):
-    adaptive = takes_stiff = finds_stops = True
-    shares_steps = False
-
-    @cached_property
-    def stops(self) -> Stops:
-        return Stops(self.system, scans=self.integrator.max_step is None)
-
-    @cached_property
-    def tolerance(self) -> Tolerance:
-        return Tolerance(self.system)
-
-    def kernel(self, plan: "Plan", batch: int) -> tuple[Solver, str]:
-        return AdaptiveKernel(self.system, self.integrator, always_stiff=True), TRACED
+class Rosenbrock(Adaptive):
+    takes_stiff, shares_steps = True, False
 
     def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Tensor:
         solved, exhausted = self.solved(field, states, times)
@@ -111,15 +128,14 @@ class Rosenbrock(Stepper):
             members, trajectory = self._through(field, states.double(), times, least.minimum(members.sizes.newborn))
         self._accepted = int(members.accepted.quantile(BULK, interpolation="higher"))
         solved = torch.stack(trajectory).masked_fill(members.failed, math.nan)
-        return solved.to(states.dtype), int((members.attempts > self._allowed(times)).sum())
-
-    def _allowed(self, times: np.ndarray) -> int:
-        return self.integrator.allowed_steps(times) + len(times) + len(self.system.breakpoints(times))
+        return solved.to(states.dtype), int(
+            (members.attempts > most_attempts(self.integrator, self.system, times)).sum()
+        )
 
     def _through(
         self, field: Field, states: Tensor, times: np.ndarray, newborn: Tensor | float
     ) -> tuple[Members, list[Tensor]]:
-        rates, allowed = OwnTimes(self.system, field), self._allowed(times)
+        rates, allowed = OwnTimes(self.system, field), most_attempts(self.integrator, self.system, times)
         members, trajectory = self._started(rates, states, times, newborn), []
         for end in times[1:].tolist():
             while len(active := ((members.begin < end) & ~members.failed).nonzero()[:, 0]):
@@ -162,12 +178,11 @@ class Rosenbrock(Stepper):
         margin, span = margin_of(times), float(times[-1] - times[0])
         begin, elapsed, stop = members.begin[active], members.elapsed[active], members.stop[active]
         states, tolerance = members.states[:, active], members.tolerance[:, active]
-        left, wish = stop - begin - elapsed, members.wish[active].clamp_max(self.integrator.max_step or math.inf)
-        lands = left <= wish
-        step = torch.where(lands, left, torch.minimum(wish, left / 2))
+        wish = members.wish[active]
+        step, lands = rules.chosen_step(stop - begin - elapsed, wish.clamp_max(self.integrator.max_step or math.inf))
 
         def moment(which: Tensor | slice, share: float) -> Tensor:
-            return (begin + (elapsed + share * step)).clamp(begin + margin, stop - margin)[which]
+            return rules.time_between(begin, elapsed + share * step, stop, margin)[which]
 
         def stepped(which: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
             given = partial(rates, active[which]), partial(moment, which), step[which], states[:, which]
@@ -180,20 +195,17 @@ class Rosenbrock(Stepper):
         new, error, first = stepped(slice(None))
         sizes, attempts = members.sizes.of(active), int(members.attempts[active].amax())
         if attempts % methods.NOISE_CHECK == methods.NOISE_CHECK // 2:
-            later = torch.minimum(moment(slice(None), 0.0) + self.tolerance.delay(margin), stop - margin)
+            later = torch.minimum(moment(slice(None), 0.0) + methods.NOISE_DELAY * margin, stop - margin)
             sizes.noise = self.tolerance.noise(lambda at: rates(active, later, at[:, None])[:, 0], states, first)
         if not self.integrator.atol:
             own = self.tolerance.allowed(sizes, states, new, first, step, span, self._rtol)
-            strict = members.attempts[active] <= methods.STRICT_STEPS * self._allowed(times)
+            strict = members.attempts[active] <= methods.STRICT_STEPS * most_attempts(
+                self.integrator, self.system, times
+            )
             tolerance = torch.minimum(tolerance, own).where(strict, tolerance)
-        size = torch.maximum(states.abs(), new.abs()).detach()
-        miss = ((error + 0 * size) / (tolerance + self._rtol * size)).amax(0).nan_to_num(math.inf, math.inf)
-        shortest = methods.RESOLUTION * elapsed + methods.SHORTEST * span
-        near_pole = ~(step * first.abs().sum(0) <= methods.POLE * states.abs().sum(0))
-        # A jump that time cannot resolve is crossed as it is.
-        taken = (miss <= 1) | ((step <= shortest) & miss.isfinite() & ~near_pole)
-        factor = (methods.SAFETY * miss**-0.25).clamp(methods.LEAST_FACTOR, methods.MOST_FACTOR)
-        factor = factor.where(members.taken[active], factor.clamp_max(1.0))
+        miss = rules.miss_of(error, states.detach(), new.detach(), tolerance, self._rtol).amax(0)
+        shortest = rules.shortest_step(elapsed, span)
+        taken, members.failed[active] = rules.verdict(miss, step, shortest, states.abs().sum(0), first.abs().sum(0))
         # The infinities of a rejected step would reach the gradients, even though it has no weight.
         new = stepped(taken)[0] if new.requires_grad and taken.any() and not taken.all() else new[:, taken]
         if taken.any():
@@ -203,23 +215,22 @@ class Rosenbrock(Stepper):
         if not self.integrator.atol:
             grown = methods.ABSOLUTE_SHARE * self._rtol * members.states.detach().abs()
             members.tolerance = torch.maximum(members.tolerance, grown)
-        members.failed[active] = ~taken & (step <= shortest)
-        members.wish[active] = torch.maximum(step * factor, members.wish[active].where(taken & lands, shortest))
-        members.begin[active] = stop.where(taken & lands, begin)
-        members.elapsed[active] = (elapsed + step * taken).masked_fill(taken & lands, 0.0)
+        factor, landed = rules.stiff_factor(miss), taken & lands
+        members.wish[active] = rules.next_wish(wish, step, factor, shortest, members.taken[active], landed)
+        members.begin[active] = stop.where(landed, begin)
+        members.elapsed[active] = rules.elapsed_after(elapsed, step, taken, landed)
         members.taken[active] = taken
         members.attempts[active] += 1
         members.accepted[active] += taken
         if (due := members.attempts[active] % methods.WINDOW == 0).any():
-            self._watch_progress(rates, members, active[due], first[:, due].abs(), times)
+            self._watch_progress(rates, members, active[due], first[:, due], times)
 
-    def _watch_progress(self, rates: OwnTimes, members: Members, due: Tensor, speed: Tensor, times: np.ndarray) -> None:
+    def _watch_progress(self, rates: OwnTimes, members: Members, due: Tensor, first: Tensor, times: np.ndarray) -> None:
         """A member that crawls may be chattering at a jump, which is then spread out."""
         span, states = float(times[-1] - times[0]), members.states[:, due].detach()
         now = members.begin[due] - float(times[0]) + members.elapsed[due]
         covered = now - members.checkpoint[due]
-        chatters = speed * covered > methods.CHATTER * (states - members.anchor[:, due]).abs()
-        members.checkpoint[due], members.anchor[:, due] = now, states
         if (crawls := covered < methods.CRAWL * (span - now)).any():
-            size = torch.maximum(states.abs(), methods.CHATTER_SHARE * span * speed * chatters)
-            rates.widen(due[crawls], max(methods.RAMP * self._rtol, methods.NARROWEST_RAMP) * size[:, crawls])
+            widths = rules.ramp_width(states, members.anchor[:, due], first, covered, span, self._rtol)
+            rates.widen(due[crawls], widths[:, crawls])
+        members.checkpoint[due], members.anchor[:, due] = now, states

@@ -1,4 +1,4 @@
-"""How a block of members lies in memory, and the steps that it can take. `play` is generated before this text."""
+"""How a block of members lies in memory, and the steps that it can take. The `rules` and `play` come before it."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -6,19 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from torchda.solve.kernels.sources.common import lean
-    from torchda.solve.kernels.sources.lanes import (
-        Lanes,
-        Pointer,
-        Rows,
-        absolute,
-        larger,
-        pointer,
-        smaller,
-        spread,
-        where,
-    )
-    from torchda.solve.kernels.sources.methods import *  # noqa: F403
+    from torchda.solve.kernels.sources.common import helper
+    from torchda.solve.kernels.sources.lanes import *  # noqa: F403
+    from torchda.solve.kernels.sources.rules import *  # noqa: F403
 
 # ruff: noqa: F405, F821
 play: Callable[[Pointer, int, int, Rows, int], None]
@@ -32,7 +22,7 @@ BEFORE, BEND = DRIFT, SPARE  # Explicit steps keep the sixth stage's argument th
 PEAK, BIRTH, NOISE, ALLOWED = np.array([13, 14, 15, 16])  # The last is the absolute tolerance of the latest step.
 TOP = DRIFT  # Once the step has been made.
 OUTPUT = ERROR  # Once the error has been judged.
-# The record. Time counts from the last stop, so that a step there can be as short as a fast transient needs.
+# The record.
 BEGIN, ELAPSED, STOP, STEP, WISH, LANDS, TAKEN, RUNNING, STIFFNESS, SIGNS, CHECKPOINT = range(11)
 STATUS, ACCEPTED, NEXT_STOP, GIVEN_STOP, NEXT_OUTPUT, OUTPUT_TIME = range(11, 17)
 
@@ -59,15 +49,14 @@ class Model(NamedTuple):
     columns: Pointer
 
 
-@lean
+@helper
 def moment(block: Block, share: float) -> Lanes:
-    """The time this far through the step. It keeps clear of both stops, so that a switch there has one side only."""
-    record, margin = block.record, block.settings[MARGIN]
-    time = record[BEGIN] + (record[ELAPSED] + share * record[STEP])
-    return smaller(larger(time, record[BEGIN] + margin), record[STOP] - margin)
+    """The time this far through the step."""
+    record = block.record
+    return time_between(record[BEGIN], record[ELAPSED] + share * record[STEP], record[STOP], block.settings[MARGIN])
 
 
-@lean
+@helper
 def evaluate(model: Model, block: Block, slot: int) -> None:
     """The rates at the time and the states in `work`."""
     play(model.code, model.marks[EVALUATE], model.marks[EVALUATE + 1], block.work, block.width)
@@ -75,12 +64,12 @@ def evaluate(model: Model, block: Block, slot: int) -> None:
         block.vectors[state * SLOTS + slot] = block.work[model.results[state]]
 
 
-@lean
+@helper
 def clipped(block: Block, state: int, value: Lanes) -> Lanes:
     return smaller(larger(value, block.traits[state * TRAITS + LOWER]), block.traits[state * TRAITS + UPPER])
 
 
-@lean
+@helper
 def mixed(vectors: Rows, first: int, table: Pointer, row: int, count: int) -> Lanes:
     total = spread(0.0)
     for stage in range(count):
@@ -88,7 +77,7 @@ def mixed(vectors: Rows, first: int, table: Pointer, row: int, count: int) -> La
     return total
 
 
-@lean
+@helper
 def explicit_step(model: Model, block: Block) -> None:
     """Leaves the new states in `work`, and the square of h |λ| for the fastest mode that moved in the record."""
     work, vectors, step, table = block.work, block.vectors, block.record[STEP], pointer(DOPRI)
@@ -99,36 +88,24 @@ def explicit_step(model: Model, block: Block) -> None:
             work[1 + state] = vectors[at + STATE] + step * mixed(vectors, at, table, stage, stage)
         work[0] = moment(block, pointer(DOPRI_TIMES)[stage])
         evaluate(model, block, stage)
-    # The last two stages are at the same time, so their difference is a power iteration on the Jacobian.
     response = nudge = spread(0.0)
     for state in range(block.states):
         at, new = state * SLOTS, work[1 + state]
         vectors[at + ERROR] = step * mixed(vectors, at, table, DOPRI_ERROR, 1 + LAST_STAGE)
         vectors[at + BEND] = step * mixed(vectors, at, table, DOPRI_DENSE, 1 + LAST_STAGE)
-        weight = 1.0 / (absolute(new) + vectors[at + ALLOWED])
-        rates = weight * step * (vectors[at + LAST_STAGE] - vectors[at + LAST_STAGE - 1])
-        moved = weight * (new - vectors[at + BEFORE])
-        response, nudge = response + rates * rates, nudge + moved * moved
+        answer = step * (vectors[at + LAST_STAGE] - vectors[at + LAST_STAGE - 1])
+        terms = stiffness_terms(new, new - vectors[at + BEFORE], answer, vectors[at + ALLOWED])
+        response, nudge = response + terms[0], nudge + terms[1]
     block.record[STIFFNESS] = response / nudge
 
 
-@lean
-def interpolated(block: Block, state: int, share: Lanes) -> Lanes:
-    """A state this far through an explicit step, to fourth order."""
-    vectors, at, step = block.vectors, state * SLOTS, block.record[STEP]
-    change = block.work[1 + state] - vectors[at + STATE]
-    early = step * vectors[at + RATE] - change
-    late = change - step * vectors[at + LAST_STAGE] - early + (1 - share) * vectors[at + BEND]
-    return vectors[at + STATE] + share * (change + (1 - share) * (early + share * late))
-
-
-@lean
+@helper
 def finite(slope: Lanes) -> Lanes:
     """A slope that is infinite, as that of √x at zero, counts as none. The error estimate makes up for it."""
     return where(slope - slope, 0.0, slope)
 
 
-@lean
+@helper
 def factorise(model: Model, block: Block, shift: Lanes) -> None:
     """The factors of shift − J, with the pivots inverted. A poor pivot shows as an error, which short steps cure."""
     vectors, lu, spans, columns = block.vectors, block.lu, model.spans, model.columns
@@ -150,7 +127,7 @@ def factorise(model: Model, block: Block, shift: Lanes) -> None:
             lu[entry] = vectors[columns[entry] * SLOTS + SPARE]
 
 
-@lean
+@helper
 def substitute(model: Model, block: Block, slot: int) -> None:
     """Solves in place."""
     vectors, lu, spans, columns = block.vectors, block.lu, model.spans, model.columns
@@ -168,7 +145,7 @@ def substitute(model: Model, block: Block, slot: int) -> None:
         vectors[row * SLOTS + slot] = total * lu[spans[3 * row + 1]]
 
 
-@lean
+@helper
 def stiff_step(model: Model, block: Block) -> None:
     """Starts from the states in `work` and their rates, and leaves the new states there."""
     work, vectors, step, states = block.work, block.vectors, block.record[STEP], block.states
@@ -195,28 +172,24 @@ def stiff_step(model: Model, block: Block) -> None:
     for state in range(states):
         at = state * SLOTS
         speed = inverse * absolute(work[1 + state] - vectors[at + STATE])
-        noise = TIME_NOISE * block.settings[MARGIN] * smaller(absolute(vectors[at + DRIFT]), NOISY_SPEED * speed)
-        vectors[at + ERROR] = larger(absolute(vectors[at + LAST_STAGE]) - noise, 0.0)
+        vectors[at + ERROR] = rodas_error(vectors[at + LAST_STAGE], vectors[at + DRIFT], speed, block.settings[MARGIN])
 
 
-@lean
+@helper
 def rk4_step(model: Model, block: Block, begin: float, end: float) -> None:
-    """The 3/8 rule on the states in `work`, rounded exactly as torchdiffeq's is."""
-    work, vectors, size = block.work, block.vectors, end - begin
+    """Of the states in `work`."""
+    work, k, size = block.work, block.vectors, end - begin
     for stage in range(4):
-        work[0] = begin + size * (stage / 3) if stage < 3 else end
+        work[0] = rk4_time(stage, begin, end)
         evaluate(model, block, stage)
         for state in range(block.states):
-            at = state * SLOTS
+            at, row = state * SLOTS, 1 + state
             if stage == 0:
-                vectors[at + STATE] = work[1 + state]
-                change = size * vectors[at] * (1 / 3)
+                k[at + STATE] = work[row]
+                work[row] = after_0(k[at + STATE], size, k[at])
             elif stage == 1:
-                change = size * (vectors[at + 1] - vectors[at] * (1 / 3))
+                work[row] = after_1(k[at + STATE], size, k[at], k[at + 1])
             elif stage == 2:
-                change = size * (vectors[at] - vectors[at + 1] + vectors[at + 2])
+                work[row] = after_2(k[at + STATE], size, k[at], k[at + 1], k[at + 2])
             else:
-                change = (vectors[at] + 3 * (vectors[at + 1] + vectors[at + 2]) + vectors[at + 3]) * size * 0.125
-            work[1 + state] = vectors[at + STATE] + change
-    for state in range(block.states):
-        work[1 + state] = clipped(block, state, work[1 + state])
+                work[row] = clipped(block, state, after_3(k[at + STATE], size, k[at], k[at + 1], k[at + 2], k[at + 3]))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numba
 import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Values = Any  # Of the `rules`.
 CACHE: bool = globals().get("CACHE", False)  # Set by the loader, if the source has a file.
 
 
@@ -26,6 +27,11 @@ def helper(function: Callable[Arguments, Result], **options: object) -> Callable
     return _compiled(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
 
 
+def rule(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A few instructions, which cost less than a call."""
+    return helper(function, forceinline=True)
+
+
 def lean(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A helper that allocates nothing, so that passing it an array need not count references."""
     return helper(function, _nrt=False)
@@ -35,4 +41,4 @@ def lean_entry(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return entry(function, _nrt=False)
 
 
-__all__ = ["entry", "helper", "lean", "lean_entry", "math", "np"]  # Generated code uses the two modules.
+__all__ = ["entry", "helper", "lean", "lean_entry", "math", "np", "rule"]  # Generated code uses the modules.

@@ -1,17 +1,13 @@
-"""Takes each member of a block through an interval by steps of its own. This text follows `tolerance`."""
+"""Takes each member of a block through an interval by steps of its own, by the `rules`. This follows `block`."""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import ndarray
 
 if TYPE_CHECKING:
     from torchda.solve.kernels.sources.block import *  # noqa: F403
-    from torchda.solve.kernels.sources.common import lean, lean_entry
-    from torchda.solve.kernels.sources.lanes import *  # noqa: F403
-    from torchda.solve.kernels.sources.methods import *  # noqa: F403
-    from torchda.solve.kernels.sources.tolerance import *  # noqa: F403
+    from torchda.solve.kernels.sources.common import entry, helper
 
 # ruff: noqa: F405
 
@@ -27,7 +23,7 @@ class Course(NamedTuple):
     members: int
 
 
-@lean
+@helper
 def find_stops(model: Model, block: Block, course: Course) -> None:
     """Gives each member that has just landed its next stop: the next of the course's, or a switch before that."""
     record, margin, end = block.record, block.settings[MARGIN], course.times[course.outputs]
@@ -39,21 +35,77 @@ def find_stops(model: Model, block: Block, course: Course) -> None:
             index += 1
         record[NEXT_STOP, lane], record[GIVEN_STOP, lane] = index, course.stops[index]
     switch = earliest + block.work[model.results[block.states]]
-    record[STOP] = where(
-        record[LANDS], where(switch < record[GIVEN_STOP] - margin, switch, record[GIVEN_STOP]), record[STOP]
-    )
+    record[STOP] = where(record[LANDS], nearer_stop(record[GIVEN_STOP], switch, margin), record[STOP])
 
 
-@lean
-def choose_step(block: Block) -> None:
-    """Two equal steps reach a stop more accurately than a long one and a short one."""
-    record = block.record
-    left, wish = record[STOP] - record[BEGIN] - record[ELAPSED], smaller(record[WISH], block.settings[MAX_STEP])
-    record[LANDS] = left <= wish
-    record[STEP] = where(record[LANDS], left, smaller(wish, 0.5 * left))
+@helper
+def find_tops(block: Block, groups: Pointer) -> None:
+    """The largest size in each state's group, before the step or in `work`."""
+    vectors, group = block.vectors, 0
+    while groups[group] < block.states:
+        top = spread(0.0)
+        for state in range(groups[group], groups[group + 1]):
+            top = larger(top, larger(absolute(vectors[state * SLOTS + STATE]), absolute(block.work[1 + state])))
+        for state in range(groups[group], groups[group + 1]):
+            vectors[state * SLOTS + TOP] = top
+        group += 1
 
 
-@lean
+@helper
+def set_tolerances(block: Block, groups: Pointer, span: float, newborn: Lanes) -> None:
+    vectors, settings, least, activity = block.vectors, block.settings, spread(math.inf), spread(0.0)
+    find_tops(block, groups)
+    for state in range(block.states):
+        at, scale = state * SLOTS, block.traits[state * TRAITS + SCALE]
+        magnitude = magnitude_of(vectors[at + STATE], vectors[at + TOP])
+        vectors[at + TOLERANCE], vectors[at + PEAK], vectors[at + NOISE] = magnitude, vectors[at + TOP], spread(0.0)
+        least = smaller(least, where(magnitude, magnitude, math.inf))
+        activity = larger(activity, where(scale, magnitude / scale, 0.0))
+    for state in range(block.states):
+        at = state * SLOTS
+        magnitude = guessed_magnitude(vectors[at + TOLERANCE], least, span * absolute(vectors[at + RATE]))
+        tolerance = coarsest_tolerance(magnitude, block.traits[state * TRAITS + SCALE], activity, settings[RTOL])
+        vectors[at + TOLERANCE] = vectors[at + ALLOWED] = where(settings[ATOL], settings[ATOL], tolerance)
+        newborn = smaller(newborn, magnitude)
+    for state in range(block.states):
+        vectors[state * SLOTS + BIRTH] = first_birth(vectors[state * SLOTS + TOP], newborn)
+
+
+@helper
+def find_noise(model: Model, block: Block) -> None:
+    vectors, margin = block.vectors, block.settings[MARGIN]
+    for state in range(block.states):
+        block.work[1 + state] = vectors[state * SLOTS + STATE] * (1 + block.traits[state * TRAITS + JITTER])
+    block.work[0] = smaller(moment(block, 0.0) + NOISE_DELAY * margin, block.record[STOP] - margin)
+    evaluate(model, block, NOISE)
+    for state in range(block.states):
+        at = state * SLOTS
+        vectors[at + NOISE] = rate_noise(vectors[at + RATE], vectors[at + NOISE])
+        block.work[1 + state] = vectors[at + STATE]
+
+
+@helper
+def missed(block: Block, groups: Pointer, span: float, coarse: bool) -> Lanes:
+    """The largest error of the step as a share of what is allowed."""
+    vectors, rtol = block.vectors, block.settings[RTOL]
+    miss = in_trough = spread(0.0)
+    find_tops(block, groups)
+    for state in range(block.states):
+        if block.traits[state * TRAITS + REGROWS]:
+            in_trough = in_trough | (vectors[state * SLOTS + TOP] < TROUGH * vectors[state * SLOTS + PEAK])
+    for state in range(block.states):
+        at = state * SLOTS
+        old, new = vectors[at + STATE], block.work[1 + state]
+        size, foldings = larger(absolute(old), absolute(new)), -span * vectors[at + RATE] / old
+        matters = in_trough | block.traits[state * TRAITS + REGROWS]
+        least = least_size(size, vectors[at + TOP], vectors[at + PEAK], vectors[at + BIRTH], foldings, matters)
+        own = rtol * least + block.record[STEP] * vectors[at + NOISE]
+        vectors[at + ALLOWED] = tolerance = vectors[at + TOLERANCE] if coarse else smaller(vectors[at + TOLERANCE], own)
+        miss = larger(miss, miss_of(vectors[at + ERROR], old, new, tolerance, rtol))
+    return miss
+
+
+@helper
 def judge(block: Block, miss: Lanes, stiff: bool, span: float) -> None:
     """Decides which members take their step, how long the next one is, and which have blown up."""
     record, vectors, step = block.record, block.vectors, block.record[STEP]
@@ -61,26 +113,21 @@ def judge(block: Block, miss: Lanes, stiff: bool, span: float) -> None:
     for state in range(block.states):
         at = state * SLOTS
         size, speed = size + absolute(vectors[at + STATE]), speed + absolute(vectors[at + RATE])
-    shortest, sound = RESOLUTION * record[ELAPSED] + SHORTEST * span, miss < math.inf
-    cornered = record[RUNNING] & (step <= shortest)
-    # A jump that time cannot resolve is crossed as it is.
-    taken = record[RUNNING] & ((miss <= 1) | (cornered & sound & (step * speed <= POLE * size)))
-    # The exponent is 1/4 for Rodas, and otherwise 3/16 in place of 1/5, because roots are far cheaper than a power.
-    quarter = root(root(miss + TINIEST))
-    factor = SAFETY / quarter if stiff else SAFETY * root(root(quarter)) / quarter
-    factor = where(sound, smaller(larger(factor, LEAST_FACTOR), where(record[TAKEN], MOST_FACTOR, 1.0)), LEAST_FACTOR)
-    record[TAKEN], record[LANDS] = taken, taken & record[LANDS]
-    # A step that was cut short by a stop says nothing against the longer one that was wished for.
-    record[WISH] = larger(step * factor, where(record[LANDS], record[WISH], shortest))
-    record[STATUS] = where(cornered & negated(taken), BLOWN_UP, record[STATUS])
+    shortest = shortest_step(record[ELAPSED], span)
+    taken, blown_up = verdict(miss, step, shortest, size, speed)
+    factor = stiff_factor(miss) if stiff else explicit_factor(miss)
+    record[LANDS] = record[RUNNING] & taken & record[LANDS]
+    record[WISH] = next_wish(record[WISH], step, factor, shortest, record[TAKEN], record[LANDS])
+    record[TAKEN] = record[RUNNING] & taken
+    record[STATUS] = where(record[RUNNING] & blown_up, BLOWN_UP, record[STATUS])
 
 
-@lean
+@helper
 def write(block: Block, course: Course, chosen: Pointer, due: int) -> None:
     """Copies the `OUTPUT` slots of the lanes whose bits are set into those members' next outputs."""
     record = block.record
     while due:
-        lane, due = trailing_zeros(due), due & (due - 1)
+        lane, due = first_lane(due), due & (due - 1)
         output = int(record[NEXT_OUTPUT, lane])
         for state in range(block.states):
             place = (output * block.states + state) * course.members + chosen[lane]
@@ -89,65 +136,66 @@ def write(block: Block, course: Course, chosen: Pointer, due: int) -> None:
         record[OUTPUT_TIME, lane] = course.times[output + 2] if output + 1 < course.outputs else math.inf
 
 
-@lean
+@helper
 def write_outputs(block: Block, course: Course, chosen: Pointer) -> None:
     """The states at each of the course's times that a member's step has passed."""
-    record, margin = block.record, block.settings[MARGIN]
+    record, vectors, step = block.record, block.vectors, block.record[STEP]
     while True:
         time = record[OUTPUT_TIME]
-        share = (time - record[BEGIN] - record[ELAPSED]) / record[STEP]
-        at_stop = record[LANDS] & (absolute(time - record[STOP]) <= margin)
-        due = bits(at_stop | (record[TAKEN] & (share <= 1) & (time < record[STOP] - margin)))
-        if not due:
+        share = (time - record[BEGIN] - record[ELAPSED]) / step
+        due, at_stop = output_due(time, share, record[STOP], block.settings[MARGIN], record[TAKEN], record[LANDS])
+        if not bits(due):
             return
         for state in range(block.states):
-            value = where(at_stop, block.work[1 + state], interpolated(block, state, share))
-            block.vectors[state * SLOTS + OUTPUT] = clipped(block, state, value)
-        write(block, course, chosen, due)
+            at, new = state * SLOTS, block.work[1 + state]
+            first, last = step * vectors[at + RATE], step * vectors[at + LAST_STAGE]
+            between = dense_output(vectors[at + STATE], new, first, last, vectors[at + BEND], share)
+            vectors[at + OUTPUT] = clipped(block, state, where(at_stop, new, between))
+        write(block, course, chosen, bits(due))
 
 
-@lean
+@helper
 def commit(block: Block, outputs: int) -> None:
     """Keeps the steps that were taken, and puts the states back into `work`."""
     record, vectors, taken = block.record, block.vectors, block.record[TAKEN]
+    growth = 0.0 if block.settings[ATOL] else ABSOLUTE_SHARE * block.settings[RTOL]
     for state in range(block.states):
         at, new = state * SLOTS, clipped(block, state, block.work[1 + state])
-        block.work[1 + state] = vectors[at + STATE] = where(taken, new, vectors[at + STATE])
-        follow_size(block, state)
+        block.work[1 + state] = vectors[at + STATE] = kept = where(taken, new, vectors[at + STATE])
         vectors[at + RATE] = where(taken, vectors[at + LAST_STAGE], vectors[at + RATE])  # If the step was explicit.
+        vectors[at + TOLERANCE] = larger(vectors[at + TOLERANCE], growth * absolute(kept))
+        top = where(taken, vectors[at + TOP], 0.0)
+        vectors[at + PEAK] = peak = larger(vectors[at + PEAK], top)
+        vectors[at + BIRTH] = birth_after(vectors[at + BIRTH], kept, top, peak)
     record[BEGIN] = where(record[LANDS], record[STOP], record[BEGIN])
-    record[ELAPSED] = where(record[LANDS], 0.0, where(taken, record[ELAPSED] + record[STEP], record[ELAPSED]))
+    record[ELAPSED] = elapsed_after(record[ELAPSED], record[STEP], taken, record[LANDS])
     record[ACCEPTED] = record[ACCEPTED] + taken
     record[STATUS] = where(record[NEXT_OUTPUT] >= outputs, DONE, record[STATUS])
 
 
-@lean
+@helper
 def watch_stiffness(record: Rows, end: float) -> None:
-    sign = where(record[STIFFNESS] > STIFF_STEP * STIFF_STEP, 1.0, -FORGETTING)
-    record[SIGNS] = larger(record[SIGNS] + record[TAKEN] * sign, 0.0)
     far = end - record[BEGIN] - record[ELAPSED] > STIFF_STEPS_LEFT * record[STEP]
-    record[STATUS] = where(record[TAKEN] & far & (record[SIGNS] >= STIFF_SIGNS), HANDED_OVER, record[STATUS])
+    record[SIGNS], stiff = stiff_signs(record[SIGNS], record[STIFFNESS], record[TAKEN], far)
+    record[STATUS] = where(stiff, HANDED_OVER, record[STATUS])
 
 
-@lean
+@helper
 def watch_progress(block: Block, stiff: bool, course: Course) -> None:
     """A member that crawls may be chattering at a jump. It goes to the stiff method, which spreads the jump out."""
-    record, vectors, span = block.record, block.vectors, course.span
+    record, vectors, span, rtol = block.record, block.vectors, course.span, block.settings[RTOL]
     now = record[BEGIN] - course.times[0] + record[ELAPSED]
     covered, record[CHECKPOINT] = now - record[CHECKPOINT], now
     crawls = record[RUNNING] & (covered < CRAWL * (span - now))
     record[STATUS] = where(crawls & block.settings[HANDS_OVER], HANDED_OVER, record[STATUS])
-    share = larger(RAMP * block.settings[RTOL], NARROWEST_RAMP)
     for state in range(block.states if stiff else 0):
         at, ramp = state * SLOTS, 1 + block.states + state
-        value, speed = vectors[at + STATE], absolute(vectors[at + RATE])
-        chatters = speed * covered > CHATTER * absolute(value - vectors[at + ANCHOR])
-        size = larger(absolute(value), where(chatters, CHATTER_SHARE * span * speed, 0.0))
-        block.work[ramp] = where(crawls, larger(block.work[ramp], share * size), block.work[ramp])
-        vectors[at + ANCHOR] = value
+        width = ramp_width(vectors[at + STATE], vectors[at + ANCHOR], vectors[at + RATE], covered, span, rtol)
+        block.work[ramp] = where(crawls, larger(block.work[ramp], width), block.work[ramp])
+        vectors[at + ANCHOR] = vectors[at + STATE]
 
 
-@lean
+@helper
 def put_off_stragglers(record: Rows, course: Course) -> None:
     """They would keep all lanes busy for nothing. Solving them again later changes none of their steps."""
     running, count = bits(record[RUNNING]), 0
@@ -157,7 +205,7 @@ def put_off_stragglers(record: Rows, course: Course) -> None:
     record[STATUS] = where(record[RUNNING] & behind & int(count <= STRAGGLERS), PUT_OFF, record[STATUS])
 
 
-@lean
+@helper
 def reset(block: Block, course: Course) -> None:
     record = block.record
     for row in range(RECORD):
@@ -170,7 +218,7 @@ def reset(block: Block, course: Course) -> None:
         block.work[1 + block.states + state] = 0.0
 
 
-@lean
+@helper
 def load(block: Block, values: Pointer, variables: int, chosen: Pointer) -> None:
     """Lanes that are not in use repeat the last member."""
     for lane in range(LANES):
@@ -179,7 +227,7 @@ def load(block: Block, values: Pointer, variables: int, chosen: Pointer) -> None
             block.work[1 + row + block.states * (row >= block.states), lane] = values[member * variables + row]
 
 
-@lean_entry
+@entry
 def solve(
     first: int,
     last: int,
@@ -242,7 +290,8 @@ def solve(
                 set_tolerances(block, pointer(groups), course.span, newborn)
             if attempt % NOISE_CHECK == NOISE_CHECK // 2:
                 find_noise(model, block)
-            choose_step(block)
+            left = record[STOP] - record[BEGIN] - record[ELAPSED]
+            record[STEP], record[LANDS] = chosen_step(left, smaller(record[WISH], given[MAX_STEP]))
             if stiff:
                 stiff_step(model, block)
             else:
@@ -263,7 +312,10 @@ def solve(
                 break
 
         # The block starts again if a member needs it. The others then repeat their very steps.
-        least = where(absolute(record[STATUS] - DONE), math.inf, least_unresolved(block))
+        least = spread(math.inf)
+        for at in range(0, 0 if given[ATOL] else states * SLOTS, SLOTS):
+            least = smaller(least, unresolved_peak(block.vectors[at + PEAK], block.vectors[at + BIRTH]))
+        least = where(absolute(record[STATUS] - DONE), math.inf, least)
         if bits(least < newborn):
             newborn = smaller(least, newborn)
             continue

@@ -1,4 +1,4 @@
-"""Dormand-Prince steps in Triton, each member's own, by the rules of `control` and `tolerance`. This follows `gpu`.
+"""Dormand-Prince steps in Triton, each member's own, by the `rules`. This text follows `gpu`.
 
 In the table, the times are followed by the settings and then by the stops, of which the last is the end.
 """
@@ -8,17 +8,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchda.solve.kernels.sources.gpu import *  # noqa: F403
-    from torchda.solve.kernels.sources.methods import *  # noqa: F403
+    from torchda.solve.kernels.sources.rules import *  # noqa: F403
 
 # ruff: noqa: F405, F821
 until_switch: Callable[[Block, Block, Vector], Block]
-tolerances: Callable[[Vector, Vector, Block, Vector], Vector]
-births: Callable[[Vector, Vector, Vector], Vector]
 tops: Callable[[Vector, Vector], Vector]
-jittered: Callable[[Vector, Vector], Vector]
-mattering: Callable[[Vector, Vector, Vector], Vector]
+scales: Callable[[Vector], Vector]
+jitters: Callable[[Vector], Vector]
+regrowing: Callable[[Vector], Vector]
 
-INFINITY = tl.constexpr(float("inf"))
 RUNNING = EXHAUSTED  # The status of a member that is still on its way when the steps run out.
 
 
@@ -33,11 +31,27 @@ def chosen(condition: Block, yes: Vector, no: Vector) -> Vector:
 
 
 @triton.jit
-def all_finite(vector: Vector) -> Block:
-    finite = tl.abs(vector[0]) < INFINITY
+def length(vector: Vector) -> Block:
+    total = tl.abs(vector[0])
     for i in tl.static_range(1, len(vector)):
-        finite &= tl.abs(vector[i]) < INFINITY
-    return finite
+        total += tl.abs(vector[i])
+    return total
+
+
+@triton.jit
+def smallest(vector: Vector) -> Block:
+    found = vector[0]
+    for i in tl.static_range(1, STATES):
+        found = tl.minimum(found, vector[i])
+    return found
+
+
+@triton.jit
+def largest(vector: Vector) -> Block:
+    found = vector[0]
+    for i in tl.static_range(1, STATES):
+        found = tl.maximum(found, vector[i])
+    return found
 
 
 @triton.jit
@@ -47,70 +61,39 @@ def next_stop(earliest: Block, stops: Pointer, count: int, horizon: Block, margi
     for index in range(count - 1):
         given = tl.load(stops + index).broadcast_to(BLOCK)
         stop = tl.where((given > earliest) & (given < stop), given, stop)
-    switch = earliest + until_switch(earliest, horizon, known)
-    return tl.where(switch < stop - margin, switch, stop)
+    return nearer_stop(stop, earliest + until_switch(earliest, horizon, known), margin)
 
 
 @triton.jit
-def moment(begin: Block, elapsed: Block, stop: Block, margin: Block) -> Block:
-    """It keeps clear of both stops, so that a switch there has one side only."""
-    return tl.minimum(tl.maximum(begin + elapsed, begin + margin), stop - margin)
-
-
-@triton.jit
-def first_tolerances(states: Vector, rate: Vector, span: Block, rtol: Block, atol: Block, known: Vector) -> tl.tuple:
+def first_tolerances(states: Vector, rate: Vector, top: Vector, span: Block, rtol: Block, known: Vector) -> tl.tuple:
     """The coarsest tolerances, and the sizes that states count as while they leave zero."""
-    reach = [span * tl.abs(rate[i]) for i in tl.tuple(EACH)]
-    own = tolerances(states, reach, rtol, known)
-    return [tl.where(atol > 0, atol, own[i]) for i in tl.tuple(EACH)], births(states, reach, known)
-
-
-@triton.jit
-def grown(tolerance: Vector, states: Vector, share: Block) -> Vector:
-    return [tl.maximum(tolerance[i], share * tl.abs(states[i])) for i in tl.tuple(EACH)]
+    own, scale = [magnitude_of(states[i], top[i]) for i in tl.tuple(EACH)], scales(known)
+    least = smallest([tl.where(own[i] > 0, own[i], INFINITY) for i in tl.tuple(EACH)])
+    activity = largest([tl.where(scale[i] > 0, own[i] / scale[i], 0.0) for i in tl.tuple(EACH)])
+    magnitude = [guessed_magnitude(own[i], least, span * tl.abs(rate[i])) for i in tl.tuple(EACH)]
+    tolerance = [coarsest_tolerance(magnitude[i], scale[i], activity, rtol) for i in tl.tuple(EACH)]
+    newborn = smallest(magnitude)
+    return tolerance, [first_birth(top[i], newborn) for i in tl.tuple(EACH)]
 
 
 @triton.jit
 def noise_of(time: Block, states: Vector, rate: Vector, known: Vector) -> Vector:
-    moved = rates(time, jittered(states, known), known)
-    change = [tl.abs(moved[i] - rate[i]) for i in tl.tuple(EACH)]
-    return [tl.where(change[i] < INFINITY, change[i] * (NOISY_ROUNDINGS / JITTERS), 0.0) for i in tl.tuple(EACH)]
-
-
-@triton.jit
-def least_size(size: Block, top: Block, foldings: Block, matters: Block, peak: Block, birth: Block) -> Block:
-    let_go = tl.where(matters != 0, foldings > SUDDEN, tl.abs(foldings) > FOLLOWED)
-    floor = tl.where(let_go, peak * ABSOLUTE_SHARE, tl.where(foldings > DOOMED, peak * DEEPEST, 0.0)) + birth
-    return tl.maximum(tl.maximum(size, top * FIELD_SHARE), floor) + TINIEST
+    jitter = jitters(known)
+    moved = rates(time, [states[i] * (1 + jitter[i]) for i in tl.tuple(EACH)], known)
+    return [rate_noise(rate[i], moved[i]) for i in tl.tuple(EACH)]
 
 
 @triton.jit
 def least_sizes(
     states: Vector, new: Vector, rate: Vector, peak: Vector, birth: Vector, span: Block, known: Vector
 ) -> Vector:
-    """Those that the states count as in a step."""
     size = [tl.maximum(tl.abs(states[i]), tl.abs(new[i])) for i in tl.tuple(EACH)]
-    top, foldings = tops(size, known), [-span * rate[i] / states[i] for i in tl.tuple(EACH)]
-    matters = mattering(top, peak, known)
-    return [least_size(size[i], top[i], foldings[i], matters[i], peak[i], birth[i]) for i in tl.tuple(EACH)]
-
-
-@triton.jit
-def followed(states: Vector, peak: Vector, birth: Vector, known: Vector) -> tl.tuple:
-    top = tops([tl.abs(states[i]) for i in tl.tuple(EACH)], known)
-    higher = [tl.maximum(peak[i], top[i]) for i in tl.tuple(EACH)]
-    left = [tl.where(top[i] > birth[i], 0.0, birth[i]) for i in tl.tuple(EACH)]
-    again = [tl.where(states[i] == 0, higher[i] * BIRTH_SHARE, 0.0) for i in tl.tuple(EACH)]
-    return higher, [tl.maximum(left[i], again[i]) for i in tl.tuple(EACH)]
-
-
-@triton.jit
-def unresolved(peak: Vector, birth: Vector) -> Block:
-    """Whether a state left zero but stayed below the size that it was granted."""
-    found = (peak[0] > TINIEST) & (peak[0] < birth[0])
-    for i in tl.static_range(1, STATES):
-        found |= (peak[i] > TINIEST) & (peak[i] < birth[i])
-    return found
+    top, regrows = tops(size, known), regrowing(known)
+    in_trough = largest([tl.where(top[i] < peak[i] * TROUGH, regrows[i], 0.0) for i in tl.tuple(EACH)])
+    return [
+        least_size(size[i], top[i], peak[i], birth[i], -span * rate[i] / states[i], regrows[i] + in_trough > 0)
+        for i in tl.tuple(EACH)
+    ]
 
 
 @triton.jit
@@ -133,48 +116,24 @@ def explicit_step(
     for stage in tl.static_range(1, 7):
         before, change = new, mixed(stages, stage, step)
         new = [states[i] + change[i] for i in tl.tuple(EACH)]
-        time = moment(begin, elapsed + step * DOPRI_TIMES[stage], stop, margin)
+        time = time_between(begin, elapsed + step * DOPRI_TIMES[stage], stop, margin)
         stages = stages + (rates(time, new, known),)
     return stages, before, new
 
 
 @triton.jit
-def missed(states: Vector, new: Vector, error: Vector, tolerance: Vector, rtol: Block) -> Block:
-    """The largest error as a share of what is allowed, or infinity if anything is not finite."""
-    miss = tl.full([BLOCK], 0.0, tl.float64)
-    for i in tl.static_range(STATES):
-        size = tl.abs(new[i])
-        share = tl.abs(error[i]) / (tolerance[i] + rtol * tl.maximum(tl.abs(states[i]), size))
-        miss = tl.maximum(miss, tl.where((share < INFINITY) & (size < INFINITY), share, INFINITY))
-    return miss
-
-
-@triton.jit
-def length(vector: Vector) -> Block:
-    total = tl.abs(vector[0])
-    for i in tl.static_range(1, STATES):
-        total += tl.abs(vector[i])
-    return total
-
-
-@triton.jit
-def looks_stiff(stages: tl.tuple, before: Vector, new: Vector, tolerance: Vector, step: Block) -> Block:
-    """The last two stages are at the same time, so their difference is a power iteration on the Jacobian."""
+def stiffness_of(stages: tl.tuple, before: Vector, new: Vector, tolerance: Vector, step: Block) -> Block:
     response, nudge = tl.full([BLOCK], 0.0, tl.float64), tl.full([BLOCK], 0.0, tl.float64)
     for i in tl.static_range(STATES):
-        weight = 1.0 / (tl.abs(new[i]) + tolerance[i])
-        answer, moved = weight * step * (stages[6][i] - stages[5][i]), weight * (new[i] - before[i])
-        response, nudge = response + answer * answer, nudge + moved * moved
-    return response / nudge > STIFF_STEP * STIFF_STEP
+        terms = stiffness_terms(new[i], new[i] - before[i], step * (stages[6][i] - stages[5][i]), tolerance[i])
+        response, nudge = response + terms[0], nudge + terms[1]
+    return response / nudge
 
 
 @triton.jit
 def interpolated(states: Vector, new: Vector, stages: tl.tuple, step: Block, share: Block) -> Vector:
-    """The states this far through the step, to fourth order."""
-    bend, change = mixed(stages, DOPRI_DENSE, step), [new[i] - states[i] for i in tl.tuple(EACH)]
-    early = [step * stages[0][i] - change[i] for i in tl.tuple(EACH)]
-    late = [change[i] - step * stages[6][i] - early[i] + (1 - share) * bend[i] for i in tl.tuple(EACH)]
-    return [states[i] + share * (change[i] + (1 - share) * (early[i] + share * late[i])) for i in tl.tuple(EACH)]
+    first, last, bend = stages[0], stages[6], mixed(stages, DOPRI_DENSE, step)
+    return [dense_output(states[i], new[i], step * first[i], step * last[i], bend[i], share) for i in tl.tuple(EACH)]
 
 
 @triton.jit
@@ -185,7 +144,7 @@ def write_nan(first: Pointer, stride: int, count: int, mask: Block) -> None:
 
 
 @triton.jit(do_not_specialize=["members", "outputs", "stop_count"])
-def solve(
+def adaptive_steps(
     values: Pointer, table: Pointer, trajectory: Pointer, members: int, outputs: int, stop_count: int, report: Pointer
 ) -> None:
     """`report` (2, members) gets the status and the accepted steps.
@@ -206,75 +165,70 @@ def solve(
     variables = read(own, VARIABLES)
     states, known = variables[:STATES], prepare(variables, table)
     stop = next_stop(begin + margin, stops, stop_count, span * HORIZON, margin, known)
-    rate = rates(moment(begin, zero, stop, margin), states, known)
-    tolerance, birth = first_tolerances(states, rate, span, rtol, atol, known)
+    rate = rates(time_between(begin, zero, stop, margin), states, known)
     peak, noise = tops([tl.abs(states[i]) for i in tl.tuple(EACH)], known), [zero for _ in tl.tuple(EACH)]
+    coarsest, birth = first_tolerances(states, rate, peak, span, rtol, known)
+    tolerance = [tl.where(atol > 0, atol, coarsest[i]) for i in tl.tuple(EACH)]
     attempt = tl.full([BLOCK], 0, tl.int32)
     growth = tl.where(atol > 0, 0.0, rtol * ABSOLUTE_SHARE)
-    # Time counts from the last stop, so that a step there can be as short as a fast transient needs.
     elapsed, wish, signs, taken = zero, span * FIRST_STEP, zero, exists
     output, accepted = tl.full([BLOCK], 0, tl.int64), tl.full([BLOCK], 0, tl.int32)
     upcoming = times + 1 + output
-    status = tl.where(exists & all_finite(variables), RUNNING, BLOWN_UP)
+    status = tl.where(exists & (length(variables) < INFINITY), RUNNING, BLOWN_UP)
 
     while anyone((status == RUNNING) & (attempt < attempts)):
         if anyone(attempt % NOISE_CHECK == NOISE_CHECK // 2):
-            later = moment(begin, elapsed + margin * (JITTERS / MARGIN_ROUNDINGS), stop, margin)
+            later = time_between(begin, elapsed + margin * NOISE_DELAY, stop, margin)
             noise = noise_of(later, states, rate, known)
-        # Two equal steps reach a stop more accurately than a long one and a short one.
-        running, left, wanted = status == RUNNING, stop - begin - elapsed, tl.minimum(wish, longest)
-        lands = left <= wanted
-        step = tl.where(lands, left, tl.minimum(wanted, 0.5 * left))
+        running = status == RUNNING
+        step, lands = chosen_step(stop - begin - elapsed, tl.minimum(wish, longest))
         stages, before, new = explicit_step(states, rate, step, begin, elapsed, stop, margin, known)
 
         least = least_sizes(states, new, rate, peak, birth, span, known)
         own_tolerance = [tl.minimum(tolerance[i], rtol * least[i] + step * noise[i]) for i in tl.tuple(EACH)]
         allowed = chosen((atol > 0) | (attempt > attempts * STRICT_STEPS), tolerance, own_tolerance)
-        miss = missed(states, new, mixed(stages, DOPRI_ERROR, step), allowed, rtol)
-        shortest = elapsed * RESOLUTION + span * SHORTEST
-        cornered = running & (step <= shortest)
-        # A jump that time cannot resolve is crossed as it is.
-        crosses = cornered & (miss < INFINITY) & (step * length(rate) <= length(states) * POLE)
-        most = tl.where(taken, MOST_FACTOR, 1.0)
-        taken = running & ((miss <= 1) | crosses)
-        lands &= taken
-        quarter = tl.sqrt(tl.sqrt(miss + TINIEST))
-        factor = tl.sqrt(tl.sqrt(quarter)) * SAFETY / quarter
-        factor = tl.where(factor > LEAST_FACTOR, tl.minimum(factor, most), LEAST_FACTOR)
-        # A step that was cut short by a stop says nothing against the longer one that was wished for.
-        wish = tl.maximum(step * factor, tl.where(lands, wish, shortest))
+        error = mixed(stages, DOPRI_ERROR, step)
+        miss = largest([miss_of(error[i], states[i], new[i], allowed[i], rtol) for i in tl.tuple(EACH)])
+        shortest = shortest_step(elapsed, span)
+        good, blown_up = verdict(miss, step, shortest, length(states), length(rate))
+        lands &= running & good
+        wish = next_wish(wish, step, explicit_factor(miss), shortest, taken, lands)
+        taken = running & good
 
         due = taken
         while anyone(due):
             time = tl.load(upcoming)
-            share, at_stop = (time - begin - elapsed) / step, lands & (tl.abs(time - stop) <= margin)
-            due &= (output < outputs) & (at_stop | ((share <= 1) & (time < stop - margin)))
+            share = (time - begin - elapsed) / step
+            reached, at_stop = output_due(time, share, stop, margin, taken, lands)
+            due &= (output < outputs) & reached
             if anyone(due):
                 passed = clipped(chosen(at_stop, new, interpolated(states, new, stages, step, share)), known)
                 write(trajectory + output * STATES * members + member, members, passed, due)
             output += due.to(tl.int64)
             upcoming = times + 1 + output
 
-        sign = tl.where(looks_stiff(stages, before, new, allowed, step), 1.0, -FORGETTING)
-        signs = tl.where(taken, tl.maximum(signs + sign, 0.0), signs)
-        stiff = taken & (signs >= STIFF_SIGNS) & (end - begin - elapsed > patience * step)
+        far = end - begin - elapsed > patience * step
+        signs, stiff = stiff_signs(signs, stiffness_of(stages, before, new, allowed, step), taken, far)
         status = tl.where(stiff, HANDED_OVER, status)
         # A stiff state that starts near zero can look like one that runs away, so stiff steps have the last word.
-        status = tl.where(cornered & ~taken, tl.where(patience < INFINITY, HANDED_OVER, BLOWN_UP), status)
+        status = tl.where(running & blown_up, tl.where(patience < INFINITY, HANDED_OVER, BLOWN_UP), status)
         status = tl.where(output >= outputs, DONE, status)
 
         states, rate = chosen(taken, clipped(new, known), states), chosen(taken, stages[6], rate)
-        tolerance = grown(tolerance, states, growth)
-        peak, birth = followed(states, peak, birth, known)
-        begin, elapsed = tl.where(lands, stop, begin), tl.where(lands, 0.0, tl.where(taken, elapsed + step, elapsed))
+        tolerance = [tl.maximum(tolerance[i], growth * tl.abs(states[i])) for i in tl.tuple(EACH)]
+        top = tops([tl.abs(states[i]) for i in tl.tuple(EACH)], known)
+        peak = [tl.maximum(peak[i], top[i]) for i in tl.tuple(EACH)]
+        birth = [birth_after(birth[i], states[i], top[i], peak[i]) for i in tl.tuple(EACH)]
+        begin, elapsed = tl.where(lands, stop, begin), elapsed_after(elapsed, step, taken, lands)
         accepted += taken.to(tl.int32)
         attempt += 1
         if anyone(lands & (status == RUNNING)):
             # The last stage is the next step's rate, but here it belongs to the other side of the stop.
             stop = tl.where(lands, next_stop(begin + margin, stops, stop_count, span * HORIZON, margin, known), stop)
-            rate = chosen(lands, rates(moment(begin, zero, stop, margin), states, known), rate)
+            rate = chosen(lands, rates(time_between(begin, zero, stop, margin), states, known), rate)
 
-    status = tl.where((status == DONE) & (atol == 0) & unresolved(peak, birth), UNRESOLVED, status)
+    unresolved = smallest([unresolved_peak(peak[i], birth[i]) for i in tl.tuple(EACH)])
+    status = tl.where((status == DONE) & (atol == 0) & (unresolved < INFINITY), UNRESOLVED, status)
     write(own, 1, states, status == DONE)
     lost = exists & (status == BLOWN_UP)
     if anyone(lost):

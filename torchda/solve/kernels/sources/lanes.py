@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 if TYPE_CHECKING:
     from torchda.solve.kernels.sources.methods import LANES
@@ -109,6 +109,12 @@ spread = _function(lambda builder, a: a)
 absolute, root = _function(_of_llvm("fabs")), _function(_of_llvm("sqrt"))
 larger, smaller = _function(_extreme(">")), _function(_extreme("<"))
 bits = _function(_bits, types.int64)  # One for each lane that is true.
+
+
+@intrinsic
+def first_lane(typing: Context, lanes: types.Type) -> tuple[Signature, Callable[..., ir.Value]]:
+    """Of those whose `bits` are set."""
+    return lanes(lanes), lambda context, builder, signature, values: builder.cttz(values[0], cgutils.true_bit)
 
 
 def rows(array: object) -> Rows: ...

@@ -1,8 +1,9 @@
-"""The numbers that define the adaptive solvers. The kernel and its twin in torch both read them here."""
+"""The tableaux of the adaptive solvers, and the numbers in their `rules`. Every back end reads them here."""
 
 import numpy as np
 
 LANES = 16  # Members side by side: enough to hide the cost of interpreting, with little waste on those that are done.
+INFINITY = float("inf")
 
 
 def _table(*rows: list[float]) -> np.ndarray:
@@ -86,6 +87,7 @@ TROUGH = 1e-2  # Of its peak. While a state that can grow back is below it, so c
 # 4. A rate whose terms cancel. Every so many attempts, the time and the states are changed by up to so many roundings,
 #    and what so many roundings do to the rate is forgiven.
 NOISE_CHECK, JITTERS, NOISY_ROUNDINGS = 16, 256.0, 8.0
+NOISE_DELAY = JITTERS / MARGIN_ROUNDINGS  # That change of the time, in margins.
 # A member that has used up this share of its steps gets the coarsest tolerance. Its rates are probably noisier.
 STRICT_STEPS = 0.5
 

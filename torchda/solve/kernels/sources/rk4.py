@@ -7,6 +7,7 @@ from numpy import ndarray
 
 if TYPE_CHECKING:
     from torchda.solve.kernels.sources.common import entry, helper
+    from torchda.solve.kernels.sources.rules import after_0, after_1, after_2, after_3, rk4_time
 
 evaluate: Callable[..., None]
 
@@ -38,34 +39,25 @@ def gather(
         squares[row] += spread + shift * shift * seen * share
 
 
-# The 3/8 rule: after each rate, the next stage's argument, and after the last the new state.
 @helper
-def after_0(state: float, size: float, k0: float) -> float:
-    return state + size * k0 * (1 / 3)
-
-
-@helper
-def after_1(state: float, size: float, k0: float, k1: float) -> float:
-    return state + size * (k1 - k0 * (1 / 3))
-
-
-@helper
-def after_2(state: float, size: float, k0: float, k1: float, k2: float) -> float:
-    return state + size * (k0 - k1 + k2)
-
-
-@helper
-def after_3(state: float, size: float, k0: float, k1: float, k2: float, k3: float) -> float:
-    return state + (k0 + 3 * (k1 + k2) + k3) * size * 0.125
-
-
-@helper
-def stage_time(stage: int, begin: float, end: float, drive: ndarray, origin: float) -> float:
-    """Also sets the inputs to their values at that time."""
-    time = begin + (end - begin) * (stage / 3) if stage < 3 else end
-    for row in range(drive.shape[1]):
-        drive[2, row] = drive[0, row] + drive[1, row] * (time - origin)
-    return time
+def next_stage(stage: int, size: float, work: ndarray, k: ndarray, width: int) -> None:
+    """Once `k[stage]` has the rates at the states in `work`, moves those on. `k[4]` keeps the step's start."""
+    state = k[4]
+    for row in range(len(state)):
+        if stage == 0:
+            for m in range(width):
+                state[row, m] = work[row, m]
+            for m in range(width):
+                work[row, m] = after_0(state[row, m], size, k[0, row, m])
+        elif stage == 1:
+            for m in range(width):
+                work[row, m] = after_1(state[row, m], size, k[0, row, m], k[1, row, m])
+        elif stage == 2:
+            for m in range(width):
+                work[row, m] = after_2(state[row, m], size, k[0, row, m], k[1, row, m], k[2, row, m])
+        else:
+            for m in range(width):
+                work[row, m] = after_3(state[row, m], size, k[0, row, m], k[1, row, m], k[2, row, m], k[3, row, m])
 
 
 @helper
@@ -82,26 +74,12 @@ def step(
     width: int,
 ) -> None:
     """Advances the states in `work`, a stage at a time. A small model's generated code has a `step` of its own."""
-    size, state = end - begin, k[4]
-    for row in range(len(state)):
-        for m in range(width):
-            state[row, m] = work[row, m]
     for stage in range(4):
-        time = stage_time(stage, begin, end, drive, origin)
+        time = rk4_time(stage, begin, end)
+        for row in range(drive.shape[1]):
+            drive[2, row] = drive[0, row] + drive[1, row] * (time - origin)
         evaluate(time, drive[2], work, k[stage], rows, numbers, marks, width)  # noqa: F821
-        for row in range(len(state)):
-            if stage == 0:
-                for m in range(width):
-                    work[row, m] = after_0(state[row, m], size, k[0, row, m])
-            elif stage == 1:
-                for m in range(width):
-                    work[row, m] = after_1(state[row, m], size, k[0, row, m], k[1, row, m])
-            elif stage == 2:
-                for m in range(width):
-                    work[row, m] = after_2(state[row, m], size, k[0, row, m], k[1, row, m], k[2, row, m])
-            else:
-                for m in range(width):
-                    work[row, m] = after_3(state[row, m], size, k[0, row, m], k[1, row, m], k[2, row, m], k[3, row, m])
+        next_stage(stage, end - begin, work, k, width)
 
 
 @entry

@@ -72,10 +72,10 @@ def call_kernel(typing: Any, address: Any, arguments: Any) -> Typed:
     """Calls another kernel, whose signature the arguments must have. So a new model needs no new cycle."""
 
     def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
-        kinds, convention = list(arguments), context.call_conv
-        function = builder.inttoptr(values[0], convention.get_function_type(types.none, kinds).as_pointer())
         given = cgutils.unpack_tuple(builder, values[1])
-        return convention.call_function(builder, function, types.none, kinds, given)[0].is_ok
+        kind = ir.FunctionType(cgutils.voidptr_t, [value.type for value in given])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+        return cgutils.true_bit
 
     return types.boolean(address, arguments), build
 
