@@ -25,8 +25,7 @@ from torchda.models.layout import Computed, Variable
 from torchda.models.model import Model
 from torchda.models.moving import moving_places, moving_variables
 from torchda.observations.measurement import Measurement, Noise
-from torchda.polynomials.basis import basis_of
-from torchda.polynomials.families import HERMITE
+from torchda.polynomials.basis import HERMITE, basis_of
 from torchda.randomness import normal
 from torchda.solve.interval import Interval
 from torchda.solve.propagator import Propagator

@@ -19,8 +19,7 @@ from torchda.filters.compiled.twins import TEXTS, twin_of
 from torchda.randomness import common_draws, fork
 from torchda.solve.integrator import Plan
 from torchda.solve.interval import margin_of
-from torchda.solve.kernels.cache import only_if_compiled
-from torchda.solve.kernels.memo import remembered
+from torchda.solve.kernels.cache import only_if_compiled, remembered
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.sources.cycle.layout import Table
 from torchda.solve.solver import NoKernel

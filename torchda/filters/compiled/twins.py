@@ -27,7 +27,7 @@ from torchda.models.functions import MemberFunction
 from torchda.models.moving import moving_variables
 from torchda.models.truncation import needed_clearance
 from torchda.solve.diffusion import Diffusion
-from torchda.solve.flows import SampledFlow
+from torchda.solve.flows import SampledFlow, TaylorFlow
 from torchda.solve.kernels.equations import tangent
 from torchda.solve.kernels.sources.cycle.layout import (
     HALF_GAIN,
@@ -41,7 +41,6 @@ from torchda.solve.kernels.sources.cycle.layout import (
     Variables,
 )
 from torchda.solve.solver import NoKernel
-from torchda.solve.taylor import TaylorFlow
 
 ANALYSES = {EnKF: PERTURBED, DEnKF: HALF_GAIN, ETKF: TRANSFORM, LETKF: TRANSFORM}
 TEXTS = dict.fromkeys(ANALYSES, "shifting") | {EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
