@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.api.live_kernels import Kernels
 from torchda.api.live_rows import row_of
 from torchda.core.filter import AnyFilter
 from torchda.core.rows import Rows, on_steps
@@ -146,12 +147,12 @@ class Assimilator:
         self._clock_from = partial(Clock.starting, unit=time_unit, timezone=timezone)
         start = 0.0 if start is None or self._each else start
         clock = self._clock_from(start)
-        self._cycle = Cycle(setup, clock, clock.time(start))  # That of the latest step.
+        self._kernels = Kernels()
+        self._cycle = self._kernels.cycle(setup, clock, clock.time(start))  # That of the latest step.
         self._groups: dict[str, Cycle] = {}
         self._changed = False
         with torch.no_grad():
             self._changes = Changes(self._cycle)
-            self._cycle.backend(math.inf)  # So that the first step need not load it.
 
     def __enter__(self) -> Self:
         return self
@@ -237,8 +238,8 @@ class Assimilator:
         self._changed |= bool(changed)
         if cycle.context.sensors is not self._changes.sensors:  # The first group is set up anew.
             self._changes = Changes(cycle)
-        for own in (cycle, self._cycle, *self._groups.values()) if changed else ():
-            own.context = own.context.afresh()
+        for own in {cycle, self._cycle, *self._groups.values()} if self._kernels.arrived() or changed else ():
+            self._kernels.renew(own)
             if "rhs" in changed and isinstance(own.belief, WindowEnsemble):
                 own.state = own.state._replace(belief=own.belief.from_now())
         return cycle
@@ -259,7 +260,7 @@ class Assimilator:
         clock = self._clock_from(first_time) if self._each else self._cycle.clock
         start = clock.time(first_time) if self._each else self._cycle.start
         if latest is None:
-            return Cycle(self._cycle.setup, clock, start, group=group)
+            return self._kernels.cycle(self._cycle.setup, clock, start, group)
         return latest.for_group(group, number, clock, start)
 
     def _row(self, cycle: Cycle, moment: Any, given: Mapping[str, Any]) -> Rows:
@@ -290,7 +291,7 @@ class Assimilator:
 
     def _advanced(self, cycle: Cycle, row: Rows) -> Estimate:
         # Functions that have changed once may change before every step, which is too often to set a kernel up.
-        (info,), rejected = cycle.through(row, Backend() if self._changed else cycle.backend(math.inf)), []
+        (info,), rejected = cycle.through(row, Backend() if self._changed else self._kernels.backend(cycle)), []
         marginals = cycle.belief.marginals()
         numbers = torch.stack([*cycle.belief.moments, marginals.lower, marginals.upper])
         if isinstance(info, Info) and info.rejected is not None:

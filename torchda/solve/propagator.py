@@ -42,7 +42,7 @@ Move = Callable[[Tensor, Tensor | None, np.ndarray, Interval], tuple[Tensor, Ten
 class Solvers:
     """The stepper for a system, and its compiled twin where the run can have one.
 
-    The choice depends on the plan alone and never on the cache, so a command takes the same path every time.
+    The choice depends on the plan alone and never on the cache, so a command solves alike every time.
     `batch` is the number of columns in each planned forecast. `reason` explains the choice.
     """
 

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Sequence
-from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from torchda.filters.compiled.twins import TEXTS, twin_of
 from torchda.randomness import common_draws, fork
 from torchda.solve.integrator import Plan
 from torchda.solve.interval import margin_of
-from torchda.solve.kernels.cache import only_if_compiled, remembered
+from torchda.solve.kernels.cache import NotCompiled, Order, compiling, remembered
 from torchda.solve.kernels.program import Untraceable
 from torchda.solve.kernels.sources.cycle.layout import Table
 from torchda.solve.solver import NoKernel
@@ -33,7 +32,7 @@ FORECASTS, UPDATES = "forecasts", "updates"
 
 
 def backend_for(filter: AnyFilter, context: Context, rows: float) -> Backend:
-    """For a job of so many rows in all. Live use has endlessly many, and never waits for the compiler."""
+    """For a job of so many rows in all. Live use has endlessly many, but cannot wait for the compiler."""
     if context.device.type != "cpu":
         reason = f"the kernel runs on a CPU, not on {context.device}"
         # A simulator is never called in vain, and what other processes have done cannot be taken back.
@@ -46,7 +45,8 @@ def backend_for(filter: AnyFilter, context: Context, rows: float) -> Backend:
         return Backend(f"the record has under {FEWEST_ROWS} rows")
     if type(filter) not in TEXTS:  # A subclass has none, since it may do anything.
         return Backend(f"{type(filter).__name__} has no compiled twin")
-    return context.once(CompiledCycle, filter, ROWS_TO_COMPILE <= rows < math.inf)
+    may_compile = ROWS_TO_COMPILE <= rows < math.inf or context.plan.integrator.fused is True
+    return context.once(CompiledCycle, filter, may_compile)
 
 
 def _unwaiting(context: Context, reason: str) -> Unwaiting:
@@ -55,6 +55,8 @@ def _unwaiting(context: Context, reason: str) -> Unwaiting:
 
 class CompiledCycle(Backend):
     """Which rows it does depends on those rows alone, so that a resumed run has the digits of an unbroken one."""
+
+    missing: Order | None = None  # A kernel that it could use, once that is compiled.
 
     def __init__(self, context: Context, filter: AnyFilter, may_compile: bool) -> None:
         self.filter, self.may_compile = filter, may_compile
@@ -67,9 +69,12 @@ class CompiledCycle(Backend):
     def _set_up(self, context: Context) -> None:
         self._rows, began = FIRST_ROWS, time.perf_counter()
         try:
-            kernel = twin_of(self.filter, context)
-            with nullcontext() if self.may_compile else only_if_compiled():
+            with compiling(self.may_compile):
+                kernel = twin_of(self.filter, context)
                 kernel.load()
+        except NotCompiled as missing:
+            self._step_aside("its kernel is not compiled yet, and this job does not repay that")
+            self.missing = missing.order
         except NoKernel as cause:
             self._step_aside(str(cause))
         except Untraceable as cause:

@@ -21,7 +21,7 @@ from torchda.filters.compiled.movers import NO_MOVER, room_for
 from torchda.observations.measurement import LOG_FLOOR
 from torchda.solve.integrator import Path
 from torchda.solve.kernels.bytecode import interpreter
-from torchda.solve.kernels.cache import Kernel, compile_kernel, source_of, text_of
+from torchda.solve.kernels.cache import Kernel, NotCompiled, compile_kernel, source_of, text_of
 from torchda.solve.kernels.sources import methods
 from torchda.solve.kernels.sources.cycle.layout import (
     ANALYSIS,
@@ -83,7 +83,7 @@ class CycleKernel:
             source = source_of("methods", "lanes") + interpreter() + settings + own
             try:
                 _LOADED[self.texts] = compile_kernel(source, "cycle", _signature_of(*given, self._room))
-            except NoKernel:
+            except NotCompiled:
                 raise
             except Exception as error:  # The text builds on more of numba than its releases promise to keep.
                 raise NoKernel(f"numba could not compile it ({described(error)})") from None

@@ -18,6 +18,7 @@ from torchda.algebra import moments
 from torchda.devices import sent_indices, sent_numbers
 from torchda.errors import described
 from torchda.models.calling import in_double
+from torchda.rare import happens
 from torchda.solve.compiled.interpreted import control_settings
 from torchda.solve.holding import clipped
 from torchda.solve.integrator import Integrator
@@ -191,10 +192,10 @@ class GpuDopri5(GpuKernel):
 
     entry, rounding = "adaptive_steps", 1e-7
     patience = math.inf  # A stiff member is handed over if it has more steps than this to go.
-    _steps = np.zeros(1, int)
+    _steps: np.ndarray | Tensor = np.zeros(1, int)
 
     def member_steps(self) -> np.ndarray:
-        return self._steps
+        return self._steps.cpu().numpy() if isinstance(self._steps, Tensor) else self._steps
 
     def functions(self) -> list[Function]:
         equations, graph = self.equations, self.equations.graph
@@ -218,8 +219,10 @@ class GpuDopri5(GpuKernel):
         settings[methods.MARGIN], settings[methods.HANDS_OVER] = margin_of(times), self.patience
         report = values.new_empty((2, len(values)), dtype=torch.int32)
         trajectory = self.launch(values, times, interval, np.append(settings, stops), len(stops), report)
-        status, accepted = report.cpu().numpy()
-        self._steps = accepted
+        self._steps = report[1]
+        if not happens(report[0] != methods.DONE):
+            return trajectory
+        status, self._steps = report.cpu().numpy()
         unresolved = status == methods.UNRESOLVED
         unfinished = (status != methods.DONE) & (status != methods.BLOWN_UP) & ~unresolved
         # A state that is far smaller than was guessed is rare, so the second try is left to torch.
@@ -252,5 +255,5 @@ class GpuAuto(GpuDopri5):
         if exhausted and not (status == methods.DONE).any() and solved[-1, 0].isnan().all():
             raise out_of_steps(self.integrator, times, stiff_solver=True)
         if states.shape[1] > (1 - BULK) * len(status):
-            self._steps = np.maximum(self._steps, self.stepper.stiff.accepted_steps())
+            self._steps = np.maximum(self.member_steps(), self.stepper.stiff.accepted_steps())
         return solved

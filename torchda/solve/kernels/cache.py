@@ -9,10 +9,11 @@ import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from torchda.errors import AssimilationWarning
@@ -23,6 +24,31 @@ Kernel = Callable[..., None]
 
 T = TypeVar("T")
 _KEPT: WeakKeyDictionary[Model, dict[Hashable, tuple[object, object]]] = WeakKeyDictionary()
+_MAY_COMPILE = ContextVar("whether kernels may be compiled", default=True)
+
+
+class Order(NamedTuple):
+    """The arguments of `compile_kernel`."""
+
+    source: str
+    entry: str
+    signature: Hashable
+
+
+class NotCompiled(Exception):
+    """A kernel is not in the cache, and may not be compiled now. Without an `order`, the cache could not keep it."""
+
+    def __init__(self, order: Order | None) -> None:
+        self.order = order
+
+
+@contextmanager
+def compiling(allowed: bool) -> Iterator[None]:
+    token = _MAY_COMPILE.set(allowed and _MAY_COMPILE.get())
+    try:
+        yield
+    finally:
+        _MAY_COMPILE.reset(token)
 
 
 def folder() -> Path:
@@ -72,10 +98,15 @@ def compile_kernel(source: str, entry: str, signature: Hashable) -> Kernel:
     variant = entry, signature, _target()
     name = "torchda_kernel_" + hashlib.sha256(f"{variant}{source}".encode()).hexdigest()[:32]
     # A cache that is read-only, full or damaged costs only the time to compile.
+    kept = None
     with suppress(Exception):
-        if (kernel := _kept(name, source, entry)) is not None:
-            kernel.compile(signature)
-            return kernel
+        kept = _kept(name, source, entry)
+    if not _MAY_COMPILE.get() and not (kept and any(Path(kept.stats.cache_path).glob(f"{name}.*.nbc"))):
+        raise NotCompiled(None if kept is None else Order(source, entry, signature))
+    if kept is not None:
+        with suppress(Exception):
+            kept.compile(signature)
+            return kept
     kernel = getattr(module_of(name, source, None), entry)
     kernel.compile(signature)
     return kernel
@@ -178,8 +209,3 @@ def remembered(model: Model, purpose: Hashable, source: object, make: Callable[[
     if purpose not in kept or kept[purpose][0] != source:
         kept[purpose] = source, make()
     return cast(T, kept[purpose][1])
-
-
-@contextmanager
-def only_if_compiled() -> Iterator[None]:
-    yield
