@@ -1,12 +1,15 @@
 """What a GPU needs: few waits of the host, sums in a fixed order, and to be left alone when it is not used."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
+from torch.optim.adamw import adamw
 
 
 def description(device: torch.device) -> str:
@@ -50,10 +53,36 @@ def fetched(groups: Sequence[Mapping[str, Tensor]]) -> list[dict[str, Tensor]]:
     return [{name: torch.from_numpy(next(arrays)).to(own.dtype) for name, own in group.items()} for group in groups]
 
 
-def leave_gpus_alone(optimizer: torch.optim.Optimizer) -> None:
-    """Before each step torch asks whether a CUDA graph is being captured, which starts CUDA also for the CPU."""
-    for check in ("_cuda_graph_capture_health_check", "_accelerator_graph_capture_health_check"):
-        vars(optimizer)[check] = lambda: None
+class Adam(torch.optim.Adam):
+    """Steps by torch's functional form. The class's own step starts CUDA, also for weights on the CPU."""
+
+    rule: Callable[..., None] = staticmethod(adam)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None if closure is None else closure()
+        for group in self.param_groups:
+            weights = [weight for weight in group["params"] if weight.grad is not None]
+            states = [self._state_of(weight, group["fused"]) for weight in weights]
+            means, squares, steps = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "step"))
+            options = {name: group[name] for name in ("lr", "weight_decay", "eps", "fused")}
+            options["beta1"], options["beta2"] = group["betas"]
+            gradients = [weight.grad for weight in weights]
+            with torch.no_grad():
+                self.rule(weights, gradients, means, squares, [], steps, amsgrad=False, maximize=False, **options)
+        return loss
+
+    def _state_of(self, weight: Tensor, fused: bool | None) -> dict[str, Tensor]:
+        state = self.state[weight]
+        if not state:
+            state["step"] = torch.zeros((), dtype=torch.float32, device=weight.device if fused else "cpu")
+            state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(weight), torch.zeros_like(weight)
+        return state
+
+
+class AdamW(Adam):
+    """Decays the weights themselves, and leaves their gradients as they are."""
+
+    rule = staticmethod(adamw)
 
 
 def repeatable(device: torch.device) -> AbstractContextManager[None]:
@@ -86,7 +115,7 @@ class _Deterministic:
 
 def _fill_new_memory(fill: bool) -> bool:
     """The switch would also have each `torch.empty` filled, which is one more launch. Gives the earlier setting."""
-    settings = vars(torch.utils)["deterministic"]
+    settings: Any = torch.utils.deterministic  # Its setting is a property of the module, which mypy cannot see.
     before, settings.fill_uninitialized_memory = settings.fill_uninitialized_memory, fill
     return bool(before)
 

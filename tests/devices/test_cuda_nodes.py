@@ -44,10 +44,9 @@ def old_driver(two_gpus, monkeypatch):
 
 
 def test_training_on_the_cpu_leaves_cuda_alone(old_driver):
-    from lightning.pytorch import Callback
-
-    plain = replace(QUICK, steps=2, fused=False)
-    for training in (plain, replace(plain, callbacks=[Callback()]), replace(plain, network=torch.nn.Linear)):
+    plain = replace(QUICK, steps=2)
+    others = replace(plain, optimizer="adamw", fused=False), replace(plain, optimizer="sgd")
+    for training in (plain, replace(plain, network=torch.nn.Linear), *others):
         assert not run(da.filters.NeuralEnKF(32, training=training), device="cpu", check=False).failed.any()
     da.train_filter(oscillator(), sensors(), interval=0.1, members=4, cycles=2, steps=2, integrator=RK4, device="cpu")
     old_driver.assert_not_called()

@@ -50,6 +50,14 @@ def test_nor_do_more_training_steps():
     assert 0 < many <= few
 
 
+@pytest.mark.slow
+def test_the_neural_update_itself_never_waits():
+    with simulated() as counts:
+        problem("nn_enkf", {"training": da.Training(steps=4)}, 0.2, members=64)(device=DEVICE)
+    assert counts.operations["_fused_adam"] >= 4
+    assert not [place for place in counts.waits if place.startswith("neural/")], counts.waits
+
+
 @pytest.mark.parametrize("name", ["enkf", "particle"])
 def test_noise_laws_add_no_wait(name):
     def waits(observations):

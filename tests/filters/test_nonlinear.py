@@ -11,7 +11,7 @@ from problems import QUICK, TIMES, VALUES, configured, kalman, normal, run, tabl
 from scipy import stats
 
 import torchda as da
-from torchda.filters.neural.fused import FusedDescent
+from torchda.devices import Adam
 from torchda.filters.neural.task import Task
 
 GRID = np.linspace(-6, 8, 4001)
@@ -128,29 +128,22 @@ def test_the_printed_recipe_learns_raw_values():
 
 @pytest.fixture
 def optimiser_steps(monkeypatch):
-    """The rate of each step, in torch or in the kernel."""
-    run(configured("nn_enkf", 50), None, table(TIMES[:1], VALUES[:1]))  # The kernel's first use takes trial steps.
-    rates, step, learn = [], torch.optim.Adam.step, FusedDescent.learn
+    """The rate of each step."""
+    rates, step = [], Adam.step
 
     def counted_step(optimizer):
         rates.append(optimizer.param_groups[0]["lr"])
         return step(optimizer)
 
-    def counted_learn(descent, inputs, targets, rates_given):
-        rates.extend(rates_given)
-        return learn(descent, inputs, targets, rates_given)
-
-    monkeypatch.setattr(torch.optim.Adam, "step", counted_step)
-    monkeypatch.setattr(FusedDescent, "learn", counted_learn)
+    monkeypatch.setattr(Adam, "step", counted_step)
     return rates
 
 
-@pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize(
     "changes, expected", [({"steps": 47}, 47), ({"epochs": 3, "batch_size": 32, "held_out": 0}, 12)]
 )
-def test_training_takes_the_steps_asked_for(changes, expected, fused, optimiser_steps):
-    one_update(da.filters.NeuralEnKF(128, training=replace(QUICK, fused=fused, **changes)), cube, 1.0, 8.0)
+def test_training_takes_the_steps_asked_for(changes, expected, optimiser_steps):
+    one_update(da.filters.NeuralEnKF(128, training=replace(QUICK, **changes)), cube, 1.0, 8.0)
     assert len(optimiser_steps) == expected
 
 

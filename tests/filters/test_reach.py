@@ -8,7 +8,7 @@ from scipy import stats
 from torch.distributions import LogNormal
 
 import torchda as da
-from torchda.filters.neural.reach import allowed_share
+from torchda.filters.neural.task import allowed_share
 
 WIDTH, NOISE, READINGS = 1.5, 3.0, [2.0, 2.0, 2.0]
 

@@ -8,11 +8,10 @@ from scipy import integrate, stats
 from scipy.linalg import expm, polar
 
 import torchda as da
-from torchda.filters.learned.kalman import kalman_step, tapers
+from torchda.filters.learned.network import kalman_step, tapers
 from torchda.filters.learned.sites import Sites
 from torchda.infer.training.gradients import MOST_GAIN, forecast_with_gradients
-from torchda.infer.training.loss import interval_score, normal_crps
-from torchda.infer.training.optimizer import ADAM_RMS, MuonAndAdam
+from torchda.infer.training.module import ADAM_RMS, MuonAndAdam, interval_score, normal_crps
 from torchda.run.setup import Setup
 from torchda.solve.integrator import Interval
 

@@ -12,9 +12,8 @@ from torch.distributions import Dirichlet, LogNormal, Uniform
 
 import torchda as da
 from torchda.cli.config import choices
-from torchda.infer.training.budget import Budget
 from torchda.infer.training.module import FilterModule
-from torchda.infer.training.validation import Validator
+from torchda.infer.training.validation import Budget, Validator
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter is poorly trained")
 BRIEF = {"interval": 0.5, "cycles": 4, "steps": 6, "integrator": RK4}

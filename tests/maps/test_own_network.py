@@ -15,9 +15,6 @@ from scipy import stats
 from torch import nn
 
 import torchda as da
-from torchda.filters.neural.descent import TorchDescent
-from torchda.filters.neural.heads import MeanHead, Objective
-from torchda.filters.neural.own import OwnNetwork
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 
@@ -28,50 +25,6 @@ def plain(inputs, outputs):
 
 def noisy(inputs, outputs):
     return nn.Sequential(nn.LazyLinear(8), nn.BatchNorm1d(8), nn.Dropout(0.1), nn.Linear(8, outputs))
-
-
-class Assorted(nn.Module):
-    """Has a random buffer, running statistics, and a frozen, a scalar, a tied and an unused parameter."""
-
-    def __init__(self, inputs, outputs):
-        super().__init__()
-        self.register_buffer("frequencies", torch.randn(inputs, 4))
-        self.frozen, self.gain = nn.Parameter(torch.randn(4), requires_grad=False), nn.Parameter(torch.tensor(0.5))
-        self.norm, self.first, self.second = nn.BatchNorm1d(4), nn.Linear(4, 4), nn.Linear(4, 4)
-        self.second.weight = self.first.weight
-        self.last, self.unused = nn.Linear(4, outputs), nn.Linear(1, 1)
-
-    def forward(self, x):
-        hidden = self.norm((x.mul_(2) @ self.frequencies + self.frozen).sin())
-        return self.gain * self.last(self.second(self.first(hidden).tanh()))
-
-
-class Branching(Assorted):
-    """Branches on a value, which `vmap` cannot do."""
-
-    def forward(self, x):
-        return super().forward(x if x.isfinite().all() else x.nan_to_num())
-
-
-@pytest.mark.parametrize(("make", "mapped"), [(plain, True), (Assorted, True), (Branching, False)])
-def test_each_run_trains_as_its_module_would_alone(make, mapped):
-    rng = torch.Generator().manual_seed(0)
-    network = OwnNetwork(make, 3, 2, rng)
-    weights = network.initial_weights(2, rng)
-    assert network.mapped == mapped
-    assert not torch.equal(weights[0], weights[1])
-    inputs, targets = (torch.randn(2, 4, 30, width, generator=rng) for width in (3, 2))
-    descent = TorchDescent(network, Objective(MeanHead(2), torch.ones(2, 1, 2)), weights, QUICK)
-    descent.learn(inputs, targets, [0.01] * 4)
-    outputs = network.evaluate(descent.weights(), inputs[:, 0])
-    for number in range(2):
-        module = network.module(weights[number]).train()
-        optimizer = torch.optim.Adam(module.parameters(), lr=0.01)
-        for given, wanted in zip(inputs[number], targets[number], strict=True):
-            optimizer.zero_grad()
-            nn.functional.mse_loss(module(given.clone()), wanted).backward()
-            optimizer.step()
-        torch.testing.assert_close(outputs[number], module.eval()(inputs[number, 0].clone()), atol=1e-4, rtol=1e-4)
 
 
 def test_an_own_network_finds_a_conditional_mean_that_the_linear_map_misses():
@@ -170,7 +123,7 @@ class Keep(Callback):
 @pytest.mark.parametrize("network", [None, plain])
 def test_callbacks_see_each_update_and_change_nothing(network, tmp_path):
     keep, before = Keep(), torch.get_rng_state()
-    training, rows = replace(QUICK, steps=47, network=network, fused=False), table(TIMES[:2], VALUES[:2])
+    training, rows = replace(QUICK, steps=47, network=network), table(TIMES[:2], VALUES[:2])
     watched = configured("nn_enkf", 64, training=replace(training, callbacks=[keep]))
     options = {"runs": 2, "runs_at_once": 1}
     found = run(watched, None, rows, checkpoint=tmp_path / "state.npz", tensorboard=tmp_path / "board", **options)
@@ -224,5 +177,5 @@ def test_a_config_names_both_by_file(torchda, tmp_path, capsys):
     job += " check=false integrator.fused=false"
     assert torchda(*job.split(), "training.network=own.py:make", "training.callbacks=[own.py:mark]") is None
     assert capsys.readouterr().out.count("fitted Linear") == 2
-    assert da.load_result(tmp_path / "out").summary()["training"]["reason"] == "the network is the user's own"
+    assert da.load_result(tmp_path / "out").summary()["training"]["path"] == "fused"
     assert torchda("resume=out") is None

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 
 from torchda.algebra import cholesky
-from torchda.filters.neural.polynomial import hermite_terms
+from torchda.filters.neural.regression import hermite_terms
 from torchda.polynomials.indices import term_count
 
 

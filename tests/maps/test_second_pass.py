@@ -6,7 +6,7 @@ import torch
 from problems import QUICK, normal
 
 import torchda as da
-from torchda.filters.neural.proposal import proposed
+from torchda.filters.neural.samples import proposed
 
 
 def test_fresh_draws_crowd_where_there_is_promise_and_their_weights_undo_that():

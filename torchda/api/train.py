@@ -1,41 +1,55 @@
-"""`train_filter`: from a model and its sensors to a `LearnedFilter`."""
+"""`train_filter`: from a model and its sensors to a `LearnedFilter`, with validation, progress and checkpoints."""
 
+import math
+import signal
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchda.core.context import user_functions
 from torchda.core.rows import on_steps
 from torchda.devices import repeatable
-from torchda.errors import AssimilationWarning, require_integer, require_number
+from torchda.errors import AssimilationWarning, StorageError, require_integer, require_number
 from torchda.filters.free import FreeRun
+from torchda.filters.learned.filter import LearnedFilter, update_bytes
 from torchda.filters.learned.network import UpdateNetwork
-from torchda.filters.learned.nn_learned import LearnedFilter, update_bytes
-from torchda.filters.learned.problem import Problem, require_simulable
 from torchda.filters.learned.sites import Sites
-from torchda.filters.learned.weights import Weights
-from torchda.infer.training.budget import Budget
-from torchda.infer.training.episodes import TRUNCATION, Episode, Scene
-from torchda.infer.training.validation import Validation, Validator
+from torchda.filters.learned.weights import Problem, Weights, require_simulable
+from torchda.infer.training.episodes import TRUNCATION, AllLost, Episode, Scene
+from torchda.infer.training.validation import Budget, Validation, Validator
+from torchda.io.events import EventFiles
 from torchda.io.terminal import training_bar
 from torchda.limits import require_memory
+from torchda.migrations import FORMAT, upgraded_training
 from torchda.models.model import Model
 from torchda.observations.clock import Clock
 from torchda.observations.sensors import Sensor
 from torchda.randomness import Stream, generator
+from torchda.run.identity import Description, described, first_change, trial_points
 from torchda.run.setup import Setup, device_named, dtype_named
+from torchda.run.signals import deferring_signals
 from torchda.solve.integrator import Integrator
-from torchda.storage import PathLike
+from torchda.storage import CHECKPOINT, Archive, PathLike, prefixed, section
+
+if TYPE_CHECKING:
+    from torchda.infer.training.module import FilterModule
 
 RUNS = 32  # Side by side in an episode.
 GRID_WIDTH, DENSE_WIDTH, BLOCKS = 32, 128, 3  # A larger network learns no more in the same minutes.
 CYCLES, MISSING, MOST_MISSING = 200, 0.03, 0.5
 PLANNED_STEPS = 1e9  # Of the integrator: enough to repay any kernel.
+
+TRAINING = Archive("checkpoint of a training", FORMAT, CHECKPOINT.if_damaged, upgraded_training)
+CHECKPOINT_SECONDS = 10.0
+VALIDATIONS, VALIDATION_SHARE = 20, 0.03  # At most so many, which take at most this share of the time.
+LOGGED_EVERY = 10  # Steps.
 
 
 @torch.inference_mode(False)
@@ -148,19 +162,136 @@ def _fit(
     checkpoint: PathLike | None,
 ) -> Validation:
     """Lightning is imported only now, because that takes seconds."""
-    from torchda.api.watchers import Monitor, Saver
-    from torchda.filters.neural.lightning_setup import quietly, trainer_on
     from torchda.infer.training.module import FilterModule
-    from torchda.io.events import EventFiles
 
-    module, device = FilterModule(filter, validator.scene, budget), validator.scene.context.device
-    savers = [] if checkpoint is None else [Saver(module, checkpoint)]
-    if checkpoint is not None and Path(checkpoint).exists():
-        savers[0].restore()
+    module = FilterModule(filter, validator.scene, budget)
+    saver = None if checkpoint is None else Saver(module, checkpoint)
+    if saver is not None and Path(saver.path).exists():
+        saver.restore()
     resumed = dict.fromkeys(("learned", "linear"), budget.taken)
     with nullcontext() if tensorboard is None else EventFiles(tensorboard, resumed) as events:
         monitor = Monitor(module, validator, linear, show, events)
-        if budget.share < 1:
-            with quietly():
-                trainer_on(device, callbacks=[*savers, monitor], max_epochs=1, barebones=True).fit(module)
+        if saver is None:
+            for loss in module.steps():
+                monitor.note(loss)
+        elif budget.share < 1:
+            _train_and_save(module, monitor, saver)
         return monitor.validate()
+
+
+def _train_and_save(module: "FilterModule", monitor: "Monitor", saver: "Saver") -> None:
+    """Ctrl-C and SIGTERM wait for the end of a step, and for the checkpoint."""
+    with deferring_signals(True) as stop:
+        saver.save()  # A first save shows at once whether the file can be written.
+        try:
+            for loss in module.steps():
+                if stop.signal is not None:
+                    break
+                monitor.note(loss)
+                saver.save_if_due()
+        finally:
+            saver.save()
+    if stop.signal is not None:
+        raise KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + stop.signal)
+
+
+class Monitor:
+    """Validates now and then, and keeps the progress bar and TensorBoard up to date."""
+
+    def __init__(
+        self,
+        module: "FilterModule",
+        validator: Validator,
+        linear: Validation,
+        show: Callable[[float, str], None] | None,
+        events: EventFiles | None,
+    ) -> None:
+        self.module, self.validator, self.linear, self.show, self.events = module, validator, linear, show, events
+        self.latest: Validation | None = None
+        self._losses: list[float] = []
+        self._last = module.budget.share, time.perf_counter()
+
+    def note(self, loss: float) -> None:
+        budget, (share, then) = self.module.budget, self._last
+        self._losses.append(loss)
+        if len(self._losses) == LOGGED_EVERY:
+            if self.events is not None:
+                series = {
+                    "training/loss": sum(self._losses) / LOGGED_EVERY,
+                    "training/rate": self.module.optimizer.rate,
+                }
+                self.events.scalars("learned", budget.taken, series)
+            self._losses.clear()
+        affordable = budget.reserved < VALIDATION_SHARE * (time.perf_counter() - then)
+        if affordable and share + 1 / VALIDATIONS <= budget.share < 1:
+            with suppress(AllLost):  # Only the last validation must succeed.
+                self.validate()
+        self._show()
+
+    def validate(self) -> Validation:
+        module, budget, began = self.module, self.module.budget, time.perf_counter()
+        self._last = budget.share, began
+        self.latest = self.validator(module.filter)
+        budget.reserved = time.perf_counter() - began
+        if self.events is not None:
+            for run, found in (("learned", self.latest), ("linear", self.linear)):
+                self.events.scalars(run, budget.taken, {f"validation/{name}": v for name, v in found.scores().items()})
+        self._show()
+        return self.latest
+
+    def _show(self) -> None:
+        if self.show is not None:
+            own = "" if self.latest is None else f"{self.latest.relative_error:.3g}, "
+            self.show(self.module.budget.share, f"error {own}linear filter {self.linear.relative_error:.3g}")
+
+
+class Saver:
+    """Writes a training to its checkpoint, and takes it up from there."""
+
+    def __init__(self, module: "FilterModule", path: PathLike) -> None:
+        self.module, self.path, scene = module, path, module.scene
+        self.settings = {"members": module.filter.members, "interval": scene.interval, "cycles": scene.cycles}
+        self.settings |= {"missing": scene.missing, "seed": scene.seed}
+        self._points = trial_points(scene.context.model)
+        self._problem = self._described(self._points)
+        self._saved = -math.inf
+
+    def save_if_due(self) -> None:
+        if time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
+            self.save()
+
+    def save(self) -> None:
+        module, budget = self.module, self.module.budget
+        header, tensors = module.filter.weights.problem.stored()
+        header |= {"training": self.settings, "steps": budget.taken, "seconds": budget.seconds}
+        header["problem"], tensors["points"] = self._problem, self._points
+        tensors |= prefixed("network", module.network.state_dict()) | prefixed("optimizer", module.optimizer.tensors())
+        TRAINING.write(self.path, header, tensors)
+        self._saved = time.perf_counter()
+
+    def restore(self) -> None:
+        header, tensors = TRAINING.read(self.path)
+        with TRAINING.reading(self.path):
+            saved, problem = (
+                {name: header["training"][name] for name in self.settings},
+                Problem.restored(header, tensors),
+            )
+        for name, value in self.settings.items():
+            if saved[name] != value:
+                raise StorageError(
+                    f"{self.path} belongs to another training: its {name} is {saved[name]}, not {value}. Use the same "
+                    "settings, or a new file."
+                )
+        if header["problem"] and (change := first_change(header["problem"], self._described(tensors["points"]))):
+            raise StorageError(f"{self.path} belongs to another problem: {change}. Undo the edit, or use a new file.")
+        problem.require_same(self.module.scene.context)
+        with TRAINING.reading(self.path):
+            self.module.network.load_state_dict(section("network", tensors))
+            self.module.optimizer.restore(section("optimizer", tensors))
+            self.module.budget.resume(header["steps"], header["seconds"])
+
+    def _described(self, points: Tensor) -> Description:
+        scene, context = self.module.scene, self.module.scene.context
+        end = context.plan.start + scene.cycles * scene.interval
+        problem = described(context, user_functions(context), points, end, whole=True)
+        return {"start": [context.plan.start], "dtype": str(context.dtype)} | problem

@@ -14,7 +14,7 @@ from torchda.cli.folders import TRAINING, WEIGHTS
 from torchda.cli.messages import shown
 from torchda.errors import InputError, require_flag, require_integer, require_number
 from torchda.filters.inflation import require_inflation
-from torchda.filters.learned.problem import INSTEAD, irregular, require_simulable_record
+from torchda.filters.learned.weights import INSTEAD, irregular, require_simulable_record
 from torchda.io.text import say
 from torchda.run.schedule import Schedule, schedules_of
 

@@ -7,13 +7,9 @@ from torchda.filters.free import FreeRun
 from torchda.filters.gpc_particle import GPCParticleFilter
 from torchda.filters.iterative import ESMDA, IEnKS
 from torchda.filters.kalman import EKF, UKF
-from torchda.filters.learned.nn_learned import LearnedFilter
+from torchda.filters.learned.filter import LearnedFilter
 from torchda.filters.lnetf import LNETF
-from torchda.filters.neural.nn_enkf import NeuralEnKF
-from torchda.filters.neural.nn_local import LocalNeuralTransport
-from torchda.filters.neural.nn_pce import NeuralPCE
-from torchda.filters.neural.nn_transport import NeuralTransport
-from torchda.filters.neural.poly_enkf import PolynomialEnKF
+from torchda.filters.neural.filters import LocalNeuralTransport, NeuralEnKF, NeuralPCE, NeuralTransport, PolynomialEnKF
 from torchda.filters.particle import ParticleFilter
 from torchda.filters.serial import EAKF, RHF
 from torchda.filters.smc import SMC

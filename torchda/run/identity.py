@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 
 from torchda.core.context import Context
 from torchda.errors import InputError
-from torchda.filters.neural.own import OwnNetwork
+from torchda.filters.neural.network import OwnNetwork
 from torchda.models.climate import Climate
 from torchda.models.fingerprint import GOLDEN, ingredients
 from torchda.models.functions import MemberFunction

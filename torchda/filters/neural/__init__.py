@@ -1,1 +1,1 @@
-"""The neural map. Only `fitting`, `trainers` and `lightning_setup` import Lightning."""
+"""The filters that fit a map at each update. Only `fitting` imports Lightning."""

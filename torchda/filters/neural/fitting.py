@@ -1,40 +1,65 @@
-"""The Lightning module that is fitted at every update."""
+"""Fits the networks of one update: the Lightning module, and what runs it.
 
+Lightning's Fabric runs it, unless a user's callbacks ask for a `Trainer`. A `Trainer` starts CUDA also in a job on the
+CPU, and in each fit empties a GPU's cache of memory, for which the host waits.
+"""
+
+import copy
+import logging
 import math
 import signal
 import threading
-from typing import cast
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, cast
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.fabric import Fabric
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
-from torchda.filters.neural.descent import Descent
+from torchda.core.context import TrainingPath
+from torchda.core.filter import Curve
+from torchda.devices import Adam, AdamW
+from torchda.errors import InputError
 from torchda.filters.neural.network import Network
-from torchda.filters.neural.task import Task
-from torchda.filters.neural.trained import NeuralMap
+from torchda.filters.neural.task import NeuralMap, Task
 from torchda.filters.neural.training import Training
 
 CHECKS = 20  # Stages in one fit. Each takes many optimiser steps, then scores the held-out members.
+SGD_MOMENTUM = 0.9  # The usual value; plain SGD needs far more steps than an update has.
+CACHED_VALUES = 2**18  # Activations of one layer in a pass. With more, a CPU spends its time on fetching memory.
 
 
 class ConditionalMapModule(LightningModule):
     """Trains every run's network at once. Callbacks may rely on `time`, `held_out` and `networks`.
 
-    With callbacks each stage is an epoch of one step. Without, one step takes all stages, which saves their overhead.
+    No gradient crosses between the runs. For a `Trainer` each stage is an epoch.
     """
 
     def __init__(
-        self, task: Task, network: Network, descent: Descent, settings: Training, *, time: float, runs: range
+        self, task: Task, network: Network, weights: Tensor, settings: Training, *, time: float, runs: range
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.time = time  # Of the measurement.
-        self.held_out = task.held_out  # Inputs and targets (runs, samples, ...), if any members are held out.
-        self._task, self._network, self._descent, self._settings, self._runs = task, network, descent, settings, runs
+        # Inputs and targets (runs, samples, ...), if any members are held out.
+        self.held_out = None if task.held_out is None else tuple(own.mT.contiguous() for own in task.held_out)
+        self._task, self._network, self._settings, self._runs = task, network, settings, runs
+        self._batch_size = task.sites * math.ceil(settings.batch_size / task.sites)
+        self._shares = task.shares(self._batch_size)
+        self.weights, self._parts = _flat_parameter(network, weights)
+        passes = _runs_together(weights, self._batch_size * network.widest)
+        self._passes = [(own, _leaves(self._parts, network.trainable, own)) for own in passes]
+        self.optimizer = _optimizer(self.weights, settings)
         self._total_steps = settings.step_count(len(task.samples.trained))
-        self._stage_steps = math.ceil(self._total_steps / CHECKS)
-        self._selection = Selection(descent.weights(), settings)
+        self._selection = Selection(weights, settings)
         self._steps: list[int] = []
         self._training_losses: list[Tensor] = []
         self._held_out_losses: list[Tensor] = []
@@ -44,43 +69,41 @@ class ConditionalMapModule(LightningModule):
         """By the run's number, a copy of its network with the weights that the update would use now."""
         return dict(zip(self._runs, map(self._network.module, self._selection.weights), strict=True))
 
-    def configure_optimizers(self) -> torch.optim.Optimizer | None:
-        return self._descent.optimizer
+    def training_step(self, *batch: int) -> None:
+        """One stage. Its samples are simulated as they are needed."""
+        begin = self._steps[-1] if self._steps else 0
+        count = min(math.ceil(self._total_steps / CHECKS), self._total_steps - begin)
+        losses = torch.zeros_like(self._shares)
+        for step, (inputs, targets) in enumerate(self._task.batches(count, self._batch_size), begin):
+            self.weights.grad = self._gradient(inputs, targets, losses)
+            self.optimizer.param_groups[0]["lr"] = self._settings.rate(step / self._total_steps)
+            self.optimizer.step()
+        self._steps.append(begin + count)
+        self._training_losses.append((losses * self._shares).sum((1, 2)) / count)
 
-    def train_dataloader(self) -> range:
-        """One step for each epoch. The samples are simulated as they are needed."""
-        return range(1)
-
-    def on_train_start(self) -> None:
-        # Lightning would end the process on SIGTERM, before the time loop has saved its checkpoint.
-        if self._sigterm is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self._sigterm)
-        if self._settings.callbacks:  # Lightning's wrapper counts the steps and calls the hooks.
-            self._descent.optimizer = cast(torch.optim.Optimizer, self.optimizers())
-
-    def training_step(self, batch: int, index: int) -> None:
-        self._stage()
+        weights = self._network.pack(self._parts)
+        if self._task.held_out is None:
+            self._selection.weights = weights
+        else:
+            self._held_out_losses.append(self._score(weights, *self._task.held_out))
+            self._selection.offer(weights, self._held_out_losses[-1])
         if self._settings.callbacks:
             self._report()
-        else:
-            while not self._finished:
-                self._stage()
 
-    def trained(self) -> NeuralMap:
-        losses = {"training_loss": torch.stack(self._training_losses, 1)}
-        if (linear_loss := self._task.linear_loss) is not None:
-            losses["held_out_loss"] = torch.stack(self._held_out_losses, 1)
-            losses["linear_map_loss"] = linear_loss[:, None].expand_as(losses["held_out_loss"])
-        return NeuralMap(self._task, self._network, self._selection.weights, self._selection.loss, self._steps, losses)
+    @torch.enable_grad()
+    def _gradient(self, inputs: Tensor, targets: Tensor, total: Tensor) -> Tensor:
+        """Of the batch's mean loss, as (runs, weights). Adds its losses (runs, targets, samples) to the `total`."""
+        gradients = []
+        for runs, parts in self._passes:
+            losses = self._task.head.losses(self._network.forward(parts, inputs[runs], learning=True), targets[runs])
+            self.manual_backward(losses, self._shares[runs])
+            total[runs].add_(losses.detach())
+            gradients.append(torch.cat([_taken_gradient(part) for part in parts if part.requires_grad], 1))
+        return gradients[0] if len(gradients) == 1 else torch.cat(gradients)
 
-    @property
-    def _finished(self) -> bool:
-        return self._steps[-1] == self._total_steps or self._selection.finished
-
-    def _stage(self) -> None:
-        begin = self._steps[-1] if self._steps else 0
-        self._learn(begin, min(begin + self._stage_steps, self._total_steps))
-        self._check()
+    def _score(self, weights: Tensor, inputs: Tensor, targets: Tensor) -> Tensor:
+        outputs = [self._network.evaluate(weights[runs], inputs[runs].mT).mT for runs, _ in self._passes]
+        return self._task.loss(torch.cat(outputs), targets)
 
     def _report(self) -> None:
         """Gives callbacks the last stage's losses, as means over the runs."""
@@ -88,24 +111,74 @@ class ConditionalMapModule(LightningModule):
         if (linear_loss := self._task.linear_loss) is not None:
             self.log("held_out_loss", self._held_out_losses[-1].nanmean(), batch_size=1)
             self.log("linear_map_loss", linear_loss.nanmean(), batch_size=1)
-        if self._finished:
+        if self.finished:
             self.trainer.should_stop = True
 
-    def _learn(self, begin: int, end: int) -> None:
-        done, total = begin, torch.zeros_like(self._selection.loss)
-        for inputs, targets in self._task.batches(end - begin, self._settings.batch_size):
-            steps = range(done, done + inputs.shape[1])
-            total += self._descent.learn(inputs, targets, [self._settings.rate(n / self._total_steps) for n in steps])
-            done = steps.stop
-        self._steps.append(end)
-        self._training_losses.append(total / (end - begin))
+    @property
+    def finished(self) -> bool:
+        return self._steps[-1:] == [self._total_steps] or self._selection.finished
 
-    def _check(self) -> None:
-        if self._task.held_out is None:
-            self._selection.weights = self._descent.weights()
-        else:
-            self._held_out_losses.append(self._descent.score(*self._task.held_out))
-            self._selection.offer(self._descent.weights(), self._held_out_losses[-1])
+    def trained(self) -> NeuralMap:
+        losses = {"training_loss": torch.stack(self._training_losses, 1)}
+        if (linear_loss := self._task.linear_loss) is not None:
+            losses["held_out_loss"] = torch.stack(self._held_out_losses, 1)
+            losses["linear_map_loss"] = linear_loss[:, None].expand_as(losses["held_out_loss"])
+        curves = {name: Curve(self._steps, own) for name, own in losses.items()}
+        return NeuralMap(self._task, self._network, self._selection.weights, self._selection.loss, curves)
+
+    # Only a `Trainer` calls the following.
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimizer
+
+    def train_dataloader(self) -> range:
+        return range(1)
+
+    def on_train_start(self) -> None:
+        # Lightning would end the process on SIGTERM, before the time loop has saved its checkpoint.
+        if self._sigterm is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._sigterm)
+        # Lightning's wrapper counts the steps and calls the hooks.
+        self.optimizer = cast(torch.optim.Optimizer, self.optimizers())
+
+
+def _flat_parameter(network: Network, weights: Tensor) -> tuple[nn.Parameter, list[Tensor]]:
+    """All that is trained as one tensor (runs, weights), which an optimiser steps faster, and the network's parts.
+
+    The parts that are trained are views of it.
+    """
+    parts = [part.clone(memory_format=torch.contiguous_format) for part in network.unpack(weights)]
+    trained = [index for index, on in enumerate(network.trainable) if on]
+    flat = torch.cat([parts[index].reshape(len(weights), -1) for index in trained], 1)
+    for index, view in zip(trained, flat.split([parts[index][0].numel() for index in trained], 1), strict=True):
+        parts[index] = view.view_as(parts[index])
+    return nn.Parameter(flat), parts
+
+
+def _runs_together(weights: Tensor, activations: int) -> list[slice]:
+    """The runs of each pass forward and backward, with so many activations in a layer of each. A GPU takes all."""
+    runs = len(weights)
+    passes = math.ceil(runs * activations / CACHED_VALUES) if weights.is_cpu else 1
+    together = math.ceil(runs / passes)
+    return [slice(first, first + together) for first in range(0, runs, together)]
+
+
+def _leaves(parts: Sequence[Tensor], trainable: Sequence[bool], runs: slice) -> list[Tensor]:
+    """These runs' parts, on the same memory. After `detach`, a change of one in place would count as one of all."""
+    return [part[runs].data.requires_grad_(on) for part, on in zip(parts, trainable, strict=True)]
+
+
+def _taken_gradient(part: Tensor) -> Tensor:
+    """(runs, weights). The part is left without one."""
+    gradient, part.grad = part.grad, None
+    return (torch.zeros_like(part) if gradient is None else gradient).reshape(len(part), -1)
+
+
+def _optimizer(weights: nn.Parameter, settings: Training) -> torch.optim.Optimizer:
+    options: dict[str, Any] = {"weight_decay": settings.weight_decay, "fused": settings.fused}
+    if settings.optimizer == "sgd":
+        return torch.optim.SGD([weights], momentum=SGD_MOMENTUM, **options)
+    return (Adam if settings.optimizer == "adam" else AdamW)([weights], **options)
 
 
 class Selection:
@@ -124,5 +197,108 @@ class Selection:
 
     @property
     def finished(self) -> bool:
-        """Whether every run has lost its patience."""
+        """Whether every run has lost its patience. Only with a patience does the host wait for this."""
         return self.patience < math.inf and bool((self.stale >= self.patience).all())
+
+
+def local_fabric() -> Fabric:
+    """For tensors on any one device: it is given no module to move, and under SLURM it leaves the job alone."""
+    return Fabric(accelerator="cpu", devices=1, plugins=[LightningEnvironment()])
+
+
+class Fitter(TrainingPath):
+    """Is kept for all updates of a run, because a new `Fabric` searches every installed package."""
+
+    def __init__(self, training: Training) -> None:
+        for callback in training.callbacks:
+            if not isinstance(callback, Callback):
+                raise InputError(
+                    f"Each of training.callbacks must be an instance of lightning.pytorch.Callback, not {callback!r}. "
+                    "In a config, name one as file.py:name."
+                )
+        self.training, self.fabric = training, local_fabric()
+        self.name = "fused" if training.fused else "torch"
+        self.reason = "torch's fused optimiser takes the steps" if training.fused else "training.fused is false"
+
+    def __reduce__(self) -> tuple[type["Fitter"], tuple[Training]]:
+        """A copy of a live filter makes its own `Fabric`."""
+        return Fitter, (self.training,)
+
+    def fit(self, task: Task, network: Network, weights: Tensor, *, time: float, runs: range) -> NeuralMap:
+        """Trains on from these weights (runs, weights). The time and the runs' numbers are for callbacks."""
+        module = ConditionalMapModule(task, network, weights, self.training, time=time, runs=runs)
+        if self.training.callbacks:
+            _fit_with_callbacks(module, self.training.callbacks, weights.device)
+        else:
+            # `Fabric.setup` would keep every update's module alive.
+            module.fabric = self.fabric
+            module.optimizer = cast(torch.optim.Optimizer, self.fabric.setup_optimizers(module.optimizer))
+            while not module.finished:
+                module.training_step()
+        return module.trained()
+
+
+def _fit_with_callbacks(module: ConditionalMapModule, callbacks: Sequence[Callback], device: torch.device) -> None:
+    """By a new `Trainer`, as callbacks expect.
+
+    Afterwards a callback's `state_dict` is put back, or early stopping would judge each update by the one before.
+    """
+    states = [copy.deepcopy(callback.state_dict()) for callback in callbacks]
+    try:
+        with _quietly():
+            Trainer(
+                strategy=_InPlace(device),
+                plugins=[LightningEnvironment()],  # Under SLURM, Lightning would otherwise manage the job.
+                callbacks=list(callbacks),
+                min_epochs=1,
+                max_epochs=CHECKS,
+                logger=False,
+                enable_model_summary=False,
+                enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+                enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
+            ).fit(module)
+    except MisconfigurationException as error:
+        raise InputError(f"One of training.callbacks cannot be used: {error}") from error
+    finally:
+        for callback, state in zip(callbacks, states, strict=True):
+            if state:
+                callback.load_state_dict(state)
+
+
+class _InPlace(SingleDeviceStrategy):
+    """Keeps the module and its optimiser on any device, and Lightning's own counting on the CPU.
+
+    Lightning would wait for a GPU to count the batches, and copy everything to the CPU after each fit.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__("cpu", CPUAccelerator())
+        self._place = device
+
+    def setup(self, trainer: Trainer) -> None:
+        trainer.lightning_module.to(self._place)
+        self.setup_optimizers(trainer)
+
+    def teardown(self) -> None:
+        pass
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Silences the advice that Lightning gives on each fit, and undoes its turning Ctrl-C into an exit."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels, sigint = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            signal.signal(signal.SIGINT, sigint)
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,14 +1,16 @@
-"""Pairs of a member and a measurement simulated from it, which is all that a fitted map learns from."""
+"""What a fitted map learns from: members, each with a measurement simulated from it, and fresh draws of them."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
+from torchda.algebra import cholesky, eigen, identity_like, inverse_of, spread_of
 from torchda.core.ensemble import effective_size, systematic, take
 from torchda.core.whitening import Whitened
-from torchda.randomness import uniform
+from torchda.randomness import normal, uniform
 
 Pairs = tuple[Tensor, Tensor]  # Members (runs, samples, variables) and measurements (runs, samples, columns).
 
@@ -19,6 +21,13 @@ POOL = 4096  # Pairs for a closed-form fit, whose sampling error is then small b
 FLAT_KERNEL, BISECTIONS = -36.0, 10
 LARGEST_EXPONENT = 60  # Keeps the weights of distant pairs above zero in single precision.
 NARROWEST_KERNEL = 1.4  # In noise standard deviations. A narrower one adds more sampling noise than it removes bias.
+RIDGE = 1e-10  # On a correlation matrix: lets it be factorised when one variable follows from the others.
+
+CANDIDATES_PER_MEMBER = 8  # They cost no run of the model. The draws can crowd together at most this many times.
+DOUBT = 3.0  # Over the effective size, it is added to the promising members' variances, which so few underestimate.
+# The kernel's width is this over the fourth root of the members: half the ensemble's spread for 256. A wider kernel
+# blurs the ensemble's shape, and a narrower one gives little but copies.
+BANDWIDTH = 2.0
 
 
 class Samples:
@@ -126,3 +135,73 @@ class FocusedSamples(Samples):
         weights = weights.flatten(1)
         chosen = systematic(weights, count, uniform((len(weights), 1), weights, self.rng))
         return take(self.values, chosen // self.copies), take(self.measured, chosen)
+
+
+class Scale:
+    """Standardises centred samples (runs, samples, n); if `jointly`, it also removes their correlations.
+
+    Components that are constant, or that follow from earlier ones, become zero and are not `active`.
+    """
+
+    def __init__(self, mean: Tensor, centred: Tensor, jointly: bool) -> None:
+        self.spread = spread_of(mean, centred)
+        self.inverse, self.active, self.root = inverse_of(self.spread), self.spread > 0, None
+        if jointly:
+            standard = (centred * self.inverse).double()
+            correlation = standard.mT @ standard / (centred.shape[1] - 1)
+            ridge = max(RIDGE, 100 * torch.finfo(centred.dtype).eps ** 2)
+            self.root = cholesky(correlation + ridge * identity_like(correlation)).to(centred)
+            self.active = self.root.diagonal(dim1=1, dim2=2).unsqueeze(1).square() > 100 * ridge
+
+    def log_density(self, centred: Tensor) -> Tensor:
+        """The mean Gaussian log-density of these samples, up to a constant: (runs,)."""
+        widths = self.spread if self.root is None else self.spread * self.root.diagonal(dim1=1, dim2=2).unsqueeze(1)
+        return -(0.5 * self.remove(centred).square().mean(1, keepdim=True) + widths.where(self.active, 1.0).log()).sum(
+            (1, 2)
+        )
+
+    def remove(self, centred: Tensor) -> Tensor:
+        standard = centred * self.inverse
+        if self.root is None:
+            return standard
+        return torch.linalg.solve_triangular(self.root.mT, standard, upper=True, left=False) * self.active
+
+    def restore(self, standard: Tensor) -> Tensor:
+        standard = standard * self.active
+        return (standard if self.root is None else standard @ self.root.mT) * self.spread
+
+
+@dataclass(frozen=True)
+class Proposal:
+    values: Tensor  # (runs, members, variables)
+    weights: Tensor  # (runs, 2 · members): of the given members and then the fresh ones, taken as one sample
+
+
+def proposed(values: Tensor, promise: Tensor, rng: Generator) -> Proposal:
+    """Fresh draws from the law of the members (runs, members, variables), near those of high `promise` (runs, members).
+
+    There are as many as members. Candidates come from a kernel around each member that keeps the mean and covariance
+    (Liu and West, 2001), and are chosen by odds r. Any r is right, given the weights 1 / (1 + r / mean(r)) of the two
+    samples' mixture.
+    """
+    members, mean = values.shape[1], values.mean(1, keepdim=True)
+    scale, width = Scale(mean, values - mean, jointly=True), min(1.0, BANDWIDTH / members**0.25)
+    standard = scale.remove(values - mean)
+    parents = standard.repeat(1, CANDIDATES_PER_MEMBER, 1)
+    candidates = (1 - width**2) ** 0.5 * parents + width * normal(parents.shape, parents, rng) * scale.active
+
+    log_odds = _log_odds(torch.cat([standard, candidates], 1), standard, promise)
+    own, odds = (log_odds - log_odds[:, members:].amax(1, keepdim=True)).exp().tensor_split([members], 1)
+    chosen = systematic(odds, members, uniform((len(odds), 1), odds, rng))
+    relative = torch.cat([own, odds.gather(1, chosen)], 1) / odds.mean(1, keepdim=True)
+    return Proposal(mean + scale.restore(take(candidates, chosen)), 1 / (1 + relative))
+
+
+def _log_odds(points: Tensor, standard: Tensor, promise: Tensor) -> Tensor:
+    """The log-ratio of two normal densities at the points: that of the promising members, and the standard one."""
+    shares = (promise / promise.sum(1, keepdim=True)).to(standard).unsqueeze(1)
+    centre = shares @ standard
+    variances, axes = eigen((standard - centre).mT * shares @ (standard - centre))
+    # A variance above one would give the best odds to the furthest tails.
+    variances = (variances + DOUBT / effective_size(shares)).clamp_max(1.0).unsqueeze(1)
+    return 0.5 * (points.square().sum(-1) - (((points - centre) @ axes).square() / variances).sum(-1))

@@ -1,24 +1,102 @@
-"""What a network is asked to learn at one update."""
+"""What a network is asked to learn at one update, and the map between members and residuals that it then gives."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchda.filters.neural.heads import MeanHead, Objective
+from torchda.core.filter import Curve
+from torchda.filters.neural.network import Network
 from torchda.filters.neural.regression import Regression
 from torchda.filters.neural.samples import HELD_OUT_PAIRS, FocusedSamples, Samples
 from torchda.randomness import normal
 
+Examples = tuple[Tensor, Tensor]  # Inputs and targets, each (runs, ..., samples).
+
+LOG_SCALE_LIMIT = 4.0  # A spread changes 55-fold at most, so that one wild output cannot overflow the loss.
+
 SIMULATED_VALUES = 2**21  # At once: enough to hide each call's overhead, in a few megabytes.
+
+REACH = 4.0  # In standard deviations. One normal draw in 16,000 lies beyond, so a Gaussian update is left as it is.
+SPREAD_PER_DEVIATION = math.sqrt(math.pi / 2)  # Of a normal law. One wild member hardly moves the mean deviation.
+
+
+class MeanHead:
+    """What a network's outputs say about its targets: here their conditional mean, fitted by least squares.
+
+    Tensors are (..., outputs or targets, samples). Outputs of zero say nothing: mean zero, covariance the identity.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size = self.outputs = size
+
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """One loss for each target and sample."""
+        return nn.functional.mse_loss(outputs, targets, reduction="none")
+
+    def residuals(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return targets - outputs
+
+    def targets(self, outputs: Tensor, residuals: Tensor) -> Tensor:
+        """The inverse of `residuals`, for the outputs at one measurement."""
+        return residuals + outputs
+
+
+class DiagonalHead(MeanHead):
+    """The conditional mean and standard deviations, fitted by Gaussian likelihood."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.outputs = size, 2 * size
+
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        residuals, log_scales = self._standardised(outputs, targets)
+        return torch.addcmul(log_scales, residuals, residuals, value=0.5)
+
+    def residuals(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return self._standardised(outputs, targets)[0]
+
+    def targets(self, outputs: Tensor, residuals: Tensor) -> Tensor:
+        mean, log_scales, couplings = self._split(outputs)
+        return mean + self._correlated(couplings, residuals * log_scales.exp())
+
+    def _standardised(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_scales, couplings = self._split(outputs)
+        return self._decorrelated(couplings, targets - mean) * (-log_scales).exp(), log_scales
+
+    def _split(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        mean, log_scales, couplings = outputs.split([self.size, self.size, self.outputs - 2 * self.size], -2)
+        return mean, nn.functional.hardtanh(log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT), couplings
+
+    def _decorrelated(self, couplings: Tensor, errors: Tensor) -> Tensor:
+        return errors
+
+    def _correlated(self, couplings: Tensor, errors: Tensor) -> Tensor:
+        return errors
+
+
+class CholeskyHead(DiagonalHead):
+    """The conditional mean and covariance LLᵀ. The network gives L⁻¹, so that training solves nothing."""
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        self.size, self.outputs = size, size * (size + 3) // 2
+        # Products with these pick and place the entries below the diagonal, faster than indexing can.
+        self.rows, self.columns = torch.eye(size, device=device)[torch.tril_indices(size, size, -1, device=device)]
+
+    def _decorrelated(self, couplings: Tensor, errors: Tensor) -> Tensor:
+        return errors + self.rows.T.to(errors) @ (couplings * (self.columns.to(errors) @ errors))
+
+    def _correlated(self, couplings: Tensor, errors: Tensor) -> Tensor:
+        lower = self.rows.T.to(errors) @ (couplings * self.columns.to(errors))
+        return torch.linalg.solve_triangular(lower, errors, upper=False, unitriangular=True)
 
 
 class Task:
     """Predict what `regression` leaves of the members from their simulated measurements, and beat `linear` at it.
 
-    Inputs and targets are (runs, samples, ...) in single precision. Where the network is shared by sites, each
+    Inputs and targets are (runs, ..., samples) in single precision. Where the network is shared by sites, each
     member and site is a sample of its own. `blur` (runs,) is the share of the training targets' variance that is
     replaced by standard normal noise, which keeps a network from learning a few members by heart.
     """
@@ -37,41 +115,101 @@ class Task:
         self.blur = None if blur is None else blur.float()[:, None, None]
         self.samples, self.regression, self.linear, self.head = samples, regression, linear, head
         self.sites = samples.values.shape[-1] // head.size
-        self.real = self._flat(regression.features(samples.whitened.measurement.values))
-        self.inputs, self.loss = self.real.shape[-1], Objective(head, regression.scale.active.float())
-        self.held_out: tuple[Tensor, Tensor] | None = None
+        self.real = regression.features(samples.whitened.measurement.values).float().flatten(1, -2)
+        self.inputs = self.real.shape[-1]
+        self.held_out: Examples | None = None
         self.linear_loss: Tensor | None = None
         if (pairs := samples.held_out(math.ceil(HELD_OUT_PAIRS / self.sites))) is not None:
-            self.held_out = self.examples(*pairs)
-            mean = self.examples(linear.predict(pairs[1]), pairs[1])[1]
-            self.linear_loss = self.loss(torch.nn.functional.pad(mean, (0, head.outputs - head.size)), self.held_out[1])
+            self.held_out = _samples_last(*self._examples(*pairs))
+            mean = self._examples(linear.predict(pairs[1]), pairs[1])[1]
+            self.linear_loss = self.loss(nn.functional.pad(mean, (0, head.outputs - head.size)).mT, self.held_out[1])
 
-    def examples(self, values: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
-        features, targets = self.regression.examples(values, measured)
-        return self._flat(features), targets.float().reshape(len(targets), -1, self.head.size)
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The head's mean loss (runs,)."""
+        return (self.head.losses(outputs, targets) * self.shares(targets.shape[2])).sum((1, 2))
 
-    def batches(self, count: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """`count` batches of about `size` samples, simulated in groups (runs, batches, samples, ...)."""
-        members = math.ceil(size / self.sites)
-        together = max(1, SIMULATED_VALUES // (len(self.real) * members * self.sites * (self.inputs + self.head.size)))
+    def shares(self, samples: int) -> Tensor:
+        """What each loss (runs, targets, samples) counts for in the mean. The samples go through the sites in turn.
+
+        Constant variables count for nothing, because their likelihood could be raised without end.
+        """
+        active = self.regression.scale.active.float().reshape(-1, self.sites, self.head.size).mT
+        return (active / (self.head.size * samples)).repeat(1, 1, samples // self.sites)
+
+    def batches(self, count: int, size: int) -> Iterator[Examples]:
+        """`count` batches of `size` samples, a multiple of the sites. Many batches are simulated at once."""
+        members = size // self.sites
+        together = max(1, SIMULATED_VALUES // (len(self.real) * size * (self.inputs + self.head.size)))
         for first in range(0, count, together):
             inputs, targets = self._training_examples(min(together, count - first) * members)
             if self.blur is not None:
                 noise = normal(targets.shape, targets, self.samples.rng)
                 targets = torch.addcmul((1 - self.blur).sqrt() * targets, self.blur.sqrt(), noise)
-            yield inputs.unflatten(1, (-1, members * self.sites)), targets.unflatten(1, (-1, members * self.sites))
+            inputs, targets = _samples_last(inputs, targets)
+            yield from zip(inputs.split(size, 2), targets.split(size, 2), strict=True)
+
+    def _examples(self, values: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+        """Inputs and targets that are still (runs, samples, ...)."""
+        features, targets = self.regression.examples(values, measured)
+        return features.float().flatten(1, -2), targets.float().reshape(len(targets), -1, self.head.size)
 
     def _training_examples(self, members: int) -> tuple[Tensor, Tensor]:
         if isinstance(self.samples, FocusedSamples):
             return self.samples.chosen_from(self._pooled_examples, members)
-        return self.examples(*self.samples.training(members))
+        return self._examples(*self.samples.training(members))
 
     @cached_property
     def _pooled_examples(self) -> tuple[Tensor, Tensor]:
         """A fit goes through the pool several times, so its examples are made once."""
         assert isinstance(self.samples, FocusedSamples)
-        return self.examples(*self.samples.pool)
+        return self._examples(*self.samples.pool)
 
-    @staticmethod
-    def _flat(features: Tensor) -> Tensor:
-        return features.float().flatten(1, -2)
+
+def _samples_last(inputs: Tensor, targets: Tensor) -> Examples:
+    return inputs.mT.contiguous(), targets.mT.contiguous()
+
+
+@dataclass(frozen=True)
+class NeuralMap:
+    """The task's regression, with the network on what that leaves over.
+
+    Members and residuals are (runs, members, variables), and measurements (runs, members or 1, columns).
+    """
+
+    task: Task
+    network: Network
+    weights: Tensor  # (runs, weights)
+    score: Tensor  # (runs,): the held-out loss of `weights`
+    curves: Mapping[str, Curve]  # The losses at each check, by name.
+
+    def residuals(self, members: Tensor, measured: Tensor) -> Tensor:
+        features, targets = self.task.regression.examples(members, measured)
+        return self._through(self.task.head.residuals, features, targets)
+
+    def members(self, residuals: Tensor, measured: Tensor) -> Tensor:
+        """The inverse of `residuals`, at one measurement."""
+        targets = self._through(self.task.head.targets, self.task.regression.features(measured), residuals)
+        return self.task.regression.members(targets, measured)
+
+    def _through(self, convert: Callable[[Tensor, Tensor], Tensor], features: Tensor, values: Tensor) -> Tensor:
+        """Gives a method of the head the network's outputs and the values, each as (runs, sites, ..., members)."""
+        outputs = self.network.evaluate(self.weights, features.float().flatten(1, -2)).to(values)
+        outputs = outputs.unflatten(1, (-1, self.task.sites)).movedim(1, -1)
+        converted = convert(outputs, values.mT.unflatten(1, (self.task.sites, -1)))
+        return converted.flatten(1, 2).mT.contiguous()
+
+
+def allowed_share(analysis: Tensor, centre: Tensor, forecast: Tensor) -> Tensor:
+    """How much of each member's way from the centre (runs, 1, variables) may stay: at most one.
+
+    A fit is right where the members are dense. A member at their edge gets an extrapolated mean, and is divided by an
+    extrapolated spread, so it may land anywhere; and the next update finds it further out still.
+
+    A member may lie within the forecast's range, which keeps heavy tails, or near the centre, which may itself have
+    left that range. The analysis, the forecast and the result are (runs, members, variables).
+    """
+    way = analysis - centre
+    near = REACH * SPREAD_PER_DEVIATION * way.abs().mean(1, keepdim=True)
+    to_edge = torch.where(way > 0, forecast.amax(1, keepdim=True) - centre, centre - forecast.amin(1, keepdim=True))
+    room = torch.maximum(near, to_edge)
+    return torch.where(way.abs() > room, room / way.abs(), 1.0)

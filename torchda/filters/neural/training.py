@@ -36,7 +36,7 @@ class Training:
         patience: If given, a run stops after this many of its 20 held-out checks without a gain.
         held_out: The share of members that score the network against the linear map. Zero turns the fallback off.
         residual: `NeuralEnKF` fits what the linear map leaves over, standardised; otherwise the raw values.
-        fused: Use the compiled kernel where there is one. False keeps to plain torch.
+        fused: Use torch's fused form of the optimiser, which steps all weights in one call.
         network: `network(inputs, outputs)` makes a module from (samples, inputs) to (samples, outputs), which takes the
             place of `layers` and `activation`.
         callbacks: Lightning callbacks. Each update is a fit, with an epoch for each held-out check.

@@ -1,18 +1,18 @@
-"""Scores a filter on simulated cycles that training never uses, and finds the linear filter to beat."""
+"""The budget of a training, its scores on cycles that it never uses, and the linear filter to beat."""
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchda.errors import require_integer, require_number
 from torchda.filters.enkf import LETKF, EnKFN
 from torchda.filters.ensemble import EnsembleFilter
-from torchda.filters.learned.familiarity import Familiar, statistics
 from torchda.filters.learned.network import UpdateNetwork
-from torchda.infer.training.budget import Budget
+from torchda.filters.learned.weights import Familiar, statistics
 from torchda.infer.training.episodes import Episode, Scene
 from torchda.models.geometry import grid_spacing
 
@@ -21,6 +21,35 @@ LOCAL_SETTINGS = ((1.0, 1.1), (2.0, 1.05), (4.0, 1.05))  # Radii in grid spacing
 TUNING_SHARE = 0.3  # Of one episode's cycles, for each of those settings.
 BUDGET_SHARE = 0.25  # Of a time budget: the most for choosing the linear filter, and validating it and the learned one.
 FEWEST_CYCLES = 20  # Fewer would show little but the start.
+
+
+@dataclass
+class Budget:
+    """A number of steps if one is given, and otherwise a time. The clock runs from when it is made."""
+
+    minutes: float
+    steps: int | None
+    taken: int = 0  # Steps.
+    began: float = field(default_factory=time.perf_counter)
+    reserved: float = 0.0  # Seconds for what follows the last step.
+
+    def __post_init__(self) -> None:
+        require_number("minutes", self.minutes, 0, above=True)
+        if self.steps is not None:
+            require_integer("steps", self.steps, 1)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def share(self) -> float:
+        """Of the budget, that is spent."""
+        spent = (self.seconds + self.reserved) / (60 * self.minutes) if self.steps is None else self.taken / self.steps
+        return min(spent, 1.0)
+
+    def resume(self, taken: int, seconds: float) -> None:
+        self.taken, self.began = taken, time.perf_counter() - seconds
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
 """The hand-written parts of the numba and Triton kernels, whose text `cache` joins.
 
-Only `methods`, `room` and `cycle/layout` are also imported, for the numbers and layouts that callers share with them.
+Only `methods` and `cycle/layout` are also imported, for the numbers and layouts that callers share with them.
 """

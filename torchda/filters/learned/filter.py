@@ -16,10 +16,8 @@ from torchda.core.filter import Analysis, FixedInterval
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError
 from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
-from torchda.filters.learned.familiarity import OUTSIDE, statistics
 from torchda.filters.learned.network import MEMORY, Evidence, UpdateNetwork
-from torchda.filters.learned.problem import JITTER, require_simulable
-from torchda.filters.learned.weights import Weights
+from torchda.filters.learned.weights import JITTER, OUTSIDE, Weights, require_simulable, statistics
 from torchda.limits import require_memory
 from torchda.observations.censoring import as_gaussian
 from torchda.observations.measurement import Measurement

@@ -1,0 +1,459 @@
+"""The filters that fit a map at each update: `nn_enkf`, `nn_transport`, `nn_local`, `nn_pce` and `poly_enkf`.
+
+Each simulates a measurement from every member, fits the members' law given that measurement, and carries each member's
+residual over to the real measurement. They differ in the samples, in the closed-form regression, and in what is fitted
+to the rest.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchda.algebra import padded
+from torchda.core.context import Context
+from torchda.core.ensemble import Ensemble, per_member
+from torchda.core.expansion import Expansion
+from torchda.core.filter import Analysis, Forecast
+from torchda.core.whitening import Whitened
+from torchda.devices import sent_numbers
+from torchda.errors import InputError, StorageError, require_flag, require_integer, require_number
+from torchda.filters.chaos import ChaosFilter
+from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
+from torchda.filters.expansion import ExpansionPrediction
+from torchda.filters.localisation import nearby, require_localisable
+from torchda.filters.neural.network import Network, OwnNetwork, Perceptron
+from torchda.filters.neural.regression import (
+    KalmanRegression,
+    LocalLinear,
+    LocalQuadratic,
+    NoRegression,
+    Regression,
+    SampleRegression,
+    focus_pays,
+    hermite_terms,
+    ridge,
+)
+from torchda.filters.neural.samples import CANDIDATES, FocusedSamples, Samples, Scale, proposed
+from torchda.filters.neural.task import CholeskyHead, DiagonalHead, MeanHead, NeuralMap, Task, allowed_share
+from torchda.filters.neural.training import Training
+from torchda.limits import require_memory
+from torchda.observations.measurement import Measurement
+from torchda.observations.neighbourhoods import Neighbourhoods
+from torchda.polynomials.indices import term_count
+from torchda.polynomials.nataf import nataf_expansion
+from torchda.randomness import normal
+from torchda.solve.integrator import Interval
+
+if TYPE_CHECKING:
+    from torchda.filters.neural.fitting import Fitter
+
+# Bytes in training: for each weight, itself, its gradient, Adam's two moments and two copies; and for each activation.
+PER_WEIGHT, PER_ACTIVATION = 24, 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuralEnsemble(Ensemble):
+    network: Tensor | None = None  # The last update's weights (runs, weights), for a warm start.
+    origin: Tensor | None = per_member(optional=True)  # The members before their forecast.
+
+
+@dataclass(frozen=True)
+class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
+    """Carries each member's residual from its own simulated measurement to the real one.
+
+    Args:
+        training: The network, and how it is fitted at each update.
+    """
+
+    members: int = 1024
+    _: KW_ONLY
+    training: Training = field(default_factory=Training)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.training, Training):
+            raise InputError(f"training must be da.Training(...) or da.Training.paper(), not {self.training!r}.")
+
+    @property
+    def uses_noise_law(self) -> bool:
+        return True
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        if self.training.warm_start and context.sensors.moving:
+            raise InputError(
+                "A warm start keeps what the network learnt of each column, and a moving sensor's columns lie "
+                "elsewhere in each row. Set training.warm_start=false."
+            )
+        layers, columns, size = self.training.layers, len(context.sensors.columns), context.model.size
+        weights = sum(a * b for a, b in zip([columns, *layers], [*layers, 2 * size], strict=True))
+        need = PER_WEIGHT * weights + PER_ACTIVATION * self.training.batch_size * sum(layers) + self.scratch(context)
+        advice = "Lower runs, or use letkf."
+        require_memory(context.runs * need, f"Training {context.runs} network(s)", advice, context.device)
+        self._fitter(context)  # Lightning loads before the run's clock starts.
+
+    @torch.inference_mode(False)
+    def _fitter(self, context: Context) -> "Fitter":
+        return context.once(_new_fitter, self.training)
+
+    def _network(self, task: Task, context: Context) -> Network:
+        if self.training.network is None:
+            return Perceptron(task.inputs, task.head.outputs, self.training)
+        own = OwnNetwork(self.training.network, task.inputs, task.head.outputs, context.rng)
+        what, advice = f"Training {context.runs} network(s)", "Lower runs, or make training.network smaller."
+        require_memory(context.runs * PER_WEIGHT * own.size, what, advice, context.device)
+        return own
+
+    def scratch(self, context: Context) -> float:
+        """The bytes that one run's update needs besides its network and members."""
+        return 8.0 * context.model.size * len(context.sensors.columns)
+
+    def start(self, context: Context) -> NeuralEnsemble:
+        return NeuralEnsemble(super().start(context).values)
+
+    @abstractmethod
+    def task(self, forecast: NeuralEnsemble, whitened: Whitened, context: Context) -> Task:
+        """What the network is to learn from these members, on the update scale."""
+
+    def regularised(self, residuals: Tensor, task: Task, context: Context) -> Tensor:
+        """A last step on the standardised residuals (runs, members, variables)."""
+        return residuals
+
+    def mended(self, analysis: Tensor, simulated: Tensor, task: Task) -> Tensor:
+        """A last step on the moved members (runs, members, variables), whose `simulated` measurements are given."""
+        return analysis
+
+    @torch.inference_mode(False)  # Training needs ordinary tensors.
+    @torch.no_grad()
+    def update(
+        self, forecast: NeuralEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
+    ) -> Analysis[NeuralEnsemble]:
+        """q ← μ(z) + L(z) L(y)⁻¹ (q − μ(y)), where y is simulated from the member q, and z was measured.
+
+        μ is the conditional mean and L a root of the conditional covariance. With a constant L this is q + μ(z) − μ(y).
+        """
+        whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
+        task = self.task(forecast, whitened, context)
+        form = self._network(task, context)
+        untrained = form.initial_weights(context.runs, context.rng)
+        weights = untrained if forecast.network is None else forecast.network
+        if weights.shape != untrained.shape:
+            raise StorageError(
+                f"The warm start has {weights.shape[1]} weights, but training.network now makes {form.size}. Undo the "
+                "edit, or start a new run with a new file."
+            )
+        network = self._fitter(context).fit(task, form, weights, time=measurement.time, runs=context.ids)
+        members, simulated = task.samples.everyone()
+
+        def transported(conditional: NeuralMap | Regression) -> Tensor:
+            residuals = conditional.residuals(members, simulated)  # L(y)⁻¹ (q − μ(y))
+            # Twice, because a wild residual would take the others' variance when `regularised` standardises them.
+            residuals = self.regularised(_within_reach(residuals, conditional, task), task, context)
+            residuals = _within_reach(residuals, conditional, task)
+            return conditional.members(residuals, measurement.values)  # μ(z) + L(z) · residuals
+
+        analysis, diagnostics = transported(network), dict(task.diagnostics)
+        if task.linear_loss is not None:
+            worse = ~(network.score < task.linear_loss) | ~analysis.sum((1, 2)).isfinite()
+            analysis = torch.where(worse[:, None, None], transported(task.linear), analysis)
+            diagnostics["fallback"] = worse
+
+        ensemble = self.shifted(forecast, self.mended(analysis, simulated, task), measurement, context)
+        if self.training.warm_start:
+            sound = network.weights.isfinite().all(1, keepdim=True)
+            ensemble = ensemble.moved(ensemble.values, network=network.weights.where(sound, untrained))
+        return Analysis(ensemble, diagnostics=diagnostics, curves=network.curves)
+
+
+def _new_fitter(context: Context, training: Training) -> "Fitter":
+    from torchda.filters.neural.fitting import Fitter
+
+    return Fitter(training)
+
+
+def _within_reach(residuals: Tensor, conditional: NeuralMap | Regression, task: Task) -> Tensor:
+    """Shortens the residuals (runs, members, variables) of members that a fitted spread would throw out of reach."""
+    if not isinstance(task.head, DiagonalHead):
+        return residuals  # A conditional mean alone is the published method, and rescales nothing.
+    measured = task.samples.whitened.measurement.values
+    centre = conditional.members(torch.zeros_like(residuals[:, :1]), measured)
+    share = allowed_share(conditional.members(residuals, measured), centre, task.samples.values)
+    if isinstance(task.head, CholeskyHead):  # Its residuals mix the variables, and keep linear constraints only whole.
+        share = share.amin(-1, keepdim=True)
+    return residuals * share
+
+
+@dataclass(frozen=True)
+class NeuralEnKF(NeuralFilter):
+    """Shifts each member by the difference of a network that was fitted to E[q | y]:  q + φ(z) − φ(y).
+
+    Van Dijk, Hakvoort and Rosić, Bayesian updating for nonlinear dynamics problems using machine learning. By
+    default φ is the Kalman filter's linear map plus a network for what that leaves over, as in Hoang, Krumscheid,
+    Matthies and Tempone, Machine learning-based conditional mean filter (arXiv 2106.07908).
+    """
+
+    def task(self, forecast: NeuralEnsemble, whitened: Whitened, context: Context) -> Task:
+        values = context.model.to_update_scale(forecast.values)
+        samples = Samples(values, whitened, self.training.held_out, context.rng)
+        linear = KalmanRegression(samples)
+        regression = linear if self.training.residual else NoRegression(samples)
+        return Task(samples, regression, linear, MeanHead(context.model.size))
+
+
+FULL_COVARIANCE_UP_TO = 12  # Variables. A Cholesky factor's entries grow with their square, and outrun the members.
+MEMBERS_PER_DIMENSION = 4  # The fewest from which a covariance, or a regression, is estimated without collapsing.
+LEAST_KEPT = 32  # Effective members that the focus leaves, however small the problem: a spread to within 13%.
+LEAST_KEPT_OF_TWO = 50  # The same after a second pass, which affords more.
+THINNED = 0.75  # A focus that leaves more than this share of the members is not worth a second pass.
+KINSHIP = 9.0  # The second pass's members descend from few of the first, so about this many are worth one.
+JITTER = 0.1  # The most of the residuals' variance that becomes noise: parts the copies, and keeps the shape.
+BLURRED_BELOW = 96  # The effective size at which half of the training targets' variance is replaced by noise.
+EXTRAPOLATION = 2.0  # A curved fit's variance grows about as this · distance⁴ / members beyond its data's centre.
+WIDEST = 3.0  # Caps that widening, so that one outlier does not erase all that is known.
+
+
+@dataclass(frozen=True)
+class NeuralTransport(NeuralFilter):
+    """Maps residuals from the simulated measurement's covariance to the real one's:  μ(z) + L(z) L(y)⁻¹ (q − μ(y)).
+
+    Args:
+        focus: The update learns from, and moves, members whose simulated measurements lie near the real one. This is
+            the least share of the ensemble that stays in effect; 1 turns the focus off.
+        second_pass: Where the focus leaves few members, forecasts as many members again, aimed at the measurement.
+    """
+
+    _: KW_ONLY
+    focus: float = 0.15
+    second_pass: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.focus", self.focus, 0, 1, above=True)
+        require_flag("filter.second_pass", self.second_pass)
+
+    def forecast(self, belief: NeuralEnsemble, interval: Interval, context: Context) -> Forecast[NeuralEnsemble]:
+        origin = belief.values if self.second_pass and interval.end > interval.start else None
+        return super().forecast(belief.moved(belief.values, origin=origin), interval, context)
+
+    def scratch(self, context: Context) -> float:
+        columns = len(context.sensors.columns)
+        return 48.0 * (context.model.size + columns) * max(CANDIDATES, 8 * self.members, columns)
+
+    def task(self, forecast: NeuralEnsemble, whitened: Whitened, context: Context) -> Task:
+        values = context.model.to_update_scale(forecast.values)
+        size = context.model.size
+        keep = max(self.focus * self.members, LEAST_KEPT, MEMBERS_PER_DIMENSION * (size + len(context.sensors.columns)))
+        samples = FocusedSamples(values, whitened, self.training.held_out, context.rng, keep)
+        full = size <= FULL_COVARIANCE_UP_TO and MEMBERS_PER_DIMENSION * size <= self.members
+        focused, kinship = focus_pays(samples, full) & (keep < self.members), values.new_ones(len(values))
+        thinned = focused & (samples.effective_size < THINNED * self.members)
+        if forecast.origin is not None and full and thinned.any():
+            samples = self._with_second_pass(forecast, samples, thinned, max(keep, LEAST_KEPT_OF_TWO), context)
+            kinship = kinship.masked_fill(thinned, KINSHIP)
+        samples.unfocus(~focused)
+        linear = SampleRegression(samples, jointly=full)
+        head = CholeskyHead(size, values.device) if full else DiagonalHead(size)
+        effective = samples.effective_size
+        blur = 1 / (1 + (effective / kinship / BLURRED_BELOW).square())
+        return Task(samples, linear, linear, head, blur=blur, diagnostics={"effective_size": effective})
+
+    def _with_second_pass(
+        self, forecast: NeuralEnsemble, first: FocusedSamples, wanted: Tensor, keep: float, context: Context
+    ) -> FocusedSamples:
+        """Draws the last analysis again, near the members that came close to the measurement, and forecasts those too.
+
+        The runs (a mask) for which that is not `wanted`, or fails, give the new members no weight.
+        """
+        assert forecast.origin is not None
+        model, measurement = context.model, first.whitened.measurement
+        fresh = proposed(model.to_update_scale(forecast.origin), first.weights.sum(-1), context.rng)
+        starts, (old, new) = model.scale.samples(fresh.values), fresh.weights.chunk(2, 1)
+        second = super().forecast(NeuralEnsemble(starts, new / new.sum(1, keepdim=True)), context.interval, context)
+        sound = self.predict(second.belief, measurement, context).belief  # A member that failed has lost its weight.
+        assert sound.weights is not None
+        used = (wanted & sound.values.sum((1, 2)).isfinite())[:, None]
+        weights = torch.cat([old.where(used, 1.0), new * (used & (sound.weights > 0))], 1)
+        values = torch.cat([forecast.values, sound.values.where(used[..., None], forecast.values)], 1)
+        both = self.predict(NeuralEnsemble(values), measurement, context)
+        whitened = Whitened.of(both.readings, measurement, both.noise)
+        return FocusedSamples(
+            model.to_update_scale(values), whitened, self.training.held_out, context.rng, keep, weights
+        )
+
+    def regularised(self, residuals: Tensor, task: Task, context: Context) -> Tensor:
+        """Parts the copies that the focus made of a member, and restores the moments that drawing them disturbed.
+
+        A fit to few members is unsure of a measurement at their edge, so the spread widens there. Without that, about
+        one Lorenz-63 run in a hundred settles on wrong parameters.
+        """
+        assert isinstance(task.samples, FocusedSamples)
+        effective = task.samples.effective_size.to(residuals)[:, None, None]
+        share = JITTER * (1 - effective / self.members).clamp_min(0)
+        mixed = (1 - share).sqrt() * residuals + share.sqrt() * normal(residuals.shape, residuals, context.rng)
+        mean = mixed.mean(1, keepdim=True)
+        standard = Scale(mean, mixed - mean, jointly=isinstance(task.head, CholeskyHead)).remove(mixed - mean)
+        distance = task.real.to(residuals).square().mean(-1, keepdim=True)
+        return standard * (1 + EXTRAPOLATION * distance.square() / effective).sqrt().clamp_max(WIDEST)
+
+
+@dataclass(frozen=True)
+class LocalNeuralTransport(NeuralFilter):
+    """One network, shared by all sites, gives each variable's conditional mean and spread from nearby measurements.
+
+    It starts from a local linear and a local quadratic regression, and learns what they leave over.
+
+    Args:
+        radius: Localises the linear map, as in `LETKF`.
+        neighbours: How many of the nearest measurements feed the quadratic and the network.
+    """
+
+    members: int = 400
+    _: KW_ONLY
+    radius: float = 6.0
+    neighbours: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.radius", self.radius, 0, above=True)
+        require_integer("filter.neighbours", self.neighbours, 1)
+
+    def start(self, context: Context) -> NeuralEnsemble:
+        require_localisable(context, self.radius)
+        return super().start(context)
+
+    def scratch(self, context: Context) -> float:
+        return 24.0 * context.model.size * (self.members * (self.neighbours + 2) + sum(self.training.layers))
+
+    def task(self, forecast: NeuralEnsemble, whitened: Whitened, context: Context) -> Task:
+        values = context.model.to_update_scale(forecast.values)
+        samples = Samples(values, whitened, self.training.held_out, context.rng)
+        near = nearby(whitened.measurement, self.radius, context) or Neighbourhoods.everywhere(context.sensors, values)
+        if context.sensors.moving:  # The network has the same inputs in every row, however few are in reach.
+            near = near.widened(self.neighbours)
+        linear = LocalLinear(samples, near)
+        return Task(samples, LocalQuadratic(samples, linear, self.neighbours), linear, DiagonalHead(1))
+
+    def mended(self, analysis: Tensor, simulated: Tensor, task: Task) -> Tensor:
+        assert isinstance(task.regression, LocalQuadratic)
+        return task.regression.mended(analysis, simulated, task.samples.whitened.measurement.values)
+
+
+@dataclass(frozen=True)
+class NeuralExpansion(Expansion):
+    network: Tensor | None = None  # The last update's weights (runs, weights), for a warm start.
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuralPCE(ChaosFilter[NeuralExpansion]):
+    """Forecasts coefficients, updates samples of them as `NeuralEnKF` does, and expands those again.
+
+    Args:
+        members: The number of samples. They cost no run of the model.
+        training: The network, and how it is fitted at each update.
+    """
+
+    members: int = 1024
+    training: Training = field(default_factory=Training)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._on_samples()
+
+    def _on_samples(self) -> NeuralEnKF:
+        return NeuralEnKF(self.members, training=self.training)
+
+    @property
+    def renews(self) -> bool:
+        return True
+
+    @property
+    def uses_noise_law(self) -> bool:
+        return True
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        self._on_samples().check(context)
+
+    def start(self, context: Context) -> NeuralExpansion:
+        return NeuralExpansion(self.prior_coefficients(context), self.basis(context), context.model)
+
+    def update(
+        self, forecast: NeuralExpansion, prediction: ExpansionPrediction, measurement: Measurement, context: Context
+    ) -> Analysis[NeuralExpansion]:
+        neural, samples = self._on_samples(), NeuralEnsemble(forecast.samples(self.members), network=forecast.network)
+        predicted = neural.predict(samples, measurement, context)
+        moved = neural.update(predicted.belief, predicted, measurement, context)
+        analysis = nataf_expansion(context.model.to_update_scale(moved.belief.values), forecast.basis)
+        analysis = self.inflated(padded(analysis, forecast.coefficients.shape[1]), measurement, context)
+        belief = forecast.moved(analysis, network=moved.belief.network)
+        return Analysis(belief, curves=moved.curves).including(predicted, moved)
+
+
+MOST_TERMS = 2000
+HELD_OUT = 0.25  # The share of members that choose the penalty.
+PAIRS = 2048  # The least number that a polynomial is fitted to.
+PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+
+
+@dataclass(frozen=True)
+class PolynomialEnKF(ShiftingFilter):
+    """q + φ(z) − φ(y), where φ is the linear map plus a polynomial, by ridge regression.
+
+    Held-out members choose each run's penalty at each update, or the linear map alone.
+
+    Args:
+        degree: The polynomial's total degree in the measured values.
+    """
+
+    members: int = 1024
+    _: KW_ONLY
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("filter.degree", self.degree, 1)
+
+    @property
+    def uses_noise_law(self) -> bool:
+        return self.degree > 1
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        terms = term_count(len(context.sensors.columns), self.degree)
+        if terms > MOST_TERMS:
+            raise InputError(
+                f"Degree {self.degree} in {len(context.sensors.columns)} measured values has {terms:,} terms, and the "
+                f"limit is {MOST_TERMS:,}. Lower filter.degree, or use nn_local, which fits local quadratics."
+            )
+        need = 32.0 * context.runs * terms * (terms + max(PAIRS, 2 * self.members))
+        require_memory(need, f"A polynomial of {terms} terms", "Lower filter.degree or runs.", context.device)
+
+    def update(
+        self, forecast: Ensemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
+    ) -> Analysis[Ensemble]:
+        whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
+        samples = Samples(context.model.to_update_scale(forecast.values), whitened, HELD_OUT, context.rng)
+        linear = KalmanRegression(samples)
+
+        def design(values: torch.Tensor, measured: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+            features, targets = linear.examples(values, measured)
+            return hermite_terms(features.mT.contiguous(), self.degree), targets.mT
+
+        copies, held = max(2, math.ceil(PAIRS / self.members)), samples.held_out()
+        assert held is not None
+        training, (terms, targets) = design(*samples.training(copies * len(samples.trained))), design(*held)
+        errors = [targets - ridge(*training, penalty) @ terms for penalty in PENALTIES] + [targets]
+        best = torch.stack([error.square().mean((1, 2)) for error in errors]).argmin(0)[:, None, None]
+        worse = best == len(PENALTIES)
+        coefficients = (
+            ridge(*design(*samples.everyone(copies)), sent_numbers([*PENALTIES, 1.0], targets)[best]) * ~worse
+        )
+        terms, targets = design(*samples.everyone())
+        moved = targets + coefficients @ (design(linear.mean, measurement.values)[0] - terms)
+        analysis = linear.members(moved.mT.contiguous(), measurement.values)
+        ensemble = self.shifted(forecast, analysis, measurement, context)
+        return Analysis(ensemble, diagnostics={"fallback": worse.flatten()})
