@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
@@ -112,18 +111,9 @@ class FocusedSamples(Samples):
         """Takes the kernel off the pairs of these runs (a mask). It must come before any training."""
         self.weights = self.weights.where(~runs[:, None, None], self.prior)
 
-    @cached_property
     def pool(self) -> Pairs:
-        """All the pairs that training draws from."""
+        """All the pairs that training draws from, in place of those of `training`."""
         return self._drawn(self.weights.index_fill(1, self.held, 0.0), max(2 * POOL, 4 * self.members))
-
-    def training(self, count: int) -> Pairs:
-        return self.chosen_from(self.pool, count)
-
-    def chosen_from(self, pool: Pairs, count: int) -> Pairs:
-        """The next pairs of the pool, or of what was made from it pair by pair."""
-        chosen = torch.randint(pool[0].shape[1], (count,), generator=self.rng, device=self.values.device)
-        return pool[0].index_select(1, chosen), pool[1].index_select(1, chosen)
 
     def held_out(self, count: int = HELD_OUT_PAIRS) -> Pairs | None:
         return self._drawn(self.weights.index_fill(1, self.trained, 0.0), count) if len(self.held) else None

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from torchda.algebra import padded
 from torchda.core.filter import Curve
 from torchda.filters.neural.network import Network
 from torchda.filters.neural.regression import Regression
@@ -18,7 +19,7 @@ Examples = tuple[Tensor, Tensor]  # Inputs and targets, each (runs, ..., samples
 
 LOG_SCALE_LIMIT = 4.0  # A spread changes 55-fold at most, so that one wild output cannot overflow the loss.
 
-SIMULATED_VALUES = 2**21  # At once: enough to hide each call's overhead, in a few megabytes.
+SIMULATED_VALUES = 2**19  # At once: enough to hide each call's overhead, and few enough to stay in a CPU's cache.
 
 REACH = 4.0  # In standard deviations. One normal draw in 16,000 lies beyond, so a Gaussian update is left as it is.
 SPREAD_PER_DEVIATION = math.sqrt(math.pi / 2)  # Of a normal law. One wild member hardly moves the mean deviation.
@@ -120,9 +121,9 @@ class Task:
         self.held_out: Examples | None = None
         self.linear_loss: Tensor | None = None
         if (pairs := samples.held_out(math.ceil(HELD_OUT_PAIRS / self.sites))) is not None:
-            self.held_out = _samples_last(*self._examples(*pairs))
+            self.held_out = self._examples(*pairs)
             mean = self._examples(linear.predict(pairs[1]), pairs[1])[1]
-            self.linear_loss = self.loss(nn.functional.pad(mean, (0, head.outputs - head.size)).mT, self.held_out[1])
+            self.linear_loss = self.loss(padded(mean, head.outputs), self.held_out[1])
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The head's mean loss (runs,)."""
@@ -145,28 +146,28 @@ class Task:
             if self.blur is not None:
                 noise = normal(targets.shape, targets, self.samples.rng)
                 targets = torch.addcmul((1 - self.blur).sqrt() * targets, self.blur.sqrt(), noise)
-            inputs, targets = _samples_last(inputs, targets)
             yield from zip(inputs.split(size, 2), targets.split(size, 2), strict=True)
 
-    def _examples(self, values: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
-        """Inputs and targets that are still (runs, samples, ...)."""
+    def _examples(self, values: Tensor, measured: Tensor) -> Examples:
         features, targets = self.regression.examples(values, measured)
-        return features.float().flatten(1, -2), targets.float().reshape(len(targets), -1, self.head.size)
+        inputs, targets = features.float().flatten(1, -2), targets.float().reshape(len(targets), -1, self.head.size)
+        return inputs.mT.contiguous(), targets.mT.contiguous()
 
-    def _training_examples(self, members: int) -> tuple[Tensor, Tensor]:
-        if isinstance(self.samples, FocusedSamples):
-            return self.samples.chosen_from(self._pooled_examples, members)
-        return self._examples(*self.samples.training(members))
+    def _training_examples(self, members: int) -> Examples:
+        if not isinstance(self.samples, FocusedSamples):
+            return self._examples(*self.samples.training(members))
+        chosen = torch.randint(len(self._pool), (members,), generator=self.samples.rng, device=self._pool.device)
+        both = self._pool.index_select(0, chosen).movedim(0, -1).contiguous()
+        return both[:, : self.inputs], both[:, self.inputs :]
 
     @cached_property
-    def _pooled_examples(self) -> tuple[Tensor, Tensor]:
-        """A fit goes through the pool several times, so its examples are made once."""
+    def _pool(self) -> Tensor:
+        """A fit goes through the focus's pool several times, so its examples are made once.
+
+        They are (samples, runs, inputs + targets), from which whole rows are quickly drawn.
+        """
         assert isinstance(self.samples, FocusedSamples)
-        return self._examples(*self.samples.pool)
-
-
-def _samples_last(inputs: Tensor, targets: Tensor) -> Examples:
-    return inputs.mT.contiguous(), targets.mT.contiguous()
+        return torch.cat(self._examples(*self.samples.pool()), 1).movedim(-1, 0).contiguous()
 
 
 @dataclass(frozen=True)
