@@ -80,7 +80,7 @@ class Study:
                 del loop
             dataset = with_prior(joined(datasets), self.setup.model, self.setup.seed)
             summary = summarise(tallies, loop) | {"uninformed": uninformed(dataset)}
-            summary["exact"] = summary["exact"] or self._kalman_is_exact
+            summary["exact"] = summary["exact"] or self._kalman_is_exact(loop.cycle.context)
             if self.setup.distributed is not None:
                 summary["processes"] = self.setup.distributed.report()
             if self.why_chosen:
@@ -129,12 +129,12 @@ class Study:
         schedules = [schedule.for_runs(slice(0, 1)) for schedule in self.schedules]
         return first_context(replace(self.setup, runs=1), schedules), schedules
 
-    @property
-    def _kalman_is_exact(self) -> bool:
+    def _kalman_is_exact(self, context: Context) -> bool:
         filter = self.setup.filter
         if not isinstance(filter, GaussianFilter) or filter.inflation != 1 or self.setup.model.parameters:
             return False
-        return self.setup.model.simulator is None and kalman_is_exact(*self._one_run())
+        schedules = [schedule.for_runs(slice(0, 1)) for schedule in self.schedules]
+        return self.setup.model.simulator is None and kalman_is_exact(replace(context, ids=range(1)), schedules)
 
     @cached_property
     def _pace(self) -> Pace | None:

@@ -8,20 +8,12 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.core.handover import Handover
-from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
+from torchda.models.functions import MemberFunction, noise_levels
 from torchda.models.model import Model
 from torchda.observations.sensors import SensorSet
 from torchda.solve.integrator import Interval, Plan
 
 T = TypeVar("T")
-
-
-class TrainingPath:
-    """What a run's summary says of its training."""
-
-    name: str  # `fused` or `torch`
-    reason: str
-    compile_seconds = 0.0
 
 
 @dataclass(frozen=True)
@@ -110,16 +102,11 @@ class Context:
             values[..., self.model.variables[name].place] = given.unsqueeze(1)
         return values
 
-    @property
-    def training(self) -> TrainingPath | None:
-        """What the filter made to train its networks, if it has any."""
-        return next((made for made in self._made.values() if isinstance(made, TrainingPath)), None)
-
 
 def user_functions(context: Context) -> dict[str, MemberFunction]:
     """All that the user wrote for one member, by the names that stored files give them."""
     model, sensors, given = context.model, context.sensors, (context.plan.start, context.plan.inputs)
-    functions = {} if model.simulator else {"rhs": right_hand_side(model, *given)}
+    functions = {} if model.simulator else {"rhs": context.plan.rhs}
     functions |= {"process_noise": noise_levels(model, *given)} if model.varying_noise else {}
     functions |= {f"sensor.{name}": own for name, own in sensors.functions.items()}
     return functions | {f"noise.{name}.{part}": own for (name, part), own in sensors.arguments.functions.items()}

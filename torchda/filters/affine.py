@@ -20,7 +20,7 @@ from torchda.core.context import Context
 from torchda.core.filter import Analysis, Filter, Forecast, Prediction
 from torchda.filters.ensemble import prior_members
 from torchda.filters.kalman import Gaussian
-from torchda.models.functions import MemberFunction, right_hand_side
+from torchda.models.functions import MemberFunction
 from torchda.models.layout import Computed, Variable
 from torchda.models.model import Model
 from torchda.models.moving import moving_places, moving_variables
@@ -237,7 +237,7 @@ def _propagator(context: Context) -> Propagator:
 def _prior(context: Context) -> tuple[MemberFunction, Tensor, Tensor, Tensor]:
     """The right-hand side, the moving variables' mean and covariance, and the steps by which slopes are found."""
     model, estimated = context.model, {variable.name for variable in normal_starts(context.model)}
-    rhs = right_hand_side(model, context.plan.start, context.plan.inputs)
+    rhs = context.plan.rhs
     moments = [_moments(variable, variable.name in estimated) for variable in moving_variables(model)]
     mean, covariance = torch.cat([mean for mean, _ in moments]), torch.block_diag(*(own for _, own in moments))
     sizes = rhs.trial[:, moving_places(model)].abs().amax(0) + covariance.diagonal().sqrt()

@@ -17,7 +17,6 @@ from torchda.errors import require_choice, require_flag, require_integer, requir
 from torchda.filters.expansion import ExpansionFilter, ExpansionPrediction, X
 from torchda.filters.gauss_newton import Frame, cautious_update, gauss_newton, plain_update, projected
 from torchda.limits import require_memory
-from torchda.models.functions import right_hand_side
 from torchda.observations.measurement import Measurement
 from torchda.polynomials.basis import INDEX_SETS, SHRINK, Basis, basis_of
 from torchda.polynomials.nodes import Members, even_design, regression_nodes, sparse_nodes
@@ -102,7 +101,7 @@ class ChaosFilter(ExpansionFilter[X]):
             return galerkin_flow(plan, basis, context.runs)
         if self.propagation == "auto" and not plan.model.bounded and plan.simulation is None:
             with suppress(Untraceable):
-                rates = on_chaos(right_hand_side(plan.model, plan.start, plan.inputs), basis)
+                rates = on_chaos(plan.rhs, basis)
                 return GalerkinFlow(plan, basis, rates, context.runs)
         nodes = sparse_nodes(basis) if self.propagation == "sparse_grid" else regression_nodes(basis)
         return SampledFlow(plan, nodes, context.runs * len(nodes))

@@ -10,6 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from torchda.devices import description
+from torchda.filters.neural.training import Training
 from torchda.io.dataset import SUMMED_DIAGNOSTICS, diagnostic_names
 from torchda.migrations import FORMAT
 from torchda.models.model import Model
@@ -116,8 +117,9 @@ def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:
         "forecast": {"path": _path(setup.model, forecaster), "reason": forecaster.reason},
         "cycle": {"path": last.backend.path, "reason": last.backend.reason},
     }
-    if (training := last.cycle.context.training) is not None:
-        summary["training"] = {"path": training.name, "reason": training.reason}
+    if isinstance(training := getattr(setup.filter, "training", None), Training):
+        fused = {"path": "fused", "reason": "torch's fused optimiser takes the steps"}
+        summary["training"] = fused if training.fused else {"path": "torch", "reason": "training.fused is false"}
     if estimated and (sampled := [figures for tally in tallies for figures in tally.sampled]):
         summary["sampler"] = sampler = _sampler_figures(sampled)
         summary["exact"] = sampler["exact"] and not any(tally.sampler_warned for tally in tallies)

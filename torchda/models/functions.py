@@ -77,6 +77,7 @@ class MemberFunction:
 
     def examine(self) -> None:
         """Finds how to run the function as it is now, with the values that it has captured, or refuses it."""
+        self.programs: dict[bool, Any] = {}  # Its traces, by whether they are detached.
         self._constants: dict[tuple[torch.device, torch.dtype], dict[str, Tensor]] = {}
         self._misplaced: set[tuple[torch.device, torch.dtype]] = set()  # Where the plain call has failed.
         self._rounds_time, self._copies, self._calls, self.reads = False, True, 0, set[str]()

@@ -6,7 +6,7 @@ from torchda.models.functions import MemberFunction
 from torchda.noise import LogNormal
 from torchda.run.cycle import Cycle
 from torchda.solve.kernels.program import Untraceable, digest
-from torchda.solve.kernels.trace import trace
+from torchda.solve.kernels.trace import trace_anew
 
 
 class Changes:
@@ -41,6 +41,6 @@ class Changes:
             return None  # Examining it will say why.
         if not (function.steady or name in self._untraced):
             with suppress(Untraceable):
-                return record, digest(trace(function, detached=True))
+                return record, digest(trace_anew(function, detached=True))
             self._untraced.add(name)
         return record

@@ -7,7 +7,7 @@ from torchda.core.context import Context
 from torchda.core.filter import AnyFilter
 from torchda.errors import AssimilationWarning, InputError
 from torchda.filters.serial import RHF
-from torchda.models.functions import noise_levels, right_hand_side
+from torchda.models.functions import noise_levels
 from torchda.models.layout import Computed
 from torchda.models.model import Model
 from torchda.models.moving import moving_variables
@@ -45,7 +45,7 @@ def unknown_noise_levels(context: Context) -> list[str]:
     computed = (state.prior.reads for state in model.states if isinstance(state.prior, Computed))
     elsewhere = _measured(context).union(*computed)
     if model.simulator is None:
-        elsewhere |= right_hand_side(model, plan.start, plan.inputs).reads
+        elsewhere |= plan.rhs.reads
     return [parameter.name for parameter in model.estimated if parameter.name in in_noise - elsewhere]
 
 

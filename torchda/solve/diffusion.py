@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchda.algebra import covariance_root, inverse_of, padded, triangular
 from torchda.devices import sent, sent_indices
-from torchda.models.functions import right_hand_side
 from torchda.polynomials.taylor import taylor_algebra
 from torchda.solve.compiled.rk4 import SeriesKernel
 from torchda.solve.integrator import Interval, Path, Plan
@@ -35,7 +34,7 @@ class Diffusion:
 
     def __init__(self, plan: Plan, runs: int) -> None:
         self.model, self.integrator, algebra = plan.model, plan.integrator, taylor_algebra(plan.model.size, 1)
-        rhs = right_hand_side(plan.model, plan.start, plan.inputs)
+        rhs = plan.rhs
         self.linearised: Rates = linearised(rhs, algebra)
         variances = self.model.process_noise.square()
         derive = None if variances.requires_grad else partial(lyapunov, variances=variances.tolist())

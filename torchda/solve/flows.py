@@ -13,7 +13,7 @@ from torchda.algebra import above_rounding, coefficient_moments, inverse_of, mom
 from torchda.devices import sent_indices
 from torchda.errors import InputError
 from torchda.models.calling import in_double
-from torchda.models.functions import MemberFunction, right_hand_side
+from torchda.models.functions import MemberFunction
 from torchda.noise.additive import wrapped
 from torchda.observations.measurement import Measurement
 from torchda.observations.sensors import SensorSet
@@ -118,7 +118,7 @@ class GalerkinFlow(NodalFlow):
     """Integrates the coefficients themselves."""
 
     def __init__(self, plan: Plan, basis: Basis, rates: Rates, batch: float, reason: str = "") -> None:
-        system = System(rates, basis.terms, right_hand_side(plan.model, plan.start, plan.inputs))
+        system = System(rates, basis.terms, plan.rhs)
         self.basis, self.solver = basis, SeriesSolver(plan, system, batch, reason)
         super().__init__(plan, self.solver)
 
@@ -176,7 +176,7 @@ class SampledFlow(NodalFlow):
 
 def galerkin_flow(plan: Plan, basis: Basis, batch: float) -> GalerkinFlow:
     """By sparse products if the model is polynomial, and otherwise by quadrature."""
-    rhs = right_hand_side(plan.model, plan.start, plan.inputs)
+    rhs = plan.rhs
     if {place for places in plan.doses.values() for place in places} & set(plan.model.logarithmic):
         raise InputError(
             "A Galerkin forecast takes no dose to a state in log_scale. Use filter.propagation=regression."
@@ -207,7 +207,7 @@ class TaylorFlow(Flow):
     def __init__(self, plan: Plan, sensors: SensorSet, algebra: Taylor, wide: Taylor, lift: Lift, runs: int) -> None:
         self.algebra, self.wide = algebra, wide
         self.sensors = {name: lift(function, wide) for name, function in sensors.functions.items()}
-        rhs = right_hand_side(plan.model, plan.start, plan.inputs)
+        rhs = plan.rhs
         derive = partial(tangent, directions=algebra.germs) if algebra.order == 1 else None
         self.solver = SeriesSolver(
             plan,

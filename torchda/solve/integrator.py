@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 
 from torchda.errors import InputError, require_choice, require_integer, require_number
 from torchda.limits import require_memory
+from torchda.models.functions import MemberFunction, right_hand_side
 from torchda.models.model import Model
 from torchda.models.options import ON_A_STEP
 from torchda.solve.interval import Interval, Path
@@ -141,6 +143,14 @@ class Plan:
     def __post_init__(self) -> None:
         if self.simulation is None and self.model.simulator is not None:
             object.__setattr__(self, "simulation", Simulation(self.model, self.inputs))
+
+    @cached_property
+    def rhs(self) -> MemberFunction:
+        """Examined once, for all that this plan makes."""
+        return right_hand_side(self.model, self.start, self.inputs)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "rhs"}
 
     def __enter__(self) -> "Plan":
         return self

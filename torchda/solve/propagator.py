@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Generator, Tensor
 
-from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
+from torchda.models.functions import MemberFunction, noise_levels
 from torchda.solve.compiled.gpu import GpuAuto, GpuDopri5, GpuKernel, GpuRK4
 from torchda.solve.compiled.interpreted import AdaptiveKernel, InterpretedRK4
 from torchda.solve.compiled.rk4 import SeriesKernel, own_kernel
@@ -120,10 +120,7 @@ class Propagator:
     def __init__(self, plan: Plan, members: int = 1, portion: Portion = EVERY_MEMBER) -> None:
         self.model, self.integrator, self.portion = plan.model, plan.integrator, portion
         self.simulation = plan.simulation
-        if self.simulation is None:
-            system = System.of_members(right_hand_side(plan.model, plan.start, plan.inputs))
-        else:
-            system = System(self.simulation)
+        system = System.of_members(plan.rhs) if self.simulation is None else System(self.simulation)
         varying = noise_levels(plan.model, plan.start, plan.inputs) if plan.model.varying_noise else None
         self.solvers = Solvers(plan, system, members)
         self.noise = ProcessNoise(self.model, self.integrator, self.solvers.system, varying, portion)

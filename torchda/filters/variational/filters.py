@@ -22,7 +22,6 @@ from torchda.filters.iterative import WindowEnsemble
 from torchda.filters.jumps import unknown_in_a_jump
 from torchda.filters.variational.background import MEMBERS_PER_VARIABLE, Background
 from torchda.filters.variational.minimum import OrdinaryTensors, minimum, require_gradients, require_room_for_gradients
-from torchda.models.functions import right_hand_side
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, generator, normal
 from torchda.solve.integrator import Forecaster
@@ -264,7 +263,7 @@ class Var4D(VariationalFilter[Window], FixedLagSmoother[Window]):
         if context.model.simulator is not None:
             raise InputError("var4d needs the model's gradients, and a Simulator has none. Use var3d, letkf or enks.")
         require_deterministic("var4d", context.model)
-        require_gradients(right_hand_side(context.model, context.plan.start, context.plan.inputs))
+        require_gradients(context.plan.rhs)
         if unknown := unknown_in_a_jump(context):
             raise InputError(
                 f"var4d follows gradients, and those do not show where a jump lies that depends on {unknown}. Use "

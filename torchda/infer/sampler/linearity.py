@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchda.core.context import Context
 from torchda.infer.sampler.likelihood import Record
-from torchda.models.functions import MemberFunction, noise_levels, right_hand_side
+from torchda.models.functions import MemberFunction, noise_levels
 from torchda.models.moving import moving_places, moving_variables
 from torchda.randomness import Stream, generator, normal
 from torchda.solve.kernels.equations import affine, equations_of
@@ -38,6 +38,9 @@ def why_not_linear(context: Context, records: Sequence[Record]) -> str | None:
     moving = {variable.name for variable in moving_variables(model)}
     if any(function.reads & moving for function in levels):
         return "a noise level depends on the state"
+    for function in (context.plan.rhs, *sensors.functions.values()):
+        if not _affine_as_traced(function, places):
+            return _not_linear(function)
     rng = generator(0, Stream.PROBE)
     ends = model.sample(2 * PROBES, rng).detach().repeat(2, 1, 1)
     sizes = torch.logspace(-REACH, REACH, PROBES, dtype=torch.float64, device="cpu").unsqueeze(1)
@@ -45,12 +48,16 @@ def why_not_linear(context: Context, records: Sequence[Record]) -> str | None:
     ends[..., places] = sizes * normal(ends[..., places].shape, ends, rng)
     probes = torch.cat([ends, ends[:1].lerp(ends[1:], 0.25)])
     occasions = [(own, [(row.time, tuple(row.inputs)) for row in rows]) for own in sensors.functions.values()]
-    for function, moments in [(right_hand_side(*given), _steps(context, records)), *occasions]:
+    for function, moments in [(context.plan.rhs, _steps(context, records)), *occasions]:
         varies = function.reads_time or function.reads & set(context.plan.inputs)
         results = (function.at(probes, *moment) for moment in dict.fromkeys(moments if varies else moments[:1]))
-        if not (_affine_as_traced(function, places) and all(_on_a_line(*own) for own in results)):
-            return f"{function.label[0].lower()}{function.label[1:]} is not linear in the states"
+        if not all(_on_a_line(*own) for own in results):
+            return _not_linear(function)
     return None
+
+
+def _not_linear(function: MemberFunction) -> str:
+    return f"{function.label[0].lower()}{function.label[1:]} is not linear in the states"
 
 
 def _on_a_line(first: Tensor, second: Tensor, between: Tensor) -> bool:

@@ -185,10 +185,7 @@ def _root_of(error: Exception) -> Exception:
 
 
 class GpuDopri5(GpuKernel):
-    """Adaptive explicit steps, each member's own. Torch takes over the members that those do not get through.
-
-    So the host waits once in a forecast, to read how the members fared.
-    """
+    """Adaptive explicit steps, each member's own. Torch takes over the members that those do not get through."""
 
     entry, rounding = "adaptive_steps", 1e-7
     patience = math.inf  # A stiff member is handed over if it has more steps than this to go.

@@ -1,6 +1,7 @@
 """Runs a user's function on symbols, and records what it computes for one member."""
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -22,8 +23,16 @@ Facts = dict[Node, bool]  # The conditions that lead along one path through a fu
 def trace(function: MemberFunction, detached: bool = False) -> Program:
     """A program holds plain numbers, so a function whose tensors need gradients has one only if `detached`.
 
-    Where the function branches on the time or an input, each way is traced, and `where` chooses among the results.
+    It is kept until the function is examined again.
     """
+    kept = function.programs
+    if False not in kept and detached not in kept:
+        kept[detached] = trace_anew(function, detached)
+    return cast(Program, kept.get(False) or kept[detached])
+
+
+def trace_anew(function: MemberFunction, detached: bool) -> Program:
+    """Where the function branches on the time or an input, each way is traced, and `where` chooses among them."""
     try:
         return _Paths(function, detached, branches=False).program()
     except _Undecided:

@@ -32,13 +32,4 @@ def rule(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return helper(function, forceinline=True)
 
 
-def lean(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A helper that allocates nothing, so that passing it an array need not count references."""
-    return helper(function, _nrt=False)
-
-
-def lean_entry(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    return entry(function, _nrt=False)
-
-
-__all__ = ["entry", "helper", "lean", "lean_entry", "math", "np", "rule"]  # Generated code uses the modules.
+__all__ = ["entry", "helper", "math", "np", "rule"]  # Generated code uses the modules.

@@ -6,23 +6,22 @@ from typing import TYPE_CHECKING
 from numpy import ndarray
 
 if TYPE_CHECKING:
-    from torchda.solve.kernels.sources.common import lean
     from torchda.solve.kernels.sources.cycle.gaussian import *  # noqa: F403
 
 # ruff: noqa: F405
 
 
-@lean
+@helper
 def terms_after(size: int) -> int:
     return 1 + size
 
 
-@giving
+@helper
 def as_point(coefficients: ndarray) -> ndarray:
     return viewed(address_of(coefficients), (coefficients.size, 1), np.float64)
 
 
-@compact
+@helper
 def set_natural(variables: Variables, belief: ndarray, natural: ndarray) -> None:
     for row in range(len(belief)):
         copy(natural[row], belief[row])
@@ -31,7 +30,7 @@ def set_natural(variables: Variables, belief: ndarray, natural: ndarray) -> None
             natural[row, 0] = math.exp(belief[row, 0])
 
 
-@compact
+@helper
 def describe(way: ndarray, mean: ndarray, std: ndarray) -> None:
     """The states' mean and spread (steps, states) from their coefficients after each step."""
     terms, coefficients = way.shape[1] // mean.shape[1], pointer(way)
@@ -42,7 +41,7 @@ def describe(way: ndarray, mean: ndarray, std: ndarray) -> None:
         pointer(mean)[entry], pointer(std)[entry] = coefficients[entry * terms], math.sqrt(variance)
 
 
-@compact
+@helper
 def flow(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg, moved: ndarray
 ) -> bool:
@@ -61,7 +60,7 @@ def flow(
     return True
 
 
-@compact
+@helper
 def measure(
     room: ndarray,
     variables: Variables,

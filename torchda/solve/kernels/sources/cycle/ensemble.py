@@ -20,7 +20,7 @@ def weighted_squares(values: ndarray, weights: ndarray, mean: float) -> float:
     return total
 
 
-@compact
+@helper
 def describe(members: ndarray, weights: ndarray, mean: ndarray, std: ndarray) -> None:
     """As `moments`, of the first rows."""
     count = members.shape[1]
@@ -33,12 +33,12 @@ def describe(members: ndarray, weights: ndarray, mean: ndarray, std: ndarray) ->
             std[row] = math.sqrt(variance_of(members[row], mean[row]))
 
 
-@compact
+@helper
 def summarise(variables: Variables, members: ndarray, weights: ndarray, mean: ndarray, std: ndarray) -> None:
     describe(members, weights, mean, std)
 
 
-@compact
+@helper
 def may_have_run_away(values: ndarray, squares_before: float) -> bool:
     """True wherever `blown_up` finds a finite member that has, and hardly anywhere else."""
     limit = math.sqrt(dot(values, values)) / OUTLIER
@@ -58,7 +58,7 @@ def kick(variables: Variables, members: ndarray, levels: ndarray, draws: ndarray
     confine(variables.bounds, members, variables.states)
 
 
-@compact
+@helper
 def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, members: ndarray, leg: Leg) -> bool:
     """As `ProcessNoise`: half a step's noise on each side of an ODE's step, and all of it after a map's."""
     (size, count), gap, steps = members.shape, leg.times[1] - leg.times[0], len(leg.mean)
@@ -84,7 +84,7 @@ def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, mem
     return True
 
 
-@compact
+@helper
 def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> bool:
     (steps, states), count = leg.mean.shape, members.shape[1]
     if mover.kind != BY_OWN_KERNEL:
@@ -99,16 +99,16 @@ def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> boo
     copy(weights, leg.weights)
     sums = viewed(address_of(vector(room, 2 * leg.mean.size)), (2, steps, states), np.float64)
     no_way = cube(room, steps, np.int64(0), count)
-    arrived = by_own_kernel(room, mover, values, weights, leg.times, leg.shared, no_way, sums)
+    by_own_kernel(room, mover, values, weights, leg.times, leg.shared, no_way, sums)
     transpose(members, values)
     for step in range(steps):
         for state in range(states):
             leg.mean[step, state] = sums[0, step, state]
             leg.std[step, state] = math.sqrt(sums[1, step, state] * count / (count - 1))
-    return arrived
+    return True
 
 
-@compact
+@helper
 def forecast(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, members: ndarray, leg: Leg
 ) -> bool:
@@ -125,7 +125,7 @@ def forecast(
     return arrived
 
 
-@compact
+@helper
 def whiten(seen: Sighting, gate: float, readings: ndarray, scale: ndarray, innovation: ndarray) -> bool:
     """As `Whitened.of`. Centres and whitens the readings in place, and fills the factors and the innovation."""
     columns, members = len(seen.values), readings.shape[1]
@@ -143,7 +143,7 @@ def whiten(seen: Sighting, gate: float, readings: ndarray, scale: ndarray, innov
     return True
 
 
-@giving
+@helper
 def centred(room: ndarray, members: ndarray) -> ndarray:
     """Takes the mean off in place, and gives it."""
     mean = vector(room, len(members))
@@ -153,7 +153,7 @@ def centred(room: ndarray, members: ndarray) -> ndarray:
     return mean
 
 
-@compact
+@helper
 def add_increments(room: ndarray, anomalies: ndarray, predicted: ndarray, innovations: ndarray) -> bool:
     """As `increments`, in place. `predicted` and `innovations` are whitened (columns, members)."""
     lower, gain = gram(room, predicted, predicted.shape[1] - 1.0), inner(room, predicted, anomalies)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 play: Callable[..., None]
 
 
-@compact
+@helper
 def evaluate(room: ndarray, formula: Formula, time: float, shared: ndarray, points: ndarray, results: ndarray) -> None:
     """The formula's leaves are the time, the `shared` numbers and the variables. `results` is (outputs, count)."""
     used, first = room[0], 1 + len(shared)
@@ -43,7 +43,7 @@ def evaluate(room: ndarray, formula: Formula, time: float, shared: ndarray, poin
     room[0] = used
 
 
-@compact
+@helper
 def by_own_kernel(
     room: ndarray,
     mover: Mover,
@@ -53,7 +53,7 @@ def by_own_kernel(
     shared: ndarray,
     way: ndarray,
     sums: ndarray,
-) -> bool:
+) -> None:
     """Fills `way` unless it is empty, and adds the weighted means and squares to `sums` (2, steps, states)."""
     count, inputs, zero, one = len(values), len(shared) // 2, np.int64(0), np.int64(1)
     drive, seen = matrix(room, np.int64(3), inputs), vector(room, one)
@@ -69,10 +69,10 @@ def by_own_kernel(
         viewed(address_of(seen), (1, 1), np.float64),
         viewed(address_of(sums), (2, 1, 1, *sums.shape[1:]), np.float64),
     )
-    return call_kernel(mover.address, (zero, one, *members, times, drive, shared[0], *tables, *work, *statistics, way))
+    call_kernel(mover.address, (zero, one, *members, times, drive, shared[0], *tables, *work, *statistics, way))
 
 
-@compact
+@helper
 def by_interpreter(room: ndarray, mover: Mover, values: ndarray, times: ndarray, shared: ndarray, way: ndarray) -> bool:
     """Says whether every member arrived. One that needs stiff steps does not."""
     formula, count, span, lanes = mover.formula, len(values), times[-1] - times[0], np.int64(LANES)
@@ -108,13 +108,13 @@ def by_interpreter(room: ndarray, mover: Mover, values: ndarray, times: ndarray,
     return True
 
 
-@compact
+@helper
 def move(room: ndarray, mover: Mover, points: ndarray, times: ndarray, shared: ndarray, way: ndarray) -> bool:
     """Takes the points along `times`, and leaves their states after each step in `way` (steps, states, count)."""
     used, arrived = room[0], True
     if mover.kind == BY_OWN_KERNEL:
         weightless = vector(room, points.shape[1])
-        arrived = by_own_kernel(room, mover, transposed(room, points), weightless, times, shared, way, way[:0])
+        by_own_kernel(room, mover, transposed(room, points), weightless, times, shared, way, way[:0])
     elif mover.kind == BY_INTERPRETER:
         arrived = by_interpreter(room, mover, transposed(room, points), times, shared, way)
     for step in range(0 if mover.kind == BY_FORMULA else len(way) - 1, len(way)):
@@ -126,7 +126,7 @@ def move(room: ndarray, mover: Mover, points: ndarray, times: ndarray, shared: n
     return arrived
 
 
-@compact
+@helper
 def jump(dynamics: Dynamics, shared: ndarray, points: ndarray, shifted: int) -> None:
     """Resets the counters, and adds the doses to the first `shifted` points."""
     for state in range(len(dynamics.kept) if dynamics.jumps else 0):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # A later text defines `flow`, `measure`, `terms_after`.
 
 
-@compact
+@helper
 def summarise(variables: Variables, belief: ndarray, weights: ndarray, mean: ndarray, std: ndarray) -> None:
     for row in range(len(belief)):
         mean[row], variance = belief[row, 0], dot(belief[row, 1:], belief[row, 1:])
@@ -27,7 +27,7 @@ def summarise(variables: Variables, belief: ndarray, weights: ndarray, mean: nda
             std[row] = mean[row] * math.sqrt(math.expm1(variance))
 
 
-@giving
+@helper
 def root_of(room: ndarray, coefficients: ndarray, width: int) -> ndarray:
     """A copy without the mean, with columns of zeros added."""
     made = widened(room, matrix(room, len(coefficients), np.int64(0)), width)
@@ -36,7 +36,7 @@ def root_of(room: ndarray, coefficients: ndarray, width: int) -> ndarray:
     return made
 
 
-@compact
+@helper
 def diffuse(room: ndarray, variables: Variables, mover: Mover, centre: ndarray, leg: Leg, noise: ndarray) -> bool:
     """As `Diffusion`: moves the centre (variables, 1), and fills the noise's root."""
     size, states = len(centre), variables.states
@@ -68,7 +68,7 @@ def diffuse(room: ndarray, variables: Variables, mover: Mover, centre: ndarray, 
     return True
 
 
-@compact
+@helper
 def diffuse_by_steps(
     room: ndarray, variables: Variables, mover: Mover, levels: Formula, centre: ndarray, leg: Leg, noise: ndarray
 ) -> bool:
@@ -102,7 +102,7 @@ def diffuse_by_steps(
     return True
 
 
-@compact
+@helper
 def forecast(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg
 ) -> bool:
@@ -133,7 +133,7 @@ def forecast(
     return True
 
 
-@compact
+@helper
 def whiten(seen: Sighting, sensors: Sensors, misfits: ndarray, scale: ndarray) -> bool:
     """As `ExpansionFilter.whitened`: turns readings (columns, terms) into misfits in place, and fills the factors."""
     for column, value in enumerate(seen.values):
@@ -152,7 +152,7 @@ def whiten(seen: Sighting, sensors: Sensors, misfits: ndarray, scale: ndarray) -
     return True
 
 
-@compact
+@helper
 def update(
     room: ndarray, variables: Variables, sensors: Sensors, method: Method, belief: ndarray, seen: Sighting
 ) -> bool:

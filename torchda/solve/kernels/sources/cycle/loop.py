@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 if TYPE_CHECKING:
-    from torchda.solve.kernels.sources.common import lean, lean_entry
+    from torchda.solve.kernels.sources.common import entry
     from torchda.solve.kernels.sources.cycle.functions import *  # noqa: F403
 
 # ruff: noqa: F405, F821
@@ -57,7 +57,7 @@ class Sighting(NamedTuple):
     diagnostics: ndarray
 
 
-@giving
+@helper
 def readings_at(room: ndarray, formula: Formula, logarithmic: ndarray, seen: Sighting, points: ndarray) -> ndarray:
     """All that the sensors' formula gives. The readings of missing values are zero."""
     readings = matrix(room, len(formula.results), points.shape[1])
@@ -71,7 +71,7 @@ def readings_at(room: ndarray, formula: Formula, logarithmic: ndarray, seen: Sig
     return readings
 
 
-@lean
+@helper
 def innovate(seen: Sighting, column: int, mean: float, spread: float, noise: float, gate: float) -> bool:
     """From a prediction and the variance of its noise. Says whether it is finite, and the gate lets the value in.
 
@@ -86,7 +86,7 @@ def innovate(seen: Sighting, column: int, mean: float, spread: float, noise: flo
     return abs(mean) + math.sqrt(variance) < CEILING and not abs(seen.innovation[column]) > gate
 
 
-@compact
+@helper
 def log_density(seen: Sighting, logarithmic: ndarray, scale: ndarray, lower: ndarray, standard: ndarray) -> float:
     """As `gaussian_log_density`, from the whitening, the innovations' factor, and their standardised values."""
     total = 0.0
@@ -99,7 +99,7 @@ def log_density(seen: Sighting, logarithmic: ndarray, scale: ndarray, lower: nda
     return total
 
 
-@compact
+@helper
 def keep(variables: Variables, belief: ndarray, outcome: Outcome, stage: int, run: int, row: int) -> bool:
     """Records the belief, and says whether it is finite."""
     mean, std = outcome.moments[stage, MEAN, run, row], outcome.moments[stage, STD, run, row]
@@ -108,7 +108,7 @@ def keep(variables: Variables, belief: ndarray, outcome: Outcome, stage: int, ru
     return math.sqrt(dot(mean, mean) + dot(std, std)) < CEILING
 
 
-@compact
+@helper
 def leg_to(table: Table, draws: Draws, outcome: Outcome, run: int, row: int) -> Leg:
     first, last, start, end = table.marks[row], table.marks[row + 1], table.times[row], table.times[row + 1]
     for step in range(last - first):
@@ -119,7 +119,7 @@ def leg_to(table: Table, draws: Draws, outcome: Outcome, run: int, row: int) -> 
     return Leg(times, table.shared[row, DURING], kicks, run % kicks.shape[1], outcome.weights[run, row], mean, std)
 
 
-@compact
+@helper
 def sighting_at(table: Table, draws: Draws, outcome: Outcome, run: int, row: int) -> Sighting:
     values, readings = table.values[run % len(table.values), row], outcome.readings
     drawn = run % draws.noise.shape[1]
@@ -139,7 +139,7 @@ def sighting_at(table: Table, draws: Draws, outcome: Outcome, run: int, row: int
     )
 
 
-@lean_entry
+@entry
 def cycle(
     first: int,
     last: int,
@@ -151,8 +151,8 @@ def cycle(
     room: ndarray,
 ) -> None:
     """Does the runs from `first` to `last`, whose `beliefs` are (runs, members or terms, variables)."""
-    room, count = viewed(address_of(room), (len(room),), np.float64), len(table.measured)
-    variables, dynamics, method = problem.variables, problem.dynamics, problem.method
+    problem, table, draws, outcome, room = borrowed((problem, table, draws, outcome, room))
+    variables, dynamics, method, count = problem.variables, problem.dynamics, problem.method, len(table.measured)
     for run in range(first, last):
         row = 0
         while row < count:

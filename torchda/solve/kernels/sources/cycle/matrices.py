@@ -68,14 +68,14 @@ def transpose(target: ndarray, source: ndarray) -> None:
             target[column, row] = source[row, column]
 
 
-@giving
+@helper
 def transposed(room: ndarray, source: ndarray) -> ndarray:
     made = matrix(room, source.shape[1], source.shape[0])
     transpose(made, source)
     return made
 
 
-@giving
+@helper
 def widened(room: ndarray, source: ndarray, width: int) -> ndarray:
     """A copy, with columns of zeros added."""
     made = viewed(address_of(vector(room, len(source) * width)), (len(source), width), np.float64)
@@ -84,7 +84,7 @@ def widened(room: ndarray, source: ndarray, width: int) -> ndarray:
     return made
 
 
-@giving
+@helper
 def inner(room: ndarray, left: ndarray, right: ndarray) -> ndarray:
     """left · rightᵀ"""
     made = matrix(room, len(left), len(right))
@@ -94,7 +94,7 @@ def inner(room: ndarray, left: ndarray, right: ndarray) -> ndarray:
     return made
 
 
-@giving
+@helper
 def gram(room: ndarray, source: ndarray, shift: float) -> ndarray:
     """source · sourceᵀ + shift · I"""
     made = matrix(room, len(source), len(source))
@@ -105,7 +105,7 @@ def gram(room: ndarray, source: ndarray, shift: float) -> ndarray:
     return made
 
 
-@compact
+@helper
 def add_product(target: ndarray, sign: float, left: ndarray, right: ndarray) -> None:
     """Adds ± leftᵀ · right."""
     for row in range(len(target)):
@@ -113,7 +113,7 @@ def add_product(target: ndarray, sign: float, left: ndarray, right: ndarray) -> 
             add_multiple(target[row], sign * left[term, row], right[term])
 
 
-@compact
+@helper
 def cholesky(square: ndarray) -> bool:
     """Puts the factor into the lower triangle, and says whether there is one."""
     for row in range(len(square)):
@@ -125,7 +125,7 @@ def cholesky(square: ndarray) -> bool:
     return True
 
 
-@compact
+@helper
 def solve_lower(lower: ndarray, right: ndarray) -> None:
     """In place."""
     for row in range(len(lower)):
@@ -134,7 +134,7 @@ def solve_lower(lower: ndarray, right: ndarray) -> None:
         rescale(right[row], 1 / lower[row, row], 0.0)
 
 
-@compact
+@helper
 def solve_upper(lower: ndarray, right: ndarray) -> None:
     """In place, by the transpose of `lower`."""
     for row in range(len(lower) - 1, -1, -1):
@@ -143,7 +143,7 @@ def solve_upper(lower: ndarray, right: ndarray) -> None:
             add_multiple(right[earlier], -lower[row, earlier], right[row])
 
 
-@giving
+@helper
 def triangular(room: ndarray, wide: ndarray) -> ndarray:
     """The lower triangular root of the same covariance as the root `wide`, which is used up. Its signs are LAPACK's."""
     made = matrix(room, len(wide), len(wide))
@@ -162,7 +162,7 @@ def triangular(room: ndarray, wide: ndarray) -> ndarray:
     return made
 
 
-@compact
+@helper
 def orthonormalise(vectors: ndarray) -> None:
     """In place, by the modified Gram-Schmidt process."""
     for row in range(len(vectors)):
@@ -171,7 +171,7 @@ def orthonormalise(vectors: ndarray) -> None:
         rescale(vectors[row], 1 / math.sqrt(dot(vectors[row], vectors[row])), 0.0)
 
 
-@giving
+@helper
 def eigenvalues(room: ndarray, square: ndarray, dsyev: int) -> ndarray:
     """Of a Gram matrix, whose rows become the eigenvectors. They are never negative, and NaN after a failure."""
     values, work = vector(room, len(square)), vector(room, 8 * len(square))

@@ -13,10 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray
 
-from torchda.solve.kernels.compact import FOR_SIZE, FOR_SPEED, INLINED
-
 if TYPE_CHECKING:
-    from torchda.solve.kernels.sources.common import helper, lean
+    from torchda.solve.kernels.sources.common import helper, rule
 
 SHORT_ROWS: bool = globals().get("SHORT_ROWS", False)  # Set before this text, where a belief has only a few terms.
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,21 +23,7 @@ Typed = tuple[Any, Callable[..., Any]]  # A signature, and what builds the instr
 
 def hot(function: Function) -> Any:
     """An innermost loop. Its sums may be reordered."""
-    pipeline = INLINED if SHORT_ROWS else FOR_SPEED
-    return helper(function, _nrt=False, fastmath={"reassoc", "contract"}, pipeline_class=pipeline)
-
-
-def compact(function: Function) -> Any:
-    return helper(function, _nrt=False, pipeline_class=FOR_SIZE)
-
-
-def giving(function: Function) -> Any:
-    """A helper that returns a matrix, which the others may not."""
-    return helper(function, _nrt=True, pipeline_class=FOR_SIZE)
-
-
-def inlined(function: Function) -> Any:
-    return helper(function, _nrt=True, pipeline_class=INLINED)
+    return helper(function, fastmath={"reassoc", "contract"}, forceinline=SHORT_ROWS)
 
 
 @intrinsic
@@ -52,7 +36,7 @@ def address_of(typing: Any, array: Any) -> Typed:
 
 @intrinsic
 def viewed(typing: Any, address: Any, shape: Any, number: Any) -> Typed:
-    """An array of this shape and type of number at an address. numba's own `carray` serves no `lean` function."""
+    """An array of this shape and type of number at an address. Unlike numba's `carray`, it costs no call."""
     kind = types.Array(number.dtype, len(shape), "C")
 
     def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
@@ -68,6 +52,22 @@ def viewed(typing: Any, address: Any, shape: Any, number: Any) -> Typed:
 
 
 @intrinsic
+def borrowed(typing: Any, given: Any) -> Typed:
+    """Arrays, in any nesting of tuples, without their owners. Passing them on then counts no references."""
+
+    def without_owner(builder: ir.IRBuilder, kind: Any, value: ir.Value) -> ir.Value:
+        if isinstance(kind, types.Array):
+            return builder.insert_value(value, value.type.elements[0](None), 0)
+        for index, part in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            value = builder.insert_value(
+                value, without_owner(builder, part, builder.extract_value(value, index)), index
+            )
+        return value
+
+    return given(given), lambda context, builder, signature, values: without_owner(builder, given, values[0])
+
+
+@intrinsic
 def call_kernel(typing: Any, address: Any, arguments: Any) -> Typed:
     """Calls another kernel, whose signature the arguments must have. So a new model needs no new cycle."""
 
@@ -75,9 +75,9 @@ def call_kernel(typing: Any, address: Any, arguments: Any) -> Typed:
         given = cgutils.unpack_tuple(builder, values[1])
         kind = ir.FunctionType(cgutils.voidptr_t, [value.type for value in given])
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
-        return cgutils.true_bit
+        return context.get_dummy_value()
 
-    return types.boolean(address, arguments), build
+    return types.none(address, arguments), build
 
 
 @intrinsic
@@ -90,7 +90,7 @@ def call_fortran(typing: Any, address: Any, pointers: Any) -> Typed:
     return types.none(address, pointers), build
 
 
-@lean
+@helper
 def reserve(room: ndarray, size: int) -> Any:
     first = int(room[0])
     room[0] = first + (size + 7) // 8 * 8
@@ -99,13 +99,13 @@ def reserve(room: ndarray, size: int) -> Any:
     return address_of(room[first:])
 
 
-@inlined
+@rule
 def matrix(room: ndarray, height: int, width: int) -> ndarray:
     """Its entries are not set."""
     return viewed(reserve(room, height * width), (height, width), np.float64)
 
 
-@inlined
+@rule
 def vector(room: ndarray, size: int) -> ndarray:
     """Of zeros."""
     made = viewed(reserve(room, size), (size,), np.float64)
@@ -114,6 +114,6 @@ def vector(room: ndarray, size: int) -> ndarray:
     return made
 
 
-@inlined
+@rule
 def cube(room: ndarray, count: int, height: int, width: int) -> ndarray:
     return viewed(reserve(room, count * height * width), (count, height, width), np.float64)

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 from numpy import ndarray
 
 if TYPE_CHECKING:
-    from torchda.solve.kernels.sources.common import lean
+    from torchda.solve.kernels.sources.common import helper
     from torchda.solve.kernels.sources.cycle.layout import Variables
-    from torchda.solve.kernels.sources.cycle.memory import compact
 
 
-@compact
+@helper
 def take_logarithms(variables: Variables, points: ndarray) -> None:
     """A point at zero gives infinity, which is a fault further on."""
     for row in range(len(points)):
@@ -19,14 +18,14 @@ def take_logarithms(variables: Variables, points: ndarray) -> None:
             points[row, index] = math.log(points[row, index])
 
 
-@compact
+@helper
 def undo_logarithms(variables: Variables, points: ndarray) -> None:
     for row in range(len(points)):
         for index in range(points.shape[1] if variables.logarithmic[row] else 0):
             points[row, index] = math.exp(points[row, index])
 
 
-@compact
+@helper
 def confine(bounds: ndarray, points: ndarray, first_mirrored: int) -> bool:
     """Clips the rows before `first_mirrored`, and mirrors the others at their bounds. Says whether any point moved."""
     moved = False
@@ -43,7 +42,7 @@ def confine(bounds: ndarray, points: ndarray, first_mirrored: int) -> bool:
     return moved
 
 
-@lean
+@helper
 def is_crowded(variables: Variables, row: int, mean: float, spread: float) -> bool:
     """Whether an analysis on the update scale must be truncated, which the kernel leaves to torch."""
     distance = min(mean - variables.scaled_bounds[0, row], variables.scaled_bounds[1, row] - mean)

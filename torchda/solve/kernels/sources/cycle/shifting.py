@@ -18,7 +18,7 @@ class Whitened(NamedTuple):
     levels: ndarray  # (columns, members): each member's own noise level
 
 
-@compact
+@helper
 def rotate(room: ndarray, anomalies: ndarray, draws: ndarray) -> None:
     """As `rotated`, in place."""
     size, members = anomalies.shape
@@ -34,7 +34,7 @@ def rotate(room: ndarray, anomalies: ndarray, draws: ndarray) -> None:
     add_product(anomalies, 1.0, transposed(room, coordinates), frame)
 
 
-@compact
+@helper
 def perturbed(room: ndarray, anomalies: ndarray, whitened: Whitened, seen: Sighting) -> bool:
     """As `EnKF.analyse`."""
     columns, members = whitened.predicted.shape
@@ -50,7 +50,7 @@ def perturbed(room: ndarray, anomalies: ndarray, whitened: Whitened, seen: Sight
     return add_increments(room, anomalies, whitened.predicted, innovations)
 
 
-@compact
+@helper
 def half_gain(room: ndarray, anomalies: ndarray, whitened: Whitened) -> bool:
     """As `DEnKF.analyse`."""
     innovations = widened(room, whitened.predicted, anomalies.shape[1])
@@ -59,7 +59,7 @@ def half_gain(room: ndarray, anomalies: ndarray, whitened: Whitened) -> bool:
     return add_increments(room, anomalies, whitened.predicted, innovations)
 
 
-@compact
+@helper
 def transform(room: ndarray, anomalies: ndarray, predicted: ndarray, innovation: ndarray, dsyev: int) -> None:
     """As `Spectrum.analysis`, in place."""
     (columns, members), prior = predicted.shape, predicted.shape[1] - 1.0
@@ -84,7 +84,7 @@ def transform(room: ndarray, anomalies: ndarray, predicted: ndarray, innovation:
     add_product(anomalies, 1.0, along, directions)
 
 
-@compact
+@helper
 def transformed(room: ndarray, method: Method, anomalies: ndarray, whitened: Whitened) -> bool:
     """As `ETKF.analyse` and `LETKF.analyse`."""
     (sites, neighbours), members = method.neighbours.shape, anomalies.shape[1]
@@ -112,7 +112,7 @@ def transformed(room: ndarray, method: Method, anomalies: ndarray, whitened: Whi
     return True
 
 
-@compact
+@helper
 def analyse(room: ndarray, method: Method, anomalies: ndarray, whitened: Whitened, seen: Sighting) -> bool:
     if method.analysis == PERTURBED:
         return perturbed(room, anomalies, whitened, seen)
@@ -121,7 +121,7 @@ def analyse(room: ndarray, method: Method, anomalies: ndarray, whitened: Whitene
     return transformed(room, method, anomalies, whitened)
 
 
-@compact
+@helper
 def weigh(room: ndarray, sensors: Sensors, whitened: Whitened, seen: Sighting) -> bool:
     """As `EnsembleFilter.log_density`. A value whose prediction has no spread is left to torch."""
     columns, members = whitened.predicted.shape
@@ -138,7 +138,7 @@ def weigh(room: ndarray, sensors: Sensors, whitened: Whitened, seen: Sighting) -
     return True
 
 
-@compact
+@helper
 def update(
     room: ndarray, variables: Variables, sensors: Sensors, method: Method, members: ndarray, seen: Sighting
 ) -> bool:

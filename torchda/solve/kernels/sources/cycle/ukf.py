@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING
 from numpy import ndarray
 
 if TYPE_CHECKING:
-    from torchda.solve.kernels.sources.common import lean
     from torchda.solve.kernels.sources.cycle.gaussian import *  # noqa: F403
 
 # ruff: noqa: F405
 
 
-@lean
+@helper
 def terms_after(size: int) -> int:
     return 2 + 2 * size
 
 
-@giving
+@helper
 def sigma_points(room: ndarray, variables: Variables, belief: ndarray, reach: float) -> ndarray:
     """Copies of the centre fill them up to a multiple of four, which a forecast's kernel does side by side."""
     size = len(belief)
@@ -32,7 +31,7 @@ def sigma_points(room: ndarray, variables: Variables, belief: ndarray, reach: fl
     return points
 
 
-@compact
+@helper
 def fit(values: ndarray, reach: float, central: float, coefficients: ndarray) -> None:
     """As `SigmaPoints.fit`, from the first rows of (rows, points)."""
     size, half = coefficients.shape[1] // 2 - 1, 1 / (2 * reach)
@@ -45,7 +44,7 @@ def fit(values: ndarray, reach: float, central: float, coefficients: ndarray) ->
         coefficients[row, 0], coefficients[row, 1 + 2 * size] = values[row, 0] + shift, central * shift
 
 
-@compact
+@helper
 def describe(way: ndarray, size: int, reach: float, central: float, mean: ndarray, std: ndarray) -> None:
     """The mean and spread (steps, states) that `fit` would give after each step."""
     values, weight = pointer(way), 1 / (2 * reach * reach)
@@ -57,7 +56,7 @@ def describe(way: ndarray, size: int, reach: float, central: float, mean: ndarra
         pointer(std)[entry] = math.sqrt(weight * squares + (central * weight * total) ** 2)
 
 
-@compact
+@helper
 def flow(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg, moved: ndarray
 ) -> bool:
@@ -72,7 +71,7 @@ def flow(
     return True
 
 
-@compact
+@helper
 def measure(
     room: ndarray,
     variables: Variables,
