@@ -38,7 +38,7 @@ from torchda.solve.solver import NoKernel
 
 SHARED_TEXTS = "layout", "memory", "matrices", "functions", "scale", "loop"
 SHARED_NUMBERS = {"LOG_FLOOR": LOG_FLOOR, "NOISE_FLOOR": NOISE_FLOOR, "OUTLIER": OUTLIER}
-STRETCH_VALUES = 2**19  # That a stretch of rows may draw and record.
+STRETCH_VALUES = 2**21  # That a stretch of rows may draw and record.
 MOST_ON_THE_WAY = 2**22  # Of one run's states in one interval. A row with more is left to torch.
 
 _INTEGERS = np.zeros(0, np.int64)
@@ -78,8 +78,7 @@ class CycleKernel:
             table, beliefs = Table(*numbers, np.zeros((0, 0, 0)), np.zeros((0, 0))), np.zeros((0, 0, 0))
             given = 0, 0, self.problem, beliefs, table, Drawing.none(0, 0), self._outcome(table, 0)
             own = text_of(*(f"cycle/{name}" for name in (*SHARED_TEXTS, *self.texts)))
-            constants = SHARED_NUMBERS | {"SHORT_ROWS": "gaussian" in self.texts}
-            settings = "".join(f"{name} = {value!r}\n" for name, value in constants.items())
+            settings = "".join(f"{name} = {value!r}\n" for name, value in SHARED_NUMBERS.items())
             source = source_of("methods", "lanes") + interpreter() + settings + own
             try:
                 _LOADED[self.texts] = compile_kernel(source, "cycle", _signature_of(*given, self._room))

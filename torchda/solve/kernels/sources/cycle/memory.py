@@ -16,14 +16,13 @@ from numpy import ndarray
 if TYPE_CHECKING:
     from torchda.solve.kernels.sources.common import helper, rule
 
-SHORT_ROWS: bool = globals().get("SHORT_ROWS", False)  # Set before this text, where a belief has only a few terms.
 Function = TypeVar("Function", bound=Callable[..., Any])
 Typed = tuple[Any, Callable[..., Any]]  # A signature, and what builds the instructions.
 
 
 def hot(function: Function) -> Any:
     """An innermost loop. Its sums may be reordered."""
-    return helper(function, fastmath={"reassoc", "contract"}, forceinline=SHORT_ROWS)
+    return helper(function, fastmath={"reassoc", "contract"}, forceinline=True)
 
 
 @intrinsic
