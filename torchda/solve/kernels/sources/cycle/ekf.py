@@ -41,7 +41,7 @@ def describe(way: ndarray, mean: ndarray, std: ndarray) -> None:
         pointer(mean)[entry], pointer(std)[entry] = coefficients[entry * terms], math.sqrt(variance)
 
 
-@helper
+@stage
 def flow(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg, moved: ndarray
 ) -> bool:
@@ -60,7 +60,7 @@ def flow(
     return True
 
 
-@helper
+@stage
 def measure(
     room: ndarray,
     variables: Variables,

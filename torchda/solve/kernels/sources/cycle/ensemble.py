@@ -58,7 +58,7 @@ def kick(variables: Variables, members: ndarray, levels: ndarray, draws: ndarray
     confine(variables.bounds, members, variables.states)
 
 
-@helper
+@stage
 def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, members: ndarray, leg: Leg) -> bool:
     """As `ProcessNoise`: half a step's noise on each side of an ODE's step, and all of it after a map's."""
     (size, count), gap, steps = members.shape, leg.times[1] - leg.times[0], len(leg.mean)
@@ -84,7 +84,7 @@ def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, mem
     return True
 
 
-@helper
+@stage
 def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> bool:
     (steps, states), count = leg.mean.shape, members.shape[1]
     if mover.kind != BY_OWN_KERNEL:
@@ -108,7 +108,7 @@ def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> boo
     return True
 
 
-@helper
+@stage
 def forecast(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, members: ndarray, leg: Leg
 ) -> bool:

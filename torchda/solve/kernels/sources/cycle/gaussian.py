@@ -36,7 +36,7 @@ def root_of(room: ndarray, coefficients: ndarray, width: int) -> ndarray:
     return made
 
 
-@helper
+@stage
 def diffuse(room: ndarray, variables: Variables, mover: Mover, centre: ndarray, leg: Leg, noise: ndarray) -> bool:
     """As `Diffusion`: moves the centre (variables, 1), and fills the noise's root."""
     size, states = len(centre), variables.states
@@ -68,7 +68,7 @@ def diffuse(room: ndarray, variables: Variables, mover: Mover, centre: ndarray, 
     return True
 
 
-@helper
+@stage
 def diffuse_by_steps(
     room: ndarray, variables: Variables, mover: Mover, levels: Formula, centre: ndarray, leg: Leg, noise: ndarray
 ) -> bool:
@@ -102,7 +102,7 @@ def diffuse_by_steps(
     return True
 
 
-@helper
+@stage
 def forecast(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg
 ) -> bool:
@@ -152,7 +152,7 @@ def whiten(seen: Sighting, sensors: Sensors, misfits: ndarray, scale: ndarray) -
     return True
 
 
-@helper
+@stage
 def update(
     room: ndarray, variables: Variables, sensors: Sensors, method: Method, belief: ndarray, seen: Sighting
 ) -> bool:

@@ -25,6 +25,11 @@ def hot(function: Function) -> Any:
     return helper(function, fastmath={"reassoc", "contract"}, forceinline=True)
 
 
+def stage(function: Function) -> Any:
+    """Is written into its one caller. numba would optimise it, with all that it calls, once more as a function."""
+    return helper(function, inline="always")
+
+
 @intrinsic
 def address_of(typing: Any, array: Any) -> Typed:
     def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:

@@ -22,7 +22,7 @@ def add_log_density(total: ndarray, value: float, predicted: ndarray, levels: nd
         total[particle] -= ((value - predicted[particle]) ** 2 / variance + volume) / 2
 
 
-@helper
+@stage
 def update(
     room: ndarray, variables: Variables, sensors: Sensors, method: Method, particles: ndarray, seen: Sighting
 ) -> bool:

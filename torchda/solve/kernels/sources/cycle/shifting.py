@@ -34,7 +34,7 @@ def rotate(room: ndarray, anomalies: ndarray, draws: ndarray) -> None:
     add_product(anomalies, 1.0, transposed(room, coordinates), frame)
 
 
-@helper
+@stage
 def perturbed(room: ndarray, anomalies: ndarray, whitened: Whitened, seen: Sighting) -> bool:
     """As `EnKF.analyse`."""
     columns, members = whitened.predicted.shape
@@ -50,7 +50,7 @@ def perturbed(room: ndarray, anomalies: ndarray, whitened: Whitened, seen: Sight
     return add_increments(room, anomalies, whitened.predicted, innovations)
 
 
-@helper
+@stage
 def half_gain(room: ndarray, anomalies: ndarray, whitened: Whitened) -> bool:
     """As `DEnKF.analyse`."""
     innovations = widened(room, whitened.predicted, anomalies.shape[1])
@@ -84,7 +84,7 @@ def transform(room: ndarray, anomalies: ndarray, predicted: ndarray, innovation:
     add_product(anomalies, 1.0, along, directions)
 
 
-@helper
+@stage
 def transformed(room: ndarray, method: Method, anomalies: ndarray, whitened: Whitened) -> bool:
     """As `ETKF.analyse` and `LETKF.analyse`."""
     (sites, neighbours), members = method.neighbours.shape, anomalies.shape[1]
@@ -112,7 +112,7 @@ def transformed(room: ndarray, method: Method, anomalies: ndarray, whitened: Whi
     return True
 
 
-@helper
+@stage
 def analyse(room: ndarray, method: Method, anomalies: ndarray, whitened: Whitened, seen: Sighting) -> bool:
     if method.analysis == PERTURBED:
         return perturbed(room, anomalies, whitened, seen)
@@ -138,7 +138,7 @@ def weigh(room: ndarray, sensors: Sensors, whitened: Whitened, seen: Sighting) -
     return True
 
 
-@helper
+@stage
 def update(
     room: ndarray, variables: Variables, sensors: Sensors, method: Method, members: ndarray, seen: Sighting
 ) -> bool:

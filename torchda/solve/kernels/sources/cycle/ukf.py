@@ -56,7 +56,7 @@ def describe(way: ndarray, size: int, reach: float, central: float, mean: ndarra
         pointer(std)[entry] = math.sqrt(weight * squares + (central * weight * total) ** 2)
 
 
-@helper
+@stage
 def flow(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg, moved: ndarray
 ) -> bool:
@@ -71,7 +71,7 @@ def flow(
     return True
 
 
-@helper
+@stage
 def measure(
     room: ndarray,
     variables: Variables,
