@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Normal
 
 import torchda as da
-from torchda.run.alarm import LOST_TRUTH, MISFIT, watched
+from torchda.run.health import LOST_TRUTH, MISFIT, watched
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 

@@ -20,7 +20,7 @@ from torch.distributions import LogNormal, Uniform
 import torchda as da
 from torchda.core import scan
 from torchda.filters.compiled import backend as compiled
-from torchda.filters.compiled import movers
+from torchda.filters.compiled import formulas
 from torchda.filters.compiled.kernel import CycleKernel
 from torchda.solve.solver import NoKernel
 
@@ -149,7 +149,7 @@ def test_the_whole_result_is_that_of_torch(name, seed, kind, sensors, flags, run
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["etkf", "ekf", "ukf", "particle"])
 def test_a_twin_experiment_by_the_models_own_kernel_has_the_same_scores(name, monkeypatch):
-    monkeypatch.setattr(movers, "MANY_STEPS", 1)
+    monkeypatch.setattr(formulas, "MANY_STEPS", 1)
     build = composed("experiment=sakov_lorenz63", "observations.count=20", "integrator.fused=true")
     model = build.model()
     options = {"integrator": build.integrator(), "burn_in": 1.0, "record_every": 3}

@@ -1,33 +1,80 @@
 """How often the host waits for the simulated device."""
 
+import math
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from devices.test_devices import problem
 from devices.test_second_device import all_laws, plain
-from problems import RK4, ROOT, configured
+from problems import RK4, ROOT, configured, normal
 from second_device import without_a_gpu
 from simulated_device import DEVICE, simulated
 
 import torchda as da
 from torchda.algebra import cholesky
+from torchda.models.systems.lorenz96 import lorenz96
 
 pytestmark = [without_a_gpu, pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("arguments", ["filter=nn_enkf training.steps=20", "filter=enkf integrator=rk4"])
-def test_the_host_waits_at_most_six_times_in_a_row(arguments, monkeypatch):
+def test_the_command_waits_once_for_a_stretch_with_its_record_and_tensorboard(arguments, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     monkeypatch.setattr("torchda.io.plots.figures", lambda *arguments: [])
+    monkeypatch.setattr("torchda.io.tensorboard.LONGEST_DELAY", math.inf)
+    monkeypatch.setattr("torchda.core.scan.MOST_ROWS", 3)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    from device_counts import counts_by_row
+    from device_counts import counts_by_stretch
 
-    monkeypatch.setattr("torchda.run.recorder.PENDING_VALUES", 0)  # So each row also fetches its record.
-    rows = counts_by_row(f"{arguments} model=lorenz63 observations.interval=0.03", 2)
-    assert len(rows) == 2 and all(0 < row.waits.total() <= 6 for row in rows), rows[-1].waits
+    stretches = counts_by_stretch(f"{arguments} model=lorenz63 observations.interval=0.03", 2)
+    assert [stretch.waits.total() for stretch in stretches] == [1, 1], stretches[-1].waits
+
+
+def ring_on(device, name, rows, wild=False):
+    """With `wild`, a sensor is undefined for a few members in some rows."""
+    model = da.Model(lorenz96, {"x": normal([2.0] * 6, 0.5)}, {"forcing": normal(8.0, 0.5)}, period=6)
+    sensors, steps = {"x": da.Sensor("x", 1.0)}, da.Integrator("rk4", 0.05, fused=False)
+    if wild:
+        sensors["root"] = da.Sensor(lambda t, x, p: (x.x[0] + 20 * torch.cos(15 * t) + 16.5).sqrt(), 1.0, position=0.0)
+    values = np.random.default_rng(0).normal(2.5, 1.0, (rows, 7))
+    frame = pd.DataFrame(values, columns=[*(f"x[{index}]" for index in range(6)), "root"]).assign(
+        t=0.05 * np.arange(rows)
+    )
+    observations, filter = (
+        da.read_observations(frame, sensors, time="t"),
+        configured(name, 300 if name == "particle" else 30),
+    )
+    return da.assimilate(model, observations, filter, integrator=steps, runs=2, device=device, check=False)
+
+
+@pytest.mark.parametrize(
+    "name", ["enkf", "letkf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("particle", "nn_enkf"))]
+)
+def test_more_rows_in_a_stretch_add_no_wait(name):
+    counted = []
+    for rows in (2, 6):
+        with simulated() as counts:
+            found = ring_on(DEVICE, name, rows).to_xarray()
+        counted.append(counts.waits)
+    assert counted[0] and counted[1] == counted[0]
+    xr.testing.assert_allclose(found.analysis_mean, ring_on("cpu", name, 6).to_xarray().analysis_mean, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["enkf", "particle"])
+def test_rows_with_a_rare_case_are_done_again_and_give_what_the_cpu_does(name):
+    expected = ring_on("cpu", name, 14, wild=True)
+    assert 0 < (expected.to_xarray().replaced_members.sum("run") > 0).sum() < 7
+    with simulated():
+        found = ring_on(DEVICE, name, 14, wild=True)
+    xr.testing.assert_allclose(found.to_xarray(), expected.to_xarray())
+    assert found.summary()["warnings"] == expected.summary()["warnings"]
 
 
 def waits_of(run):
@@ -66,8 +113,8 @@ def test_noise_laws_add_no_wait(name):
             da.assimilate(plain(), observations, filter, integrator=RK4, device=DEVICE, check=False)
         return counts.waits
 
-    more = waits(all_laws(4, censored=False)) - waits(all_laws(2, censored=False))
-    assert 0 < more.total() <= 2 * 5, more
+    few, more = waits(all_laws(2, censored=False)), waits(all_laws(4, censored=False))
+    assert few and more == few
 
 
 def test_a_singular_matrix_is_factorised_without_a_wait():

@@ -10,7 +10,7 @@ from scipy.linalg import expm, polar
 import torchda as da
 from torchda.filters.learned.network import kalman_step, tapers
 from torchda.filters.learned.sites import Sites
-from torchda.infer.training.gradients import MOST_GAIN, forecast_with_gradients
+from torchda.infer.training.episodes import MOST_GAIN, forecast_with_gradients
 from torchda.infer.training.module import ADAM_RMS, MuonAndAdam, interval_score, normal_crps
 from torchda.run.setup import Setup
 from torchda.solve.integrator import Interval

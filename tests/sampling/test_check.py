@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from torch.distributions import Uniform
 
 import torchda as da
-from torchda.run.verdict import difference
+from torchda.run.check import difference
 
 F = da.filters
 WAVE_TIMES = np.arange(1.0, 9.0)

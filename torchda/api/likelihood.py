@@ -28,8 +28,7 @@ from torchda.observations.sensors import Sensor
 from torchda.observations.tracks import with_counts
 from torchda.run.cycle import first_context
 from torchda.run.schedule import Schedule, schedules_of
-from torchda.run.setup import Setup, device_named, dtype_named
-from torchda.run.suitability import require_suitable
+from torchda.run.setup import Setup, device_named, dtype_named, require_suitable
 from torchda.solve.integrator import Integrator
 
 Values = dict[str, Tensor]  # By name: (sets, components), in float64 on the CPU.

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.api.live_kernels import Kernels
 from torchda.api.live_rows import row_of
+from torchda.api.live_upkeep import Changes, Kernels
 from torchda.core.filter import AnyFilter
 from torchda.core.rows import Rows, on_steps
 from torchda.core.scan import Backend
@@ -25,7 +25,6 @@ from torchda.models.model import Model
 from torchda.observations.clock import Clock, same_instant
 from torchda.observations.inputs import Input, as_inputs
 from torchda.observations.sensors import Sensor, in_order
-from torchda.run.changes import Changes
 from torchda.run.checkpoint import cycle_state, restore_cycle
 from torchda.run.cycle import Cycle
 from torchda.run.health import Failure

@@ -28,9 +28,8 @@ from torchda.io.text import accuracy, say
 from torchda.limits import memory_share, out_of_memory_refused, require_memory
 from torchda.run.auto import LARGE
 from torchda.run.check import Check
-from torchda.run.costs import kalman_seconds, sampler_seconds
 from torchda.run.cycle import first_context, first_cycle, next_cycle
-from torchda.run.exact import kalman_is_exact
+from torchda.run.exact import kalman_is_exact, kalman_seconds, sampler_seconds
 from torchda.run.loop import Loop, Observer
 from torchda.run.sampling import Sampling
 from torchda.run.schedule import Schedule

@@ -14,8 +14,8 @@ from torch import Generator, Tensor
 
 from torchda.core.belief import Belief
 from torchda.core.context import Context
+from torchda.core.ensemble import stand_ins
 from torchda.core.filter import Analysis, AnyFilter, Forecast, HasMoments, Prediction, Report
-from torchda.core.repair import stand_ins
 from torchda.core.rows import Row
 from torchda.core.whitening import UNRESOLVED, unresolved
 from torchda.devices import repeatable

@@ -22,8 +22,7 @@ from torchda.filters.ensemble import prior_members
 from torchda.filters.kalman import Gaussian
 from torchda.models.functions import MemberFunction
 from torchda.models.layout import Computed, Variable
-from torchda.models.model import Model
-from torchda.models.moving import moving_places, moving_variables
+from torchda.models.model import Model, moving_places, moving_variables
 from torchda.observations.measurement import Measurement, Noise
 from torchda.polynomials.basis import HERMITE, basis_of
 from torchda.randomness import normal

@@ -14,10 +14,9 @@ from torch import Generator, Tensor
 from typing_extensions import TypeVar
 
 from torchda.core.context import Context
-from torchda.core.density import gaussian_log_density
-from torchda.core.ensemble import Ensemble, rotated, take
+from torchda.core.ensemble import Ensemble, blown_up, donors, replaced, rotated, surviving_weights, take
 from torchda.core.filter import Analysis, Filter, FixedLagSmoother, Forecast, Prediction, Report, where_measured
-from torchda.core.repair import blown_up, donors, replaced, surviving_weights
+from torchda.core.square_root import gaussian_log_density
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_flag, require_integer, require_number
 from torchda.filters.inflation import ADAPTIVE, Widening, require_inflation

@@ -10,10 +10,10 @@ from torch.special import ndtri
 
 from torchda.algebra import coefficient_moments
 from torchda.core.context import Context
-from torchda.core.density import gaussian_log_density
 from torchda.core.expansion import Expansion
 from torchda.core.filter import Filter, Prediction, where_measured
 from torchda.core.germs import Germs
+from torchda.core.square_root import gaussian_log_density
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError, require_number
 from torchda.observations.measurement import Measurement

@@ -11,11 +11,10 @@ from torch.special import ndtr
 from torchda.algebra import coefficient_moments, identity_like, padded, triangular
 from torchda.core.belief import Marginals
 from torchda.core.context import Context
-from torchda.core.density import gaussian_log_density
 from torchda.core.expansion import Expansion
 from torchda.core.filter import Analysis, BackwardSmoother, Forecast
 from torchda.core.germs import Germs
-from torchda.core.square_root import cholesky_update
+from torchda.core.square_root import cholesky_update, gaussian_log_density
 from torchda.errors import require_flag, require_number
 from torchda.filters.expansion import ExpansionFilter, ExpansionPrediction
 from torchda.filters.jumps import unknown_in_a_jump

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.context import Context
-from torchda.core.density import Earlier
+from torchda.core.square_root import Earlier
 from torchda.devices import sent
 from torchda.errors import AssimilationWarning, InputError
 from torchda.models.geometry import FEWEST_IN_A_FIELD, grid_spacing

@@ -13,8 +13,7 @@ from torchda.io import places
 from torchda.migrations import FORMAT
 from torchda.observations.sensors import SensorSet
 from torchda.run.loop import Loop
-from torchda.run.recorder import DIAGNOSTIC
-from torchda.run.smoothing import smooths
+from torchda.run.recorder import DIAGNOSTIC, smooths
 
 SAMPLE_VALUES, MOST_SAMPLES = 2**22, 4096
 WHOLE_ENSEMBLE, MEMBER_VALUES = 256, 2**28  # An ensemble of up to so many members, and values, is kept whole.

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable
 
-from torchda.run.costs import spoken
+from torchda.run.exact import spoken
 from torchda.run.loop import Loop
 
 LONG = 120.0  # Seconds, from which a way to wait less is offered.

@@ -21,7 +21,7 @@ from torchda.io.text import (
     uninformed_lines,
     warning_lines,
 )
-from torchda.run.costs import spoken
+from torchda.run.exact import spoken
 from torchda.run.loop import Loop, Observer
 
 LISTED = 12

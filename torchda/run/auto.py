@@ -21,8 +21,7 @@ from torchda.run.chaos import DRAWS, chaotic_share
 from torchda.run.cycle import first_context, first_cycle
 from torchda.run.exact import CHAOTIC, INEXACT, NoExactMethod, kalman_is_exact, sampler_for
 from torchda.run.schedule import Schedule
-from torchda.run.setup import Setup
-from torchda.run.suitability import unknown_noise_levels
+from torchda.run.setup import Setup, unknown_noise_levels
 from torchda.storage import CHECKPOINT, PathLike
 
 SMALL, LARGE = 6, 16  # The most variables whose posterior particles can cover, and a network can learn.

@@ -18,7 +18,7 @@ from torchda.core.context import Context, user_functions
 from torchda.errors import TorchdaError
 from torchda.randomness import Stream, generator
 from torchda.run.schedule import Schedule
-from torchda.run.truths import Course
+from torchda.run.twin import Course
 from torchda.solve.interval import Interval
 from torchda.solve.propagator import Propagator
 

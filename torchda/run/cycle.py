@@ -11,9 +11,9 @@ import numpy as np
 
 from torchda.core.belief import Belief
 from torchda.core.context import Context, user_functions
+from torchda.core.ensemble import stand_ins
 from torchda.core.filter import AnyFilter, FixedInterval, Forecast, WithForecast
 from torchda.core.handover import Handover
-from torchda.core.repair import stand_ins
 from torchda.core.rows import Rows
 from torchda.core.scan import Backend, Stretch, scan
 from torchda.core.step import Info, State, start
@@ -22,8 +22,7 @@ from torchda.models.functions import MemberFunction
 from torchda.observations.clock import Clock
 from torchda.run.health import Health
 from torchda.run.schedule import Schedule
-from torchda.run.setup import Setup
-from torchda.run.suitability import require_suitable
+from torchda.run.setup import Setup, require_suitable
 from torchda.solve.integrator import Interval
 
 

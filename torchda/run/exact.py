@@ -1,9 +1,12 @@
-"""Which exact method a problem admits. What it would cost plays no part. Contexts and schedules hold one run."""
+"""Which exact method a problem admits, and how long it will take. Contexts and schedules hold one run."""
 
 import copy
-from collections.abc import Sequence
+import math
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import torch
 from torch.distributions import Distribution
 
 from torchda.core.context import Context, user_functions
@@ -11,11 +14,12 @@ from torchda.errors import InputError, TorchdaError
 from torchda.filters.affine import normal_starts, uncertain_starts
 from torchda.filters.kalman import EKF
 from torchda.filters.smc import SMC
-from torchda.infer.sampler.choice import MOST_KALMAN
+from torchda.infer.sampler.choice import MOST_KALMAN, Choice
 from torchda.infer.sampler.draws import following
 from torchda.infer.sampler.likelihood import Record
 from torchda.infer.sampler.linearity import why_not_linear
-from torchda.models.moving import moving_places
+from torchda.models.model import moving_places
+from torchda.randomness import Stream, generator
 from torchda.run.sampling import Sampling
 from torchda.run.schedule import Schedule
 
@@ -72,3 +76,70 @@ def _first_rows(schedule: Schedule) -> Schedule:
     part, rows = copy.copy(schedule), 1 + int((schedule.times <= schedule.start).sum())
     part.observations = replace(schedule.observations, values=schedule.observations.values[:, :rows])
     return part
+
+
+SWEEPS_PER_UNKNOWN = 12  # Runs of each of the sampler's members; from 6 to 25 on the benchmark problems.
+GUESSED_PARTICLES = 128  # Before a trial has decided.
+ROUND = 3e-3  # Seconds for the proposals of one sweep, in each group.
+FEWEST_MEMBERS, GROWTH = 4, 4  # Timing starts with few members and one row, and grows by this factor,
+ENOUGH = 0.5  # until a call takes so many seconds.
+KALMAN_ROW, KALMAN_CUBE = 2e-3, 5e-9  # Seconds for each row, and for the cube of its variables and sensors.
+
+
+def clock_for(context: Context) -> Callable[[], float]:
+    """One that other work on the machine does not advance, unless a simulator's workers do the computing."""
+    return time.thread_time if context.model.simulator is None else time.perf_counter
+
+
+def kalman_seconds(context: Context, rows: int) -> float:
+    """Of one run."""
+    return rows * (KALMAN_ROW + KALMAN_CUBE * (context.model.size + len(context.sensors.columns)) ** 3)
+
+
+def sampler_seconds(sampling: Sampling, clock: Callable[[], float]) -> float:
+    """Of one run, without compiling. It can be off severalfold."""
+    likelihoods, groups = sampling.likelihoods, len(sampling.schedules)
+    choice = likelihoods.fixed or Choice("particle", GUESSED_PARTICLES)
+    unknowns = likelihoods.made(choice)[0]
+    sweeps: float = SWEEPS_PER_UNKNOWN * max(1, unknowns.shared + unknowns.own)
+    if unknowns.own:  # Groups move side by side, but tempering takes more stages, and the shared and own take turns.
+        sweeps *= 2 * groups**0.5
+    rows = sum(schedule.measured_rows for schedule in sampling.schedules)
+    return sweeps * (rows * _row_seconds(sampling, choice, clock) + groups * ROUND)
+
+
+def _row_seconds(sampling: Sampling, choice: Choice, clock: Callable[[], float]) -> float:
+    """Of taking all members through one row, half of them at a time, as the sampler does."""
+    context, half = sampling.context, sampling.likelihoods.members // 2
+    unknowns, likelihood = sampling.likelihoods.made(choice)
+    record, rng = Record.of(max(sampling.schedules, key=len).rows, context), generator(0, Stream.PROBE)
+    offsets = torch.zeros_like(context.model.lower)
+    members = unknowns.members(unknowns.draw(half, rng), offsets)[0][:, 0].to(context.empty())
+    rng = generator(0, Stream.PROBE, device=context.device)
+
+    def timed(count: int, rows: int) -> float:
+        began = clock()
+        likelihood(members[:count], record, rows, rng).cpu()
+        return clock() - began
+
+    count = FEWEST_MEMBERS
+    rows = next((1 + row for row, own in enumerate(record.intervals) if own.end > own.start), len(record))
+    timed(1, rows)  # The first call compiles the model, or starts its workers.
+    seconds = timed(count, rows)
+    while count < half:
+        fewer, before, count = count, seconds, min(half, GROWTH * count)
+        seconds = timed(count, rows)
+        if seconds - before > ENOUGH:  # A call has a cost of its own, so only the difference grows with the members.
+            return 2 * (seconds + (seconds - before) * (half - count) / (count - fewer)) / rows
+    while rows < len(record) and seconds < ENOUGH:
+        rows = min(len(record), GROWTH * rows)
+        seconds = timed(half, rows)
+    return 2 * seconds / rows
+
+
+def spoken(seconds: float) -> str:
+    """A rough duration."""
+    for unit, length in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"about {round(seconds / length):,} {unit}"
+    return f"about {max(1, math.ceil(seconds))} s"

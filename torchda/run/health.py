@@ -1,4 +1,9 @@
-"""Keeps track of lost runs, and of the warnings that a run has earned."""
+"""Keeps track of lost runs and of warnings, and tells from the innovations whether a run fits or has lost the truth.
+
+A row's χ² is the mean of its squared innovations, which should be near 1. A row counts once however many sensors it
+has, because their innovations may all say the same. Each alarm is a cumulative sum (Page's CUSUM) of how far χ² exceeds
+an allowance; it never falls below zero, so a long good start hides nothing.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -11,7 +16,78 @@ from torch import Tensor
 from torchda.core.scan import Stretch
 from torchda.core.step import Info
 from torchda.errors import AssimilationWarning
-from torchda.run.alarm import watched
+
+MISFIT = (
+    "Measurements lie further from the predictions than their spread and the noise allow, so the model, the noise "
+    "level or the estimate does not fit. Look at the innovations, compare with another filter, or estimate the noise."
+)
+LOST_TRUTH = (
+    "Measurements lie far outside the predicted spread, so the filter has probably lost the truth. Try more "
+    "filter.members, filter.inflation (above 1, or for an ensemble adaptive), process noise, wider priors or noise "
+    "levels, or a gate on outliers."
+)
+
+LARGEST_SQUARE = 100.0  # So that one wild value does not speak for a row of many sensors.
+REJECTED_SQUARE = 24.0  # An outlier that the gate caught did no harm, so only several in a row raise an alarm.
+# A row that alone lifts the record's mean χ² above this is a misfit at once. Noise of any law with the stated variance
+# does so in at most one record in this many.
+WILD_MEAN = 100.0
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """Sounds when its sum exceeds `threshold + growth · log(rows)`. The growth keeps long records as quiet as short."""
+
+    allowance: float
+    ceiling: float  # The largest χ² that a row counts for, so that a few outliers cannot raise the alarm.
+    threshold: float
+    growth: float
+
+    def totals(self, before: np.ndarray, chi2: np.ndarray) -> np.ndarray:
+        """The sum (runs, rows) after each row. A χ² of NaN, where nothing was measured, leaves it as it is."""
+        sums = before[:, None] + np.nan_to_num(np.minimum(chi2, self.ceiling) - self.allowance).cumsum(1)
+        return sums - np.minimum.accumulate(np.minimum(sums, 0.0), 1)  # Each fall below zero is taken back.
+
+    def sounds(self, total: np.ndarray, log_rows: np.ndarray) -> np.ndarray:
+        return total - self.growth * log_rows > self.threshold
+
+
+# An allowance of 2 best tells a χ² of 1 from one of 4 or 5. The threshold leaves about one correct record in a hundred
+# with a warning if its noise is Laplace's, and fewer if it is normal or Student's t with 2 or more degrees of freedom.
+POOR = Alarm(allowance=2.0, ceiling=7.0, threshold=6.0, growth=3.0)
+# Innovations stay beyond 3 standard deviations. At 5 or more it takes four rows, and five after the first 500.
+LOST = Alarm(allowance=9.0, ceiling=25.0, threshold=45.0, growth=3.0)
+
+
+def watched(
+    state: np.ndarray, innovation: np.ndarray, rejected: np.ndarray | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The state after some rows, and for which runs and rows (runs, rows) each warning holds.
+
+    Args:
+        state: (runs, 3): the two sums, and the number of measured rows. It starts at zero.
+        innovation: Standardised (runs, rows, columns), with NaN where nothing was measured.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.square(innovation, dtype=float)
+        squares = squares if rejected is None else np.where(rejected, REJECTED_SQUARE, squares)
+        if squares.sum(2).max() <= POOR.allowance * squares.shape[2] and not state[:, :2].any():  # As in most rows.
+            return state + (0, 0, squares.shape[1]), {}
+        missing = np.isnan(squares)
+        counts, squares = (~missing).sum(2), np.where(missing, 0.0, squares)
+        raw, chi2 = squares.sum(2) / counts, np.minimum(squares, LARGEST_SQUARE).sum(2) / counts
+    poor, lost, rows = (
+        POOR.totals(state[:, 0], chi2),
+        LOST.totals(state[:, 1], chi2),
+        state[:, 2:] + (counts > 0).cumsum(1),
+    )
+    log_rows = np.log(np.maximum(rows, 1.0))
+    warnings = {
+        LOST_TRUTH: LOST.sounds(lost, log_rows),
+        MISFIT: POOR.sounds(poor, log_rows) | (raw > WILD_MEAN * rows),
+    }
+    return np.stack([poor[:, -1], lost[:, -1], rows[:, -1]], 1), warnings
+
 
 Label = Callable[[float], str]  # Gives a time as text, which is rarely needed.
 CALLER = 7  # How far up the stack a warning points.

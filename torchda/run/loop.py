@@ -18,7 +18,7 @@ from torchda.errors import AssimilationWarning, StorageError
 from torchda.randomness import fork
 from torchda.run.checkpoint import WAY_OUT, Covered, cycle_state, restore_cycle
 from torchda.run.cycle import Cycle
-from torchda.run.processes.belief import SpreadEnsemble
+from torchda.run.processes.filter import SpreadEnsemble
 from torchda.run.recorder import Recorder
 from torchda.run.sampling import ALL_FAILED, Sampling
 from torchda.run.schedule import Schedule

@@ -2,25 +2,23 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.core.belief import Belief
-from torchda.core.filter import BackwardSmoother
+from torchda.core.filter import AnyFilter, BackwardSmoother, FixedLagSmoother, WholeRecord
 from torchda.core.scan import Stretch
 from torchda.core.step import Info
 from torchda.devices import fetched, sent
 from torchda.errors import InputError, require_integer
 from torchda.limits import require_memory
 from torchda.run.cycle import Cycle
-from torchda.run.kept import Kept
-from torchda.run.pending import Pending
 from torchda.run.schedule import Schedule
 from torchda.run.scores import Scores
-from torchda.run.smoothing import backward_smoother, final_estimates
+from torchda.run.tracks import Kept, Pending
 from torchda.run.unmeasured import Unmeasured
 from torchda.solve.integrator import Path
 from torchda.storage import prefixed, section
@@ -288,3 +286,26 @@ class Recorder:
 def _rows_to_keep(schedule: Schedule, every: int) -> np.ndarray:
     """A flag for each row. Times are counted from the end, so that the last estimate is always kept."""
     return (schedule.slots[-1] - schedule.slots) % every == 0
+
+
+def smooths(filter: AnyFilter) -> bool:
+    return isinstance(filter, WholeRecord) or _lag(filter) > 0 or backward_smoother(filter) is not None
+
+
+def backward_smoother(filter: AnyFilter) -> BackwardSmoother[Belief] | None:
+    return filter if isinstance(filter, BackwardSmoother) and filter.smooth else None
+
+
+def final_estimates(filter: AnyFilter, analysis: Belief, row: int, rows: int) -> Iterator[tuple[int, Belief]]:
+    """The rows that later measurements no longer revise after this one, each with its estimate, in order."""
+    if isinstance(filter, WholeRecord):
+        yield row, analysis
+    elif isinstance(filter, FixedLagSmoother) and (lag := filter.smoothing_lag):
+        # One row leaves the window, and at the end of the record all of them do.
+        newest = row if row == rows - 1 else row - lag
+        for earlier in range(max(0, row - lag), newest + 1):
+            yield earlier, analysis if earlier == row else filter.smoothed(analysis, row - earlier)
+
+
+def _lag(filter: AnyFilter) -> int:
+    return filter.smoothing_lag if isinstance(filter, FixedLagSmoother) else 0

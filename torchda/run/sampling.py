@@ -18,7 +18,7 @@ from torchda.infer.sampler.likelihood import Record
 from torchda.infer.sampler.sampler import Progress, Sampler, monte_carlo_error
 from torchda.infer.sampler.target import MOST_BLOCKS
 from torchda.limits import require_memory
-from torchda.models.moving import moving_places
+from torchda.models.model import moving_places
 from torchda.randomness import Stream, generator
 from torchda.run.schedule import Schedule
 from torchda.solve.kernels.threads import cores_for_kernels

@@ -7,24 +7,23 @@ import torch
 
 from torchda.core.context import Context
 from torchda.core.filter import AnyFilter
-from torchda.filters.compiled.draws import Drawing
 from torchda.filters.compiled.formulas import (
     NO_FORMULA,
     formula_of,
+    mover_of,
     process_levels,
     readings,
     require_normal_noise,
     sensors_of,
 )
-from torchda.filters.compiled.kernel import NO_METHOD, CycleKernel
-from torchda.filters.compiled.movers import mover_of
+from torchda.filters.compiled.kernel import NO_METHOD, CycleKernel, Drawing
 from torchda.filters.enkf import ETKF, LETKF, DEnKF, EnKF
 from torchda.filters.ensemble import EnsembleFilter, LinearFilter
 from torchda.filters.kalman import EKF, UKF, GaussianFilter, SigmaPoints
 from torchda.filters.localisation import neighbourhoods
 from torchda.filters.particle import COLLAPSED, ParticleFilter
 from torchda.models.functions import MemberFunction
-from torchda.models.moving import moving_variables
+from torchda.models.model import moving_variables
 from torchda.models.truncation import needed_clearance
 from torchda.solve.diffusion import Diffusion
 from torchda.solve.flows import SampledFlow, TaylorFlow

@@ -15,7 +15,7 @@ from torch.nn.functional import embedding_bag
 
 from torchda.algebra import inverse_of, least_squares, spread_of
 from torchda.core.context import Context
-from torchda.core.repair import blown_up
+from torchda.core.ensemble import blown_up
 from torchda.devices import sent
 from torchda.errors import InputError, TorchdaError, as_numbers, described, require_integer, require_number
 from torchda.filters.variational.minimum import Operator

@@ -21,7 +21,7 @@ from torchda.filters.enkf import EnKF, EnKS, LaggedEnsemble
 from torchda.filters.particle import ParticleFilter
 from torchda.infer.sampler.likelihood import VALUES_AT_ONCE, Likelihood, Record
 from torchda.models.layout import Variable
-from torchda.models.moving import moving_places
+from torchda.models.model import moving_places
 from torchda.randomness import next_seed, seeded, uniform
 from torchda.solve.interval import Interval
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.core.context import Context
 from torchda.infer.sampler.likelihood import Record
 from torchda.models.functions import MemberFunction, noise_levels
-from torchda.models.moving import moving_places, moving_variables
+from torchda.models.model import moving_places, moving_variables
 from torchda.randomness import Stream, generator, normal
 from torchda.solve.kernels.equations import affine, equations_of
 from torchda.solve.kernels.program import Untraceable

@@ -10,9 +10,8 @@ from torch import Generator, Tensor
 from torchda.algebra import moments
 from torchda.core.belief import Marginals
 from torchda.core.context import Context
-from torchda.core.ensemble import Ensemble, take
+from torchda.core.ensemble import Ensemble, blown_up, donors, replaced, surviving_weights, take
 from torchda.core.filter import Analysis, Prediction
-from torchda.core.repair import blown_up, donors, replaced, surviving_weights
 from torchda.core.whitening import Whitened
 from torchda.filters.enkf import LETKF, EnKF
 from torchda.filters.ensemble import LinearFilter, prior_members
@@ -22,8 +21,7 @@ from torchda.models.model import Model
 from torchda.observations.measurement import Measurement, Noise
 from torchda.observations.sensors import Sensor, SensorSet
 from torchda.randomness import fork
-from torchda.run.processes.analyses import Halo, perturbed, transformed
-from torchda.run.processes.division import Division, part_of
+from torchda.run.processes.division import Division, Halo, part_of, perturbed, transformed
 from torchda.run.processes.team import Team, share_of
 from torchda.solve.integrator import Interval, Path, Plan
 from torchda.solve.propagator import Propagator

@@ -46,9 +46,9 @@ def flow(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg, moved: ndarray
 ) -> bool:
     (steps, states), terms = leg.mean.shape, belief.shape[1]
-    way = cube(room, steps, states * terms, np.int64(1))
+    way = cube(room, steps, states * terms, integer(1))
     set_natural(variables, belief, moved)
-    jump(dynamics, leg.shared, moved, np.int64(1))
+    jump(dynamics, leg.shared, moved, integer(1))
     if not move(room, dynamics.mover, as_point(moved), leg.times, leg.shared, way):
         return False
     describe(way, leg.mean, leg.std)

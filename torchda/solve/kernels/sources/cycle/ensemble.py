@@ -62,7 +62,7 @@ def kick(variables: Variables, members: ndarray, levels: ndarray, draws: ndarray
 def move_with_noise(room: ndarray, variables: Variables, dynamics: Dynamics, members: ndarray, leg: Leg) -> bool:
     """As `ProcessNoise`: half a step's noise on each side of an ODE's step, and all of it after a map's."""
     (size, count), gap, steps = members.shape, leg.times[1] - leg.times[0], len(leg.mean)
-    levels, way = matrix(room, size, count), cube(room, np.int64(1), variables.states, count)
+    levels, way = matrix(room, size, count), cube(room, integer(1), variables.states, count)
     evaluate(room, dynamics.levels, leg.times[0], leg.shared, members, levels)
     for step in range(steps):
         if dynamics.continuous:
@@ -98,7 +98,7 @@ def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> boo
     rescale(weights, 0.0, 1 / count)
     copy(weights, leg.weights)
     sums = viewed(address_of(vector(room, 2 * leg.mean.size)), (2, steps, states), np.float64)
-    no_way = cube(room, steps, np.int64(0), count)
+    no_way = cube(room, steps, integer(0), count)
     by_own_kernel(room, mover, values, weights, leg.times, leg.shared, no_way, sums)
     transpose(members, values)
     for step in range(steps):

@@ -21,7 +21,7 @@ play: Callable[..., None]
 def evaluate(room: ndarray, formula: Formula, time: float, shared: ndarray, points: ndarray, results: ndarray) -> None:
     """The formula's leaves are the time, the `shared` numbers and the variables. `results` is (outputs, count)."""
     used, first = room[0], 1 + len(shared)
-    work, count = rows(matrix(room, formula.rows, np.int64(LANES))), points.shape[1]
+    work, count = rows(matrix(room, formula.rows, integer(LANES))), points.shape[1]
     work[0] = time
     for index in range(len(shared)):
         work[1 + index] = shared[index]
@@ -55,8 +55,8 @@ def by_own_kernel(
     sums: ndarray,
 ) -> None:
     """Fills `way` unless it is empty, and adds the weighted means and squares to `sums` (2, steps, states)."""
-    count, inputs, zero, one = len(values), len(shared) // 2, np.int64(0), np.int64(1)
-    drive, seen = matrix(room, np.int64(3), inputs), vector(room, one)
+    count, inputs, zero, one = len(values), len(shared) // 2, integer(0), integer(1)
+    drive, seen = matrix(room, integer(3), inputs), vector(room, one)
     copy(drive[0], shared[1 : 1 + inputs])
     copy(drive[1], shared[1 + inputs :])
     members = (
@@ -64,7 +64,7 @@ def by_own_kernel(
         viewed(address_of(weights), (1, count), np.float64),
     )
     tables = mover.indices, mover.numbers, mover.marks
-    work = matrix(room, mover.work_rows, mover.block), cube(room, np.int64(5), mover.states, mover.block)
+    work = matrix(room, mover.work_rows, mover.block), cube(room, integer(5), mover.states, mover.block)
     statistics = (
         viewed(address_of(seen), (1, 1), np.float64),
         viewed(address_of(sums), (2, 1, 1, *sums.shape[1:]), np.float64),
@@ -75,7 +75,7 @@ def by_own_kernel(
 @helper
 def by_interpreter(room: ndarray, mover: Mover, values: ndarray, times: ndarray, shared: ndarray, way: ndarray) -> bool:
     """Says whether every member arrived. One that needs stiff steps does not."""
-    formula, count, span, lanes = mover.formula, len(values), times[-1] - times[0], np.int64(LANES)
+    formula, count, span, lanes = mover.formula, len(values), times[-1] - times[0], integer(LANES)
     settings = vector(room, len(mover.settings))
     copy(settings, mover.settings)
     # What depends on the interval, as `margin_of` and `Integrator.allowed_steps` have it.
@@ -93,11 +93,11 @@ def by_interpreter(room: ndarray, mover: Mover, values: ndarray, times: ndarray,
     )
     job = values, times, times[len(times) - 1 :], settings, mover.groups, mover.traits
     program = formula.code, formula.marks, formula.results, chosen, report, chosen  # No Jacobian's pattern is read.
-    parts = work, matrix(room, mover.states * SLOTS, lanes), work, matrix(room, np.int64(RECORD), lanes)
+    parts = work, matrix(room, mover.states * SLOTS, lanes), work, matrix(room, integer(RECORD), lanes)
     for member in range(count):
         chosen[member], report[member, 0] = member, DONE
     while count:
-        tasks = np.int64(0), (count + LANES - 1) // LANES, mover.method, chosen[:count]
+        tasks = integer(0), (count + LANES - 1) // LANES, mover.method, chosen[:count]
         call_kernel(mover.address, (*tasks, *job, *program, *parts, way, report))
         solved, count = count, 0
         for member in chosen[:solved]:

@@ -30,7 +30,7 @@ def summarise(variables: Variables, belief: ndarray, weights: ndarray, mean: nda
 @helper
 def root_of(room: ndarray, coefficients: ndarray, width: int) -> ndarray:
     """A copy without the mean, with columns of zeros added."""
-    made = widened(room, matrix(room, len(coefficients), np.int64(0)), width)
+    made = widened(room, matrix(room, len(coefficients), integer(0)), width)
     for row in range(len(made)):
         copy(made[row], coefficients[row, 1:])
     return made
@@ -41,8 +41,8 @@ def diffuse(room: ndarray, variables: Variables, mover: Mover, centre: ndarray, 
     """As `Diffusion`: moves the centre (variables, 1), and fills the noise's root."""
     size, states = len(centre), variables.states
     point, way = (
-        matrix(room, mover.states + size - states, np.int64(1)),
-        cube(room, len(leg.mean), mover.states, np.int64(1)),
+        matrix(room, mover.states + size - states, integer(1)),
+        cube(room, len(leg.mean), mover.states, integer(1)),
     )
     for row in range(len(point)):
         point[row, 0] = centre[states + row - mover.states, 0] if row >= mover.states else 0.0
@@ -74,8 +74,8 @@ def diffuse_by_steps(
 ) -> bool:
     """The same for a map, as `SteppedDiffusion`. Where a bound cuts a point short, it is left to torch."""
     size = len(centre)
-    level, points = matrix(room, size, np.int64(1)), matrix(room, size, 1 + 2 * size)
-    way, used = cube(room, np.int64(1), variables.states, 1 + 2 * size), room[0]
+    level, points = matrix(room, size, integer(1)), matrix(room, size, 1 + 2 * size)
+    way, used = cube(room, integer(1), variables.states, 1 + 2 * size), room[0]
     evaluate(room, levels, leg.times[0], leg.shared, centre, level)
     for step in range(len(leg.mean)):
         room[0] = used
@@ -107,7 +107,7 @@ def forecast(
     room: ndarray, variables: Variables, dynamics: Dynamics, method: Method, belief: ndarray, leg: Leg
 ) -> bool:
     size = len(belief)
-    moved, centre = matrix(room, size, terms_after(size)), matrix(room, size, np.int64(1))
+    moved, centre = matrix(room, size, terms_after(size)), matrix(room, size, integer(1))
     if not flow(room, variables, dynamics, method, belief, leg, moved):
         return False
     germs = moved.shape[1] - 1
@@ -117,7 +117,7 @@ def forecast(
             centre[row, 0] = belief[row, 0]
         undo_logarithms(variables, centre)
         confine(variables.bounds, centre, size)
-        noise = widened(room, matrix(room, size, np.int64(0)), size)
+        noise = widened(room, matrix(room, size, integer(0)), size)
         if dynamics.continuous:
             arrived = diffuse(room, variables, method.diffusion, centre, leg, noise)
         else:
@@ -174,7 +174,7 @@ def update(
         return False
     solve_lower(lower, misfits)
     seen.diagnostics[LOG_EVIDENCE] = log_density(seen, sensors.logarithmic, scale, lower, misfits)
-    along, mean = inner(room, root_of(room, misfits, germs), wide), matrix(room, size, np.int64(1))
+    along, mean = inner(room, root_of(room, misfits, germs), wide), matrix(room, size, integer(1))
     for row in range(size):
         mean[row, 0] = belief[row, 0]
         for column in range(columns):

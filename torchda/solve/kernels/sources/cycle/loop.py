@@ -7,7 +7,6 @@ import math
 import sys
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 from numpy import ndarray
 
 if TYPE_CHECKING:
@@ -166,11 +165,11 @@ def cycle(
                 room, variables, dynamics, method, belief, leg_to(table, draws, outcome, run, row)
             ):
                 break
-            if not keep(variables, belief, outcome, np.int64(FORECAST), run, row):
+            if not keep(variables, belief, outcome, integer(FORECAST), run, row):
                 break
             if table.measured[row] and not update(room, variables, problem.sensors, method, belief, seen):
                 break
-            if not keep(variables, belief, outcome, np.int64(ANALYSIS), run, row):
+            if not keep(variables, belief, outcome, integer(ANALYSIS), run, row):
                 break
             row += 1
         outcome.reached[run] = count = row

@@ -16,6 +16,7 @@ from numpy import ndarray
 if TYPE_CHECKING:
     from torchda.solve.kernels.sources.common import helper, rule
 
+integer: Any = np.int64  # Around a constant, which would otherwise get a compiled function of its own.
 Function = TypeVar("Function", bound=Callable[..., Any])
 Typed = tuple[Any, Callable[..., Any]]  # A signature, and what builds the instructions.
 

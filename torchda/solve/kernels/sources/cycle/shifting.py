@@ -125,7 +125,7 @@ def analyse(room: ndarray, method: Method, anomalies: ndarray, whitened: Whitene
 def weigh(room: ndarray, sensors: Sensors, whitened: Whitened, seen: Sighting) -> bool:
     """As `EnsembleFilter.log_density`. A value whose prediction has no spread is left to torch."""
     columns, members = whitened.predicted.shape
-    lower, standard = gram(room, whitened.predicted, members - 1.0), matrix(room, columns, np.int64(1))
+    lower, standard = gram(room, whitened.predicted, members - 1.0), matrix(room, columns, integer(1))
     for column in range(columns):
         if whitened.scale[column] == 0 and not math.isnan(seen.values[column]):
             return False
