@@ -1,6 +1,6 @@
-"""Operations and host waits in each row, counted on the simulated device. These are counts, not times.
+"""Operations in a row and host waits in a stretch, counted on the simulated device. These are counts, not times.
 
-python benchmarks/device_counts.py [--rows 10] [--where] ["filter=etkf model=lorenz96" ...]
+python benchmarks/device_counts.py [--stretches 2] [--where] ["filter=etkf model=lorenz96" ...]
 """
 
 import argparse
@@ -31,7 +31,7 @@ COMMANDS = [
 
 
 def counts_by_stretch(arguments: str, stretches: int) -> list[Counts]:
-    """Runs the command. Each stretch counts from its start to the next one's, with its record, TensorBoard and progress.
+    """Runs the command. A stretch counts up to the next one's start, with its record, TensorBoard and progress.
 
     The first is left out: it sets things up, and saves a checkpoint.
     """

@@ -4,6 +4,8 @@ import argparse
 import os
 import subprocess
 import sys
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +22,8 @@ def latencies(name: str) -> np.ndarray | None:
     barely_trained = "filter.steps=1 filter.members=100" if name == "nn_learned" else ""
     job = Job(f"experiment=sakov_lorenz63 filter={name} observations.count={STEPS} {barely_trained}")
     observations = job.observations
+    with suppress(da.InputError):  # This one waits for the compiler, so that the next finds its kernels.
+        da.Assimilator(job.model, observations.sensors, job.filter, integrator=replace(job.integrator, fused=True))
     try:
         live = da.Assimilator(job.model, observations.sensors, job.filter, integrator=job.integrator)
     except da.InputError:

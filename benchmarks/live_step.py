@@ -17,6 +17,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     model = da.Model(lorenz63, {"x": Normal(1.5, 1.4), "y": Normal(-1.5, 1.4), "z": Normal(25.5, 1.4)})
     sensors, integrator = {name: da.Sensor(name, 1.4) for name in "xyz"}, da.Integrator("rk4", 0.01)
+    da.Assimilator(model, sensors, da.filters.EKF(), integrator=da.Integrator("rk4", 0.01, fused=True))  # Compiles.
     twin = da.simulate(model, sensors, 0.25 * np.arange(1, 301), integrator=integrator)
     live, seconds = da.Assimilator(model, sensors, da.filters.EKF(), integrator=integrator), []
     for moment, values in zip(twin.times.tolist(), twin.values[0].tolist(), strict=True):

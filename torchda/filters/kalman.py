@@ -41,7 +41,7 @@ class Gaussian(Expansion):
         return expected, expected * std.square().expm1().sqrt()
 
     def marginals(self, truth: Tensor | None = None) -> Marginals:
-        mean, std = coefficient_moments(self.coefficients.detach())
+        mean, std = coefficient_moments(self.coefficients.detach()) if self.model.logarithmic else self.moments
         lower, upper = self._interval(mean - Z_95 * std, mean + Z_95 * std)
         if truth is None:
             return Marginals(lower, upper)

@@ -53,7 +53,7 @@ def cycle_state(cycle: Cycle, covered: Covered | None = None) -> tuple[dict[str,
     header |= {"failures": cycle.health.failures, WARNINGS: cycle.health.warnings}
     header |= {"problem": _problem(cycle, points, now, whole=covered is not None), "covered": now}
     inputs = torch.tensor(cycle.inputs, dtype=torch.float64, device="cpu")
-    alarm = torch.from_numpy(cycle.health.alarm)
+    alarm = torch.from_numpy(cycle.health.alarm.copy())
     own = {"rng": cycle.state.rng.get_state(), "alarm": alarm, "inputs": inputs, "points": points}
     if (simulation := cycle.context.plan.simulation) is not None:
         interval = cycle.interval if covered is None else covered.first

@@ -45,7 +45,8 @@ class Alarm:
 
     def totals(self, before: np.ndarray, chi2: np.ndarray) -> np.ndarray:
         """The sum (runs, rows) after each row. A χ² of NaN, where nothing was measured, leaves it as it is."""
-        sums = before[:, None] + np.nan_to_num(np.minimum(chi2, self.ceiling) - self.allowance).cumsum(1)
+        excess = np.where(np.isnan(chi2), 0.0, np.minimum(chi2, self.ceiling) - self.allowance)
+        sums = before[:, None] + excess.cumsum(1)
         return sums - np.minimum.accumulate(np.minimum(sums, 0.0), 1)  # Each fall below zero is taken back.
 
     def sounds(self, total: np.ndarray, log_rows: np.ndarray) -> np.ndarray:
@@ -86,7 +87,8 @@ def watched(
         LOST_TRUTH: LOST.sounds(lost, log_rows),
         MISFIT: POOR.sounds(poor, log_rows) | (raw > WILD_MEAN * rows),
     }
-    return np.stack([poor[:, -1], lost[:, -1], rows[:, -1]], 1), warnings
+    sounding = {message: holds for message, holds in warnings.items() if holds.any()}
+    return np.array([poor[:, -1], lost[:, -1], rows[:, -1]]).T, sounding
 
 
 Label = Callable[[float], str]  # Gives a time as text, which is rarely needed.
