@@ -69,8 +69,9 @@ def swamping(squares: Tensor, shift: float) -> Tensor | None:
     condition is only the square root of its own. None if there is no such matrix, as is usual.
     """
     trace = squares.sum(-1)
-    large = (trace > shift * torch.finfo(squares.dtype).eps ** -0.7) & trace.isfinite()  # An overflow loses the run.
-    return large[..., None, None] if happens(large) else None
+    if not happens(large := trace > shift * torch.finfo(squares.dtype).eps ** -0.7):
+        return None
+    return (large & trace.isfinite())[..., None, None]  # An overflow loses the run.
 
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-import torch
 from torch import Tensor
 
 _DOUBTS: ContextVar[list[Tensor] | None] = ContextVar("doubts", default=None)
@@ -32,6 +31,21 @@ def hoping() -> Iterator[list[Tensor]]:
         _DOUBTS.reset(token)
 
 
-def runs_among(chosen: Tensor) -> Tensor:
-    """For a case that is not rare, the runs to do its work for: the `chosen` (runs,), or on a GPU all of them."""
-    return chosen.nonzero()[:, 0] if chosen.is_cpu else torch.arange(len(chosen), device=chosen.device)
+class Among:
+    """For a case that is not rare: its work is done for the `chosen` runs (runs,), or on a GPU for all of them."""
+
+    def __init__(self, chosen: Tensor) -> None:
+        self._chosen, self._runs = chosen, chosen.nonzero()[:, 0] if chosen.is_cpu else None
+
+    def __bool__(self) -> bool:
+        return self._runs is None or len(self._runs) > 0
+
+    def part(self, values: Tensor) -> Tensor:
+        """Of (runs, ...), the runs to work on."""
+        return values if self._runs is None or len(self._runs) == len(values) else values[self._runs]
+
+    def merged(self, worked: Tensor, others: Tensor) -> Tensor:
+        """What came of that `part` in the chosen runs, and in the rest the `others` (runs, ...)."""
+        if self._runs is None:
+            return worked.where(self._chosen.reshape(-1, *[1] * (worked.ndim - 1)), others)
+        return worked if len(worked) == len(others) else others.index_copy(0, self._runs, worked)

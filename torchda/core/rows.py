@@ -78,7 +78,7 @@ class Rows:
         """A row's values on the run's device and the noise's scale, for each run."""
         sensors, like, time = context.sensors, context.empty(), float(self.times[1 + index])
         realisations = None if self.realisations is None else self.realisations.row(index)
-        given = self.values[:, index, None] if realisations is None else realisations.values
+        given = self.values.narrow(1, index, 1) if realisations is None else realisations.values
         missing = given.isnan()
         if stencils := sensors.stencils(self.tracks_at(index), f"the row at time {time:.10g}"):
             missing = missing | sensors.far(stencils)

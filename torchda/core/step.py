@@ -116,10 +116,8 @@ def _assimilated(
     analysis = Analysis(prediction.belief) if _all_lost(lost) else _updated(filter, prediction, measurement, context)
     if correction is not None and "log_evidence" in analysis.diagnostics:
         analysis = analysis.including(Report(diagnostics={"log_evidence": correction}))
-    analysis = analysis.including(forecast, prediction)
-    if context.reports:
-        analysis = analysis.including(*_remarks(prediction, measurement, context))
-    analysis = _checked(analysis, BAD_UPDATE, lost, context)
+    remarks = _remarks(prediction, measurement, context) if context.reports else []
+    analysis = _checked(analysis.including(forecast, prediction, *remarks), BAD_UPDATE, lost, context)
     forecast = Forecast(prediction.belief, forecast.path)
     return Info(measurement.time, forecast, analysis, lost, innovation, rejected, first)
 
@@ -173,12 +171,12 @@ def _checked(outcome: Outcome, cause: str, lost: dict[str, Tensor], context: Con
     """
     belief = outcome.belief
     if context.reports:
-        sums = belief.moments[1].sum(-1)
+        figures = belief.moments[1]
     else:  # Nothing else needs the moments then.
-        sums = torch.stack([tensor.detach().flatten(1).sum(1) for tensor in belief.bare().values()]).sum(0)
-    if not happens(sums - sums):  # That is zero, unless a sum is not finite.
+        figures = torch.stack([tensor.detach().flatten(1).sum(1) for tensor in belief.bare().values()], 1)
+    if not happens(figures - figures):  # That is zero, unless a figure is not finite.
         return outcome
-    sound = sums.isfinite()
+    sound = figures.isfinite().all(1)
     lost[cause] = ~sound | lost.get(cause, False)
     return replace(outcome, belief=belief.of_runs(stand_ins(sound)))
 

@@ -15,7 +15,7 @@ from torchda.filters.ensemble import EnsembleFilter, EnsemblePrediction
 from torchda.filters.jitter import Cells, Ridges
 from torchda.observations.measurement import Measurement
 from torchda.randomness import normal, uniform
-from torchda.rare import happens, runs_among
+from torchda.rare import Among, happens
 from torchda.solve.integrator import Interval
 
 COLLAPSED = 3.0  # An effective size below this is a collapse.
@@ -88,42 +88,43 @@ class ParticleFilter(EnsembleFilter):
         # Drawn whether needed or not, so that one run's weights do not change another's random numbers.
         offset = uniform((runs, 1), belief.values, context.rng)
         draws = normal((runs, members, self.jitter_width(context)), belief.values, context.rng)
-        is_due = effective_size(belief.weights) < self.resample_below * members
-        if not len(due := runs_among(is_due)):
+        if not (due := Among(effective_size(belief.weights) < self.resample_below * members)):
             return belief
+        before = belief.tensors()
+        part = belief.holding({name: due.part(tensor) for name, tensor in before.items()})
+        after = self._drawn(part, due.part(offset), due.part(draws), context).tensors()
+        return belief.holding({name: due.merged(after[name], tensor) for name, tensor in before.items()})
 
-        own = torch.arange(members, device=due.device).expand(runs, -1)
-        chosen = systematic(belief.weights.detach()[due], members, offset[due])
-        chosen = own.index_copy(0, due, chosen).where(is_due.unsqueeze(1), own)
-        copies, weights = belief.selected(chosen), torch.full_like(belief.weights, 1 / members)
+    def _drawn(self, belief: Ensemble, offset: Tensor, draws: Tensor, context: Context) -> Ensemble:
+        assert belief.weights is not None
+        chosen = systematic(belief.weights.detach(), self.members, offset)
+        copies, weights = belief.selected(chosen), torch.full_like(belief.weights, 1 / self.members)
         if belief.weights.requires_grad:  # A factor of one, with the gradient of the choice (Ścibior and Wood, 2021).
             inherited = _logarithms(take(belief.weights, chosen))
             weights = weights * (inherited - inherited.detach()).nan_to_num(0.0).exp()
         values = copies.values
         if self.bandwidth:
-            before = Ensemble(belief.values.detach()[due], belief.weights.detach()[due])
-            jittered = values.detach().index_copy(0, due, self._jittered(before, chosen[due], draws[due], context))
-            jittered = jittered + (values - values.detach()) if values.requires_grad else jittered
-            values = jittered.where(is_due[:, None, None], values)
-        return copies.moved(values, weights=weights.where(is_due.unsqueeze(1), belief.weights))
+            jittered = self._jittered(belief.values.detach(), belief.weights.detach(), chosen, draws, context)
+            jittered = values.detach().where(_counts(belief.values, context.model.state_size), jittered)
+            values = jittered + (values - values.detach()) if values.requires_grad else jittered
+        return copies.moved(values, weights=weights)
 
     def jitter_width(self, context: Context) -> int:
         """How many normal numbers a particle draws for its jitter."""
         return min(self.members, context.model.free) if self.bandwidth else 0
 
-    def _jittered(self, before: Ensemble, chosen: Tensor, draws: Tensor, context: Context) -> Tensor:
+    def _jittered(self, values: Tensor, weights: Tensor, chosen: Tensor, draws: Tensor, context: Context) -> Tensor:
         """The `chosen` members, of which all but the first copy of each are moved."""
-        assert before.weights is not None
-        model, weights = context.model, before.weights
-        values, duplicate = model.to_update_scale(before.values), chosen.diff(prepend=chosen[:, :1] - 1) == 0
+        model = context.model
+        values, duplicate = model.to_update_scale(values), chosen.diff(prepend=chosen[:, :1] - 1) == 0
         silverman = (4 / (chosen.shape[1] * (model.free + 2))) ** (1 / (model.free + 4))
         # After a collapse the truth may lie outside the cloud, which then has to grow to find it again.
         width = self.bandwidth * silverman * (1 + COLLAPSED / effective_size(weights)).unsqueeze(-1)
         steps = (width * duplicate.to(values)).unsqueeze(-1) * draws
         copies = take(values, chosen)
-        moved = copies + pad(_jitter(steps, values[..., : model.free], weights, chosen), (0, model.held))
-        moved = model.scale.samples(context.once(Ridges).kept(copies, moved, context))
-        return take(before.values, chosen).where(_counts(before.values, model.state_size), moved)
+        jitter = _jitter(steps, values[..., : model.free], weights, chosen)
+        moved = copies + (pad(jitter, (0, model.held)) if model.held else jitter)
+        return model.scale.samples(context.once(Ridges).kept(copies, moved, context))
 
 
 def _logarithms(weights: Tensor) -> Tensor:
@@ -151,12 +152,11 @@ def _jitter(steps: Tensor, values: Tensor, weights: Tensor, chosen: Tensor) -> T
     On the whole cloud's scale, jitter would wash out a narrow mode, and throw particles off a curved ridge.
     """
     jitter = steps @ _covariance_root(values, weights)
-    large = effective_size(weights) >= SMALLEST_CLOUD
-    if weights.shape[1] < SMALLEST_CLOUD or not len(runs := runs_among(large)):
+    if weights.shape[1] < SMALLEST_CLOUD or not (large := Among(effective_size(weights) >= SMALLEST_CLOUD)):
         return jitter
-    cells = Cells.of(values[runs], weights[runs])
-    local = steps[runs, :, :1] * cells.deviations(chosen[runs])
-    return jitter.index_copy(0, runs, torch.where((large[runs] & ~cells.whole)[:, None, None], local, jitter[runs]))
+    cells = Cells.of(large.part(values), large.part(weights))
+    local = large.part(steps)[..., :1] * cells.deviations(large.part(chosen))
+    return large.merged(torch.where(cells.whole[:, None, None], large.part(jitter), local), jitter)
 
 
 def _covariance_root(values: Tensor, weights: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ an allowance; it never falls below zero, so a long good start hides nothing.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 from warnings import warn
 
 import numpy as np
@@ -34,8 +34,7 @@ REJECTED_SQUARE = 24.0  # An outlier that the gate caught did no harm, so only s
 WILD_MEAN = 100.0
 
 
-@dataclass(frozen=True)
-class Alarm:
+class Alarm(NamedTuple):
     """Sounds when its sum exceeds `threshold + growth · log(rows)`. The growth keeps long records as quiet as short."""
 
     allowance: float
@@ -43,21 +42,13 @@ class Alarm:
     threshold: float
     growth: float
 
-    def totals(self, before: np.ndarray, chi2: np.ndarray) -> np.ndarray:
-        """The sum (runs, rows) after each row. A χ² of NaN, where nothing was measured, leaves it as it is."""
-        excess = np.where(np.isnan(chi2), 0.0, np.minimum(chi2, self.ceiling) - self.allowance)
-        sums = before[:, None] + excess.cumsum(1)
-        return sums - np.minimum.accumulate(np.minimum(sums, 0.0), 1)  # Each fall below zero is taken back.
-
-    def sounds(self, total: np.ndarray, log_rows: np.ndarray) -> np.ndarray:
-        return total - self.growth * log_rows > self.threshold
-
 
 # An allowance of 2 best tells a χ² of 1 from one of 4 or 5. The threshold leaves about one correct record in a hundred
 # with a warning if its noise is Laplace's, and fewer if it is normal or Student's t with 2 or more degrees of freedom.
 POOR = Alarm(allowance=2.0, ceiling=7.0, threshold=6.0, growth=3.0)
 # Innovations stay beyond 3 standard deviations. At 5 or more it takes four rows, and five after the first 500.
 LOST = Alarm(allowance=9.0, ceiling=25.0, threshold=45.0, growth=3.0)
+_BOTH = tuple(np.array([POOR, LOST]).T[:, :, None, None])
 
 
 def watched(
@@ -74,21 +65,17 @@ def watched(
         squares = squares if rejected is None else np.where(rejected, REJECTED_SQUARE, squares)
         if squares.sum(2).max() <= POOR.allowance * squares.shape[2] and not state[:, :2].any():  # As in most rows.
             return state + (0, 0, squares.shape[1]), {}
-        missing = np.isnan(squares)
-        counts, squares = (~missing).sum(2), np.where(missing, 0.0, squares)
+        counts, squares = (~np.isnan(squares)).sum(2), np.fmax(squares, 0.0)
         raw, chi2 = squares.sum(2) / counts, np.minimum(squares, LARGEST_SQUARE).sum(2) / counts
-    poor, lost, rows = (
-        POOR.totals(state[:, 0], chi2),
-        LOST.totals(state[:, 1], chi2),
-        state[:, 2:] + (counts > 0).cumsum(1),
-    )
-    log_rows = np.log(np.maximum(rows, 1.0))
-    warnings = {
-        LOST_TRUTH: LOST.sounds(lost, log_rows),
-        MISFIT: POOR.sounds(poor, log_rows) | (raw > WILD_MEAN * rows),
-    }
-    sounding = {message: holds for message, holds in warnings.items() if holds.any()}
-    return np.array([poor[:, -1], lost[:, -1], rows[:, -1]]).T, sounding
+    allowance, ceiling, threshold, growth = _BOTH
+    measured = counts > 0
+    totals = state.T[:2, :, None] + np.where(measured, np.minimum(chi2, ceiling) - allowance, 0.0).cumsum(2)
+    totals -= np.minimum.accumulate(np.minimum(totals, 0.0), 2)  # Each fall below zero is taken back.
+    rows = state[:, 2:] + measured.cumsum(1)
+    poor, lost = totals - growth * np.log(np.maximum(rows, 1.0)) > threshold
+    warnings = {LOST_TRUTH: lost, MISFIT: poor | (raw > WILD_MEAN * rows)}
+    state = np.concatenate([totals[:, :, -1].T, rows[:, -1:]], 1)
+    return state, {message: holds for message, holds in warnings.items() if holds.any()}
 
 
 Label = Callable[[float], str]  # Gives a time as text, which is rarely needed.

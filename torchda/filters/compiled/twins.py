@@ -45,6 +45,7 @@ ANALYSES = {EnKF: PERTURBED, DEnKF: HALF_GAIN, ETKF: TRANSFORM, LETKF: TRANSFORM
 TEXTS = dict.fromkeys(ANALYSES, "shifting") | {EKF: "ekf", UKF: "ukf", ParticleFilter: "particle"}
 # Beyond these, a row is more work than overhead, and torch's matrix routines win.
 MOST_VARIABLES, MOST_COLUMNS, MOST_WORK = 64, 64, 2e6
+MOST_LOCAL_RANK = 16  # The kernel finds each site's eigenvalues, which is the quicker way for tiny matrices alone.
 TANGENT_WORK = 12  # Against members. All terms of a tangent are one point, which leaves the interpreter's lanes idle.
 
 
@@ -124,6 +125,8 @@ def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
 
         method = method._replace(dsyev=get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"))
     if isinstance(filter, LETKF) and (near := context.once(neighbourhoods, filter.radius, None)):
+        if min(filter.members, near.columns.shape[1]) > MOST_LOCAL_RANK:
+            raise NoKernel("its local analyses are so large that torch's matrix products are faster")
         tables = near.located, near.unlocated, near.columns, near.taper
         located, unlocated, columns, taper = (np.array(table.numpy(), order="C") for table in tables)
         method = method._replace(located=located, unlocated=unlocated, neighbours=columns, taper=taper)
