@@ -129,7 +129,7 @@ def ceiling_of(dtype: torch.dtype) -> float:
 
 def inverse_of(spread: Tensor) -> Tensor:
     """The factor that standardises a column, and removes one without spread."""
-    return torch.where(spread > 0, spread.reciprocal(), 0.0)
+    return torch.where(spread > 0, spread, torch.inf).reciprocal()
 
 
 def padded(rows: Tensor, count: int) -> Tensor:

@@ -6,7 +6,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from problems import EXACT, NOISE, PRIOR_MEAN, PRIOR_STD, RK4, TIMES, VALUES, kalman, normal, oscillator, sensors, table
+from problems import (
+    EXACT,
+    FILTERS,
+    NOISE,
+    PRIOR_MEAN,
+    PRIOR_STD,
+    RK4,
+    TIMES,
+    VALUES,
+    configured,
+    kalman,
+    normal,
+    oscillator,
+    sensors,
+    table,
+)
 from torch.distributions import LogNormal, Uniform
 
 import torchda as da
@@ -112,6 +127,30 @@ def test_gradients_pass_through_censored_values_computed_starts_and_process_nois
         return da.log_likelihood(model, observations, MAIN[name], parameters=parameters, start=0, integrator=STEP)
 
     assert torch.autograd.gradcheck(likelihood, (leaf(0.8, 1.2), leaf(0.3)))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+@pytest.mark.parametrize(
+    "name", sorted({*FILTERS} - {"particle", "smc", "esmda", "free", "var3d", "var4d", "gpc_particle"})
+)
+def test_no_filter_gives_a_wrong_gradient(name):
+    model = da.Model(ring().rhs, {"x": normal([1.0, 3.0, -2.0, 0.5], 0.3)}, {"forcing": 8.0}, period=4)
+    frame = pd.DataFrame({"t": [0.1, 0.2, 0.3], "x[0]": [1.0, math.nan, 2.0], "x[1]": [3.0, math.nan, 2.0]})
+    frame["x[2]"] = [-1.0, 0.5, 1.0]
+    observations, filter = da.read_observations(frame, {"x": da.Sensor("x[:3]", 0.5)}), configured(name, 64)
+
+    def likelihood(forcing):
+        return da.log_likelihood(model, observations, filter, parameters={"forcing": forcing}, start=0, integrator=STEP)
+
+    value = likelihood(forcing := leaf(7.0))
+    assert value.isfinite()
+    if not filter.differentiable:
+        with pytest.raises(da.InputError, match="no gradient"):
+            value.backward()
+        return
+    value.backward()
+    assert forcing.grad.item() == pytest.approx((likelihood(7 + 1e-5) - likelihood(7 - 1e-5)).item() / 2e-5, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["ekf", "etkf"])

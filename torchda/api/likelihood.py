@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -89,13 +90,14 @@ def log_likelihood(
     setup, schedules = replace(setup, model=model), schedules_of(observations, start, None, 0.0, model.time_step)
 
     total, failures = _for_each_set(setup, schedules, values, batch or 1)
-    if batch is None:
-        for (_, run), reason in failures.items():
-            raise TorchdaError(f"Run {run} has no likelihood. {reason}")
-        return total[0]
+    if failures and batch is None:
+        (_, run), reason = min(failures.items())
+        raise TorchdaError(f"Run {run} has no likelihood. {reason}")
     if failures:
         total = _despite(failures, total, setup, schedules, values)
-    return total.squeeze(1)
+    if total.requires_grad and not setup.stepped_filter.differentiable:
+        total.register_hook(partial(_refuse_gradient, type(filter).__name__))
+    return total[0] if batch is None else total.squeeze(1)
 
 
 def _require_likelihood(setup: Setup) -> None:
@@ -105,6 +107,10 @@ def _require_likelihood(setup: Setup) -> None:
             f"log_likelihood takes a Kalman, ensemble or particle filter that updates row by row, such as "
             f"da.filters.UKF() or da.filters.ETKF(40), and not {type(filter).__name__}."
         )
+
+
+def _refuse_gradient(name: str, gradient: Tensor) -> None:
+    raise InputError(f"{name} has a likelihood, but no gradient of it. Use ekf, ukf, enkf, etkf or letkf.")
 
 
 def _checked_values(parameters: Mapping[str, Any], setup: Setup) -> tuple[Values, int | None]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -121,6 +121,8 @@ class Filter(ABC, Generic[B, R]):
     For each row `step` calls `forecast`, and if something was measured, `predict` and `update`. Every tensor has
     a leading axis of independent runs. Smoothing and repeated passes are capabilities, below.
     """
+
+    differentiable: ClassVar[bool] = True  # Whether autograd through its update gives the true gradient.
 
     @property
     def uses_noise_law(self) -> bool:

@@ -148,6 +148,8 @@ class BGNMK(ChaosSmoother):
     max_iterations: int = 100
     tolerance: float = 1e-3
 
+    differentiable = False  # Its iterations decompose matrices whose singular values repeat.
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("filter.scheme", self.scheme, ["direct", "gaussian", "random_variable"])

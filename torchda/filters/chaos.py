@@ -234,6 +234,8 @@ class SRPCU(PCTU):
 
     square_root: ClassVar[Update] = staticmethod(eigen_update)
 
+    differentiable = False  # Its eigenvalues repeat where values are missing.
+
 
 @dataclass(frozen=True, kw_only=True)
 class PCSKF(PCTU):
@@ -261,6 +263,8 @@ class GNPCTU(PCTU):
     max_iterations: int = 100
     tolerance: float = 1e-3
     cautious: bool = True
+
+    differentiable = False  # Its iterations decompose matrices whose singular values repeat.
 
     def __post_init__(self) -> None:
         super().__post_init__()

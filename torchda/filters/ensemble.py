@@ -170,8 +170,8 @@ class EnsembleFilter(Filter[E, Ensemble]):
         return self.propagator(context)
 
     @property
-    def reach(self) -> float | None:
-        """The `radius` of a filter that is localised."""
+    def _radius(self) -> float | None:
+        """Of a filter that is localised."""
         return getattr(self, "radius", None)
 
     def start(self, context: Context) -> E:
@@ -204,7 +204,7 @@ class EnsembleFilter(Filter[E, Ensemble]):
         shares = 1.0 if readings.weights is None else members * readings.weights.unsqueeze(2)
         root = (readings.values - mean) * (shares / (members - 1)) ** 0.5
         whitened = Whitened.of_coefficients(torch.cat([mean, root], 1), measurement, prediction.noise)
-        earlier = None if self.reach is None else earlier_columns(measurement, self.reach, context)
+        earlier = None if self._radius is None else earlier_columns(measurement, self._radius, context)
         density = gaussian_log_density(whitened, torch.cat([-whitened.innovation, whitened.anomalies], 1), earlier)
         if all(law.counts for _, law in measurement.sensors.laws):
             density = density.clamp_max(0.0)  # A narrow normal law would make a count of zero more than certain.
@@ -251,17 +251,17 @@ class ShiftingFilter(EnsembleFilter[E]):
         require_flag("filter.rotate", self.rotate)
 
     @cached_property
-    def widening(self) -> Widening | None:
+    def widening_part(self) -> Widening | None:
         """The part that applies an inflation which depends on what the update did. `inflated` applies any other."""
         relaxation = 0.0 if self._own_relaxation else self.relaxation
         if self.inflation != ADAPTIVE and not relaxation:
             return None
-        return Widening(self.inflation, relaxation, self.reach)
+        return Widening(self.inflation, relaxation, self._radius)
 
     @property
     def fixed_inflation(self) -> float:
         """The factor that `inflated` applies."""
-        return 1.0 if self.widening else float(self.inflation)
+        return 1.0 if self.widening_part else float(self.inflation)
 
     @property
     def _own_relaxation(self) -> bool:
@@ -271,17 +271,17 @@ class ShiftingFilter(EnsembleFilter[E]):
     @cached_property
     def _uninflated(self) -> Self:
         plain = copy.copy(self)  # Not `replace`, since a subclass may refuse these settings.
-        vars(plain).update(inflation=1.0, widening=None)
+        vars(plain).update(inflation=1.0, widening_part=None)
         return plain
 
     def assimilate(
         self, prediction: Prediction[E, Ensemble], measurement: Measurement, context: Context
     ) -> Analysis[E]:
-        if self.widening is None:
+        if self.widening_part is None:
             return super().assimilate(prediction, measurement, context)
         analysis = self._uninflated.assimilate(prediction, measurement, context)
-        sums = self.widening.evidence(prediction, measurement, context)
-        return self.widening.analysis(prediction.belief, analysis, sums, measurement, context.model.scale)
+        sums = self.widening_part.evidence(prediction, measurement, context)
+        return self.widening_part.analysis(prediction.belief, analysis, sums, measurement, context.model.scale)
 
     def centred(self, forecast: Ensemble, context: Context) -> tuple[Tensor, Tensor]:
         """The mean (runs, 1, variables) and the anomalies (runs, members, variables), on the update scale."""

@@ -90,6 +90,8 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
     match_prior: bool | None = None
     radius: float | None = None
 
+    differentiable = False  # Its iterations decompose matrices whose singular values repeat.
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer("filter.max_iterations", self.max_iterations, 1)
@@ -156,9 +158,9 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
         outcome = gauss_newton(prior, advance, observe, *limits, update=cautious_update, frame=frame)
         analysis = self.inflated(_members(outcome.coefficients), context)
         wide = Widened(analysis, None, {})
-        if self.widening is not None:
-            sums = self.widening.evidence(prediction, measurement, context)
-            wide = self.widening(_members(prior), analysis, forecast.inflation_share, sums)
+        if self.widening_part is not None:
+            sums = self.widening_part.evidence(prediction, measurement, context)
+            wide = self.widening_part(_members(prior), analysis, forecast.inflation_share, sums)
         oldest = where_measured(measurement, model.scale.members(wide.members), forecast.past[:, :, 0])
         ensemble, forecasts = WindowEnsemble.without_past(oldest).moved(oldest, inflation_share=wide.share), []
         for interval in forecast.intervals:
@@ -278,9 +280,9 @@ class ESMDA(ShiftingFilter[CalibratedEnsemble], MultiPass[CalibratedEnsemble]):
         else:
             shifts = local_increments(anomalies, misfits, noise - noise.mean(1, keepdim=True), near)
         wide = Widened(self.inflated(values + shifts, context), None, {})
-        if self.widening is not None:
+        if self.widening_part is not None:
             sums = summed(_evidence(misfits), near) if self.inflation == ADAPTIVE else None
-            wide = self.widening(values, wide.members, belief.inflation_share, sums)
+            wide = self.widening_part(values, wide.members, belief.inflation_share, sums)
         values = context.model.started(context.model.scale.members(wide.members))
         next_pass = CalibratedEnsemble.setting_out(values, belief.passes + 1)
         return next_pass.moved(values, inflation_share=wide.share, inflated_by=wide.diagnostics.get(DIAGNOSTIC))

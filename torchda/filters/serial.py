@@ -126,7 +126,7 @@ class SerialFilter(ShiftingFilter):
             centred = centred - centred.mean(2, keepdim=True)  # What rounding left would pick up the targets' means.
             weights = centred * inverse_of(centred.square().sum(2, keepdim=True))
             if turn.targets is None or turn.taper is None:
-                joint += (joint @ weights.mT) * shifts
+                joint = torch.addcmul(joint, joint @ weights.mT, shifts)
             else:
                 slopes = (joint[:, turn.targets] @ weights.unsqueeze(3)) * turn.taper.unsqueeze(2)
                 joint.index_add_(1, turn.targets.flatten(), (slopes * shifts.unsqueeze(2)).flatten(1, 2))
@@ -208,6 +208,8 @@ class RHF(SerialFilter):
 
     The prior of a prediction is the rank histogram of the members, with normal tails. Variables follow by regression.
     """
+
+    differentiable = False  # It sorts the members, and looks them up in a table.
 
     @property
     def uses_noise_law(self) -> bool:

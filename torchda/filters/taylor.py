@@ -233,6 +233,8 @@ class HOPUF(HOPUFG):
     samples: int = 1000
     keep_moments: bool = True
 
+    differentiable = False  # It fits its posterior by decompositions whose singular values repeat.
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer("filter.samples", self.samples, 1)

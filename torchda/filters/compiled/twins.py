@@ -109,9 +109,9 @@ def _of_members(filter: EnsembleFilter, context: Context, drawing: Drawing, meth
 
 
 def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
-    if filter.widening:
+    if filter.widening_part:
         raise NoKernel("it has adaptive inflation or relaxation")
-    if filter.reach is not None and not context.reports:
+    if isinstance(filter, LETKF) and not context.reports:
         raise NoKernel("its likelihood is localised")
     sensors, method = context.sensors, NO_METHOD._replace(analysis=ANALYSES[type(filter)], evidence=not context.reports)
     method = method._replace(inflation=filter.fixed_inflation, rotate=bool(filter.rotate))

@@ -73,10 +73,16 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
     _: KW_ONLY
     training: Training = field(default_factory=Training)
 
+    differentiable = False  # The network is trained on the members, and no gradient goes through that.
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.training, Training):
             raise InputError(f"training must be da.Training(...) or da.Training.paper(), not {self.training!r}.")
+
+    @property
+    def repeatable(self) -> bool:
+        return not self.training.callbacks  # They would see an update twice.
 
     @property
     def uses_noise_law(self) -> bool:
@@ -359,9 +365,15 @@ class NeuralPCE(ChaosFilter[NeuralExpansion]):
     members: int = 1024
     training: Training = field(default_factory=Training)
 
+    differentiable = False  # As a `NeuralFilter`.
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._on_samples()
+
+    @property
+    def repeatable(self) -> bool:
+        return not self.training.callbacks  # They would see an update twice.
 
     def _on_samples(self) -> NeuralEnKF:
         return NeuralEnKF(self.members, training=self.training)

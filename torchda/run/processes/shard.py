@@ -110,7 +110,9 @@ class Shard:
         assert self._predicted is not None
         (prediction, measurement), filter, own = self._predicted, self.filter, self.division.own_variables
         whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
-        sums = filter.widening.evidence(prediction, measurement, self.context, own) if filter.widening else None
+        sums = (
+            filter.widening_part.evidence(prediction, measurement, self.context, own) if filter.widening_part else None
+        )
         self._hold(forecast := self.ensemble)
         del prediction  # Its readings may be as large as the shard, as are the two that are let go below.
         context = self._own_context.for_row(self.context.interval, rng)
@@ -118,8 +120,8 @@ class Shard:
         values = self._analyse(anomalies, whitened, rng).add_(mean)
         del anomalies, whitened
         analysis = Analysis(filter.shifted(forecast, values, measurement, context) if own else forecast)
-        if own and filter.widening:
-            analysis = filter.widening.analysis(forecast, analysis, sums, measurement, context.model.scale)
+        if own and filter.widening_part:
+            analysis = filter.widening_part.analysis(forecast, analysis, sums, measurement, context.model.scale)
         self._hold(analysis.belief)
         if sums is None:
             return {}
