@@ -2,6 +2,7 @@ import gc
 import os
 import sys
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -32,8 +33,8 @@ def check_only_where_it_tells(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def compiling_whatever_the_cache_holds(monkeypatch):
-    """Otherwise a record of a few hundred rows would take another path once some test has compiled its kernel."""
-    monkeypatch.setattr("torchda.filters.compiled.backend.ROWS_TO_COMPILE", 1)
+    """Otherwise live steps and short records would take another path once some test has compiled their kernels."""
+    monkeypatch.setattr("torchda.solve.kernels.cache._MAY_COMPILE", mock.Mock(get=lambda: True))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,5 +1,7 @@
 """The package as a user meets it: its imports, its wheel and its examples."""
 
+import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -73,3 +75,29 @@ def test_the_conductivity_example_finds_the_field(tmp_path):
     mean, std, true = np.array(re.findall(r"(\S+) ± (\S+), truly (\S+)", output), dtype=float).T
     assert (np.abs(mean - true) < 3 * std + 0.002).all()
     assert std.max() < 0.05 < np.ptp(true)
+
+
+LAYERS = "cli api io run infer filters core solve observations noise models simulators polynomials".split()
+
+
+def imports_by_module():
+    """Those inside functions and for type checkers count too."""
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("torchda/**/*.py")}
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+    found = {}
+    for name, path in files.items():
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        wanted = [(f"{node.module}.{alias.name}", node.module) for node in nodes for alias in node.names]
+        found[name] = {whole if whole in files else module for whole, module in wanted} & files.keys() - {"torchda"}
+    return found
+
+
+def test_imports_point_down_and_make_no_circle():
+    def depth(module):
+        package = module.split(".")[1]
+        return LAYERS.index(package) if package in LAYERS else len(LAYERS)
+
+    imports = imports_by_module()
+    del imports["torchda"], imports["torchda.extend"]
+    assert [(name, other) for name, own in imports.items() for other in own if depth(other) < depth(name)] == []
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100

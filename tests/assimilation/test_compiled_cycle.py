@@ -352,3 +352,16 @@ def test_the_samplers_inner_ensembles_give_the_posterior_of_torch(kind):
         with mock.patch.object(CycleKernel, "__call__", counting):
             assert_same(da.assimilate(model, observations, sampler, integrator=RK4), expected)
     assert sum(done) > 9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rotated enkf", "denkf", "etkf", "particle", "ekf", "ukf"])
+def test_a_batch_of_parameters_has_the_likelihoods_of_torch(name):
+    model, observations, _, _ = problem(8, "map", noisy=True, bounded=True)
+    options = {"parameters": {"gain": [0.9, 1.0, 1.1]}, "sensors": problem(8, sensors="rich")[1].sensors}
+    options["sensors"] = dict(options["sensors"], b=observations.sensors["b"])
+    with in_torch():
+        expected = da.log_likelihood(model, observations, FILTERS[name], **options)
+    with counting_rows_in_torch() as steps:
+        torch.testing.assert_close(da.log_likelihood(model, observations, FILTERS[name], **options), expected)
+    assert steps.call_count < ROWS / 2 and len(expected.unique()) == 3
