@@ -77,7 +77,8 @@ def test_the_conductivity_example_finds_the_field(tmp_path):
     assert std.max() < 0.05 < np.ptp(true)
 
 
-LAYERS = "cli api io run infer filters core solve observations noise models simulators polynomials".split()
+LAYERS = ["cli", "api", "io", "run", "infer", "filters", "core", "solve"]
+LAYERS += ["observations", "noise", "models", "simulators", "polynomials"]
 
 
 def imports_by_module():

@@ -46,8 +46,14 @@ STOPPED = {
 def test_a_run_that_is_stopped_after_every_stage_and_row_ends_with_the_same_numbers(kind, tmp_path, monkeypatch):
     model, design, options = STOPPED[kind]
     twin, options = da.simulate(model, SENSORS, [1.0, 2.0], **design), options | {"forecast_to": 3.0}
-    unbroken, advance, resumed, stops = sample(model, twin, 64, **options), Loop._advance, None, 0
-    monkeypatch.setattr(Loop, "_advance", lambda loop: os.kill(os.getpid(), signal.SIGTERM) or advance(loop))
+    unbroken, work, resumed, stops = sample(model, twin, 64, **options), Loop._work, None, 0
+
+    def stopping(loop, stop):
+        for done in work(loop, stop):
+            os.kill(os.getpid(), signal.SIGTERM)
+            yield done
+
+    monkeypatch.setattr(Loop, "_work", stopping)
     while resumed is None:
         try:
             resumed = sample(model, twin, 64, checkpoint=tmp_path / "run.npz", tensorboard=tmp_path, **options)

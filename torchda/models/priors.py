@@ -71,7 +71,7 @@ class TruncatedNormal(Distribution):
         return torch.where((value >= self.low) & (value <= self.high), density, -math.inf)
 
     def rsample(self, sample_shape: torch.Size | list[int] | tuple[int, ...] = ()) -> Tensor:
-        return self.icdf(torch.rand(self._extended_shape(sample_shape), dtype=torch.float64))
+        return self.icdf(torch.rand((*sample_shape, *self.batch_shape), dtype=torch.float64))
 
 
 class LogUniform(Distribution):
@@ -114,7 +114,7 @@ class LogUniform(Distribution):
         return torch.where((value >= self.low) & (value <= self.high), -(value * self._width).log(), -math.inf)
 
     def rsample(self, sample_shape: torch.Size | list[int] | tuple[int, ...] = ()) -> Tensor:
-        return self.icdf(torch.rand(self._extended_shape(sample_shape), dtype=torch.float64))
+        return self.icdf(torch.rand((*sample_shape, *self.batch_shape), dtype=torch.float64))
 
 
 class ScatteredNormal(Normal):

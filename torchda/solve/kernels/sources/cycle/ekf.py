@@ -18,7 +18,7 @@ def terms_after(size: int) -> int:
 
 @helper
 def as_point(coefficients: ndarray) -> ndarray:
-    return viewed(address_of(coefficients), (coefficients.size, 1), np.float64)
+    return carray(address_of(coefficients), (coefficients.size, 1), np.float64)
 
 
 @helper

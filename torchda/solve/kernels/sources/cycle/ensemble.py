@@ -97,7 +97,7 @@ def move_quietly(room: ndarray, mover: Mover, members: ndarray, leg: Leg) -> boo
     values, weights = transposed(room, members), vector(room, count)
     rescale(weights, 0.0, 1 / count)
     copy(weights, leg.weights)
-    sums = viewed(address_of(vector(room, 2 * leg.mean.size)), (2, steps, states), np.float64)
+    sums = carray(address_of(vector(room, 2 * leg.mean.size)), (2, steps, states), np.float64)
     no_way = cube(room, steps, integer(0), count)
     by_own_kernel(room, mover, values, weights, leg.times, leg.shared, no_way, sums)
     transpose(members, values)

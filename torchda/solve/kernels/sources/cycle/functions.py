@@ -60,14 +60,14 @@ def by_own_kernel(
     copy(drive[0], shared[1 : 1 + inputs])
     copy(drive[1], shared[1 + inputs :])
     members = (
-        viewed(address_of(values), (1, *values.shape), np.float64),
-        viewed(address_of(weights), (1, count), np.float64),
+        carray(address_of(values), (1, *values.shape), np.float64),
+        carray(address_of(weights), (1, count), np.float64),
     )
     tables = mover.indices, mover.numbers, mover.marks
     work = matrix(room, mover.work_rows, mover.block), cube(room, integer(5), mover.states, mover.block)
     statistics = (
-        viewed(address_of(seen), (1, 1), np.float64),
-        viewed(address_of(sums), (2, 1, 1, *sums.shape[1:]), np.float64),
+        carray(address_of(seen), (1, 1), np.float64),
+        carray(address_of(sums), (2, 1, 1, *sums.shape[1:]), np.float64),
     )
     call_kernel(mover.address, (zero, one, *members, times, drive, shared[0], *tables, *work, *statistics, way))
 
@@ -88,8 +88,8 @@ def by_interpreter(room: ndarray, mover: Mover, values: ndarray, times: ndarray,
     for index in range(len(formula.numbers)):
         rows(work)[first + 1 + len(shared) + index] = formula.numbers[index]
     chosen, report = (
-        viewed(reserve(room, count), (count,), np.int64),
-        viewed(reserve(room, 2 * count), (count, 2), np.int64),
+        carray(reserve(room, count), (count,), np.int64),
+        carray(reserve(room, 2 * count), (count, 2), np.int64),
     )
     job = values, times, times[len(times) - 1 :], settings, mover.groups, mover.traits
     program = formula.code, formula.marks, formula.results, chosen, report, chosen  # No Jacobian's pattern is read.

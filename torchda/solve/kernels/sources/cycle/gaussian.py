@@ -54,7 +54,7 @@ def diffuse(room: ndarray, variables: Variables, mover: Mover, centre: ndarray, 
         for state in range(states):
             added = max(way[step, state * (2 + size) + 1, 0], 0.0)
             leg.std[step, state] = math.sqrt(leg.std[step, state] ** 2 + added)
-    solved, spreads = viewed(address_of(point), (size, 1 + size), np.float64), vector(room, size)
+    solved, spreads = carray(address_of(point), (size, 1 + size), np.float64), vector(room, size)
     for row in range(size):
         centre[row, 0], varies = solved[row, 0], solved[row, 1 + row] > 0
         spreads[row] = math.sqrt(solved[row, 1 + row]) if varies else 1.0

@@ -78,7 +78,7 @@ def transposed(room: ndarray, source: ndarray) -> ndarray:
 @helper
 def widened(room: ndarray, source: ndarray, width: int) -> ndarray:
     """A copy, with columns of zeros added."""
-    made = viewed(address_of(vector(room, len(source) * width)), (len(source), width), np.float64)
+    made = carray(address_of(vector(room, len(source) * width)), (len(source), width), np.float64)
     for row in range(len(source)):
         copy(made[row], source[row])
     return made
@@ -175,7 +175,7 @@ def orthonormalise(vectors: ndarray) -> None:
 def eigenvalues(room: ndarray, square: ndarray, dsyev: int) -> ndarray:
     """Of a Gram matrix, whose rows become the eigenvectors. They are never negative, and NaN after a failure."""
     values, work = vector(room, len(square)), vector(room, 8 * len(square))
-    letters, integers = viewed(reserve(room, 2), (2,), np.uint8), viewed(reserve(room, 3), (3,), np.int32)
+    letters, integers = carray(reserve(room, 2), (2,), np.uint8), carray(reserve(room, 3), (3,), np.int32)
     letters[0], letters[1], integers[0], integers[1] = WITH_VECTORS, UPPER, len(square), len(work)
     job, triangle, size = address_of(letters), address_of(letters[1:]), address_of(integers)
     results = address_of(values), address_of(work), address_of(integers[1:]), address_of(integers[2:])

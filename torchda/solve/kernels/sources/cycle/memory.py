@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import carray, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray
@@ -37,23 +37,6 @@ def address_of(typing: Any, array: Any) -> Typed:
         return builder.bitcast(context.make_array(array)(context, builder, values[0]).data, cgutils.voidptr_t)
 
     return types.voidptr(array), build
-
-
-@intrinsic
-def viewed(typing: Any, address: Any, shape: Any, number: Any) -> Typed:
-    """An array of this shape and type of number at an address. Unlike numba's `carray`, it costs no call."""
-    kind = types.Array(number.dtype, len(shape), "C")
-
-    def build(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
-        array, extents = context.make_array(kind)(context, builder), cgutils.unpack_tuple(builder, values[1])
-        strides = [cgutils.intp_t(kind.dtype.bitwidth // 8)]
-        for extent in extents[:0:-1]:
-            strides.insert(0, builder.mul(strides[0], extent))
-        data = builder.bitcast(values[0], array.data.type)
-        context.populate_array(array, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=None)
-        return array._getvalue()
-
-    return kind(address, shape, number), build
 
 
 @intrinsic
@@ -107,13 +90,13 @@ def reserve(room: ndarray, size: int) -> Any:
 @rule
 def matrix(room: ndarray, height: int, width: int) -> ndarray:
     """Its entries are not set."""
-    return viewed(reserve(room, height * width), (height, width), np.float64)
+    return carray(reserve(room, height * width), (height, width), np.float64)
 
 
 @rule
 def vector(room: ndarray, size: int) -> ndarray:
     """Of zeros."""
-    made = viewed(reserve(room, size), (size,), np.float64)
+    made = carray(reserve(room, size), (size,), np.float64)
     for index in range(size):
         made[index] = 0.0
     return made
@@ -121,4 +104,4 @@ def vector(room: ndarray, size: int) -> ndarray:
 
 @rule
 def cube(room: ndarray, count: int, height: int, width: int) -> ndarray:
-    return viewed(reserve(room, count * height * width), (count, height, width), np.float64)
+    return carray(reserve(room, count * height * width), (count, height, width), np.float64)
