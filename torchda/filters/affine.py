@@ -181,15 +181,20 @@ class AffineKalman(Filter[Conditional, AffineReadings]):
         scatter = _noise_covariance(prediction.noise, measurement)
         cross, residual = slopes.mT @ covariance, measurement.values - prediction.readings.offset - mean @ slopes
         root = cholesky(cross @ slopes + scatter)
-        whitened = torch.linalg.solve_triangular(root, torch.cat([residual.mT, cross], 2), upper=False)
+        whitened = _solved(root, torch.cat([residual.mT, cross], 2), upper=False)
         standard, factor = whitened.tensor_split([1], 2)
         volume = root.diagonal(dim1=1, dim2=2).log().sum(1) + measurement.used.sum((1, 2)) * math.log(2 * math.pi) / 2
         # Joseph's form, which keeps the covariance positive after a measurement far more precise than the prior.
-        gain = torch.linalg.solve_triangular(root.mT, factor, upper=True)
+        gain = _solved(root.mT, factor, upper=True)
         kept = identity_like(covariance) - slopes @ gain
         covariance = kept.mT @ covariance @ kept + gain.mT @ scatter @ gain
         belief = Conditional(mean + standard.mT @ factor, covariance, forecast.slopes, forecast.given)
         return Analysis(belief, diagnostics={"log_evidence": -standard.square().sum((1, 2)) / 2 - volume})
+
+
+def _solved(triangle: Tensor, right: Tensor, upper: bool) -> Tensor:
+    """One sensor is common, and to call LAPACK for each run's one number would take half of the row's time."""
+    return right / triangle if triangle.shape[-1] == 1 else torch.linalg.solve_triangular(triangle, right, upper=upper)
 
 
 def _noise_covariance(noise: Noise, measurement: Measurement) -> Tensor:
