@@ -150,7 +150,7 @@ COMMAND = [sys.executable, str(ROOT / "scripts" / "run.py")]
 
 def program_after(change):
     """Like `COMMAND`, in a process that first runs this line of Python."""
-    script = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from torchda import cli; cli.launch.load_library()"
+    script = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from torchda import cli; cli.loading.load_library()"
     return [sys.executable, "-c", f"{script}; {change}; cli.main()"]
 
 

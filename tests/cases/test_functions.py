@@ -101,3 +101,22 @@ def test_a_live_filter_sees_a_captured_value_change(name, integrator):
     live.step(1.0, {"y": 1.0})
     settings["k"] = 1.0
     assert live.step(2.0, {"y": 0.3})["y"][0].item() == pytest.approx(math.exp(-1.1), rel=1e-4)
+
+
+def test_what_a_live_filter_made_once_outlasts_a_change_of_its_model():
+    settings, made = {"k": 0.1}, []
+
+    class Counting(da.filters.EnKF):
+        def predict(self, forecast, measurement, context):
+            context.once(note)
+            return super().predict(forecast, measurement, context)
+
+    def note(context):
+        made.append(settings["k"])
+
+    model = da.Model(lambda t, x, p: {"y": -settings["k"] * x.y}, {"y": normal(1.0, 0.1)})
+    live = da.Assimilator(model, {"y": da.Sensor("y", 1.0)}, Counting(members=20), start=0)
+    live.step(1.0, {"y": 1.0})
+    settings["k"] = 1.0
+    live.step(2.0, {"y": 0.3})
+    assert made == [0.1]

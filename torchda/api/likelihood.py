@@ -212,9 +212,8 @@ def _despite(failures: Failures, total: Tensor, setup: Setup, schedules: Sequenc
     sound = [own_set for own_set in range(len(total)) if own_set not in failed]
     found = torch.full_like(total, -math.inf)
     if sound and total.requires_grad:  # The NaN of the others would reach the gradients that all sets share.
-        found[sound] = _for_each_set(setup, schedules, {name: own[sound] for name, own in values.items()}, len(sound))[
-            0
-        ]
+        their_values = {name: own[sound] for name, own in values.items()}
+        found[sound], _ = _for_each_set(setup, schedules, their_values, len(sound))
     else:
         found[sound] = total[sound].detach()
     return found

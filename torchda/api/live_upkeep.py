@@ -11,7 +11,6 @@ from torchda.filters.compiled.backend import CompiledCycle
 from torchda.models.functions import MemberFunction
 from torchda.noise import LogNormal
 from torchda.observations.clock import Clock
-from torchda.randomness import fork
 from torchda.run.cycle import Cycle
 from torchda.run.setup import Setup
 from torchda.solve.kernels.background import compile_later, is_compiling
@@ -78,15 +77,15 @@ class Kernels:
         return cycle
 
     def renew(self, cycle: Cycle) -> None:
-        """Has the cycle make all its machinery anew, from its functions and the cache as they are now."""
-        integrator, plan = cycle.setup.integrator, cycle.context.plan
-        context = cycle.context.afresh(plan=replace(plan, integrator=integrator))
+        """Has the cycle make its forecasters anew, from its functions and the cache as they are now."""
+        integrator = cycle.setup.integrator
+        context = cycle.context.to_rebuild(integrator)
         try:
             with compiling(integrator.fused is True):
-                cycle.filter.start(context.for_row(context.interval, fork(context.rng)))  # That makes its forecasters.
+                cycle.filter.forecaster(context)
         except NotCompiled as missing:
             self._await(missing.order)
-            context = cycle.context.afresh(plan=replace(plan, integrator=replace(integrator, fused=False)))
+            context = cycle.context.to_rebuild(replace(integrator, fused=False))
         cycle.context = context
 
     def arrived(self) -> bool:

@@ -25,7 +25,8 @@ from torchda.cli.folders import (
     saved_run,
 )
 from torchda.cli.hydra_adapter import unchecked_help
-from torchda.cli.launch import launch, load_library, processes_wanted
+from torchda.cli.launch import launch, processes_wanted
+from torchda.cli.loading import load_library
 from torchda.cli.messages import EXPECTED, quiet_libraries, short_errors, show_warning
 from torchda.cli.sweep import Sweep
 

@@ -1,8 +1,6 @@
-"""What comes before a run: the library's import, and for `--processes N` the processes on this machine."""
+"""Starts the processes of `--processes N` on this machine."""
 
 import argparse
-import gc
-import importlib
 import os
 import secrets
 import signal
@@ -18,21 +16,6 @@ from torchda.run.processes.seal import KEY
 LOOPBACK = "127.0.0.1"
 GRACE_SECONDS = 10.0  # For the others to end by themselves after one has failed.
 _COMMAND = sys.executable, "-P", "-c", "from torchda.cli import main; main()"
-
-
-def load_library() -> None:
-    """Is called once a command turns out to need it, so that help and a mistyped key are answered at once.
-
-    The garbage collector would scan torch's objects again and again: as they are made, in the run, and at exit.
-    """
-    if "torch" in sys.modules or not gc.isenabled():
-        return
-    gc.disable()
-    try:
-        importlib.import_module("torchda.cli.job")
-        gc.freeze()
-    finally:
-        gc.enable()
 
 
 def processes_wanted(arguments: list[str]) -> tuple[int, list[str]]:

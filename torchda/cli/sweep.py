@@ -42,7 +42,7 @@ from torchda.cli.folders import (
 )
 from torchda.cli.hydra_adapter import make_current, swept_overrides
 from torchda.cli.keys import require_known_keys
-from torchda.cli.launch import load_library
+from torchda.cli.loading import load_library
 from torchda.cli.messages import as_typed, short_errors, shown
 from torchda.errors import InputError, StorageError
 from torchda.io.comparison.folders import CSV_NAME, HTML_NAME, SWEEP_MARK

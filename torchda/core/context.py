@@ -11,7 +11,7 @@ from torchda.core.handover import Handover
 from torchda.models.functions import MemberFunction, noise_levels
 from torchda.models.model import Model
 from torchda.observations.sensors import SensorSet
-from torchda.solve.integrator import Interval, Plan
+from torchda.solve.integrator import Integrator, Interval, Plan
 
 T = TypeVar("T")
 
@@ -52,6 +52,7 @@ class Context:
     parameters: Mapping[str, Tensor] = field(default_factory=dict)
     copies: int = 1
     _made: dict[Hashable, object] = field(default_factory=dict, repr=False)
+    _built: dict[Hashable, object] = field(default_factory=dict, repr=False)
 
     @property
     def model(self) -> Model:
@@ -79,8 +80,12 @@ class Context:
         return context
 
     def afresh(self, **changes: Any) -> "Context":
-        """With these changes, and without anything that was made `once`."""
-        return replace(self, **changes, _made={})
+        """With these changes, and without anything that was made `once` or `built`."""
+        return replace(self, **changes, _made={}, _built={})
+
+    def to_rebuild(self, integrator: Integrator) -> "Context":
+        """With this integrator, and without anything that was `built`."""
+        return replace(self, plan=replace(self.plan, integrator=integrator), _built={})
 
     def starting_at(self, time: float) -> "Context":
         """For a group whose prior holds at this time."""
@@ -88,10 +93,17 @@ class Context:
 
     def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """`make(self, *arguments)`, computed once for the whole run: for what follows from model and sensors alone."""
+        return self._kept(self._made, make, arguments)
+
+    def built(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """As `once`, for what holds the user's functions or kernels of them: live use makes it anew if they change."""
+        return self._kept(self._built, make, arguments)
+
+    def _kept(self, kept: dict[Hashable, object], make: Callable[..., T], arguments: tuple[Hashable, ...]) -> T:
         key = make, arguments
-        if key not in self._made:
-            self._made[key] = make(self, *arguments)
-        return cast(T, self._made[key])
+        if key not in kept:
+            kept[key] = make(self, *arguments)
+        return cast(T, kept[key])
 
     def placed(self, values: Tensor) -> Tensor:
         """Values (len(ids), count, variables) as those of all runs, with the `parameters` in their places."""

@@ -175,7 +175,7 @@ class Filter(ABC, Generic[B, R]):
 
     @abstractmethod
     def forecaster(self, context: Context) -> Forecaster:
-        """What moves its beliefs through time, for a run's summary."""
+        """What moves its beliefs through time. The first call builds it."""
 
 
 AnyFilter = Filter[Any, Any]  # The time loop takes a filter of any belief.

@@ -144,7 +144,7 @@ class AffineKalman(Filter[Conditional, AffineReadings]):
     """It estimates the starts that are normal. Each run is given one value of all else that is uncertain."""
 
     def forecaster(self, context: Context) -> Propagator:
-        return context.once(_propagator)
+        return context.built(_propagator)
 
     def start(self, context: Context) -> Conditional:
         members = prior_members(1, context)[:, 0]
@@ -155,7 +155,7 @@ class AffineKalman(Filter[Conditional, AffineReadings]):
 
     def given(self, members: Tensor, context: Context) -> Conditional:
         """The prior for members (runs, variables), whose `normal_starts` say how far its mean is shifted."""
-        rhs, mean, covariance, sizes = context.once(_prior)
+        rhs, mean, covariance, sizes = context.built(_prior)
         affine = Linearised(members, sizes, self.forecaster(context), rhs)
         covariance = covariance.expand(len(members), -1, -1)
         mean = (members[:, affine.places] + mean).unsqueeze(1)

@@ -164,7 +164,7 @@ class EnsembleFilter(Filter[E, Ensemble]):
 
     def propagator(self, context: Context) -> Propagator:
         """What moves the members through time. It is made once for the run."""
-        return context.once(_propagator, self.members)
+        return context.built(_propagator, self.members)
 
     def forecaster(self, context: Context) -> Forecaster:
         return self.propagator(context)

@@ -59,13 +59,16 @@ class ExpansionFilter(Filter[X, Readings]):
         """What carries this filter's coefficients through the model and the sensors."""
 
     def flow(self, context: Context) -> Flow:
-        return context.once(self.make_flow)
+        return context.built(self.make_flow)
 
     def forecaster(self, context: Context) -> Forecaster:
-        return self.flow(context)
+        flow = self.flow(context)
+        if context.model.noisy:
+            self.diffusion(context)
+        return flow
 
     def diffusion(self, context: Context) -> Diffusion | SteppedDiffusion:
-        return context.once(self._make_diffusion)
+        return context.built(self._make_diffusion)
 
     def _make_diffusion(self, context: Context) -> Diffusion | SteppedDiffusion:
         plain = context.model.continuous and not (context.model.varying_noise or context.plan.jumps)
@@ -78,9 +81,7 @@ class ExpansionFilter(Filter[X, Readings]):
         """Each run's prior (runs, terms, variables). A model that cannot be integrated is refused now."""
         if context.model.simulator is not None and context.model.simulator.random:
             raise InputError(f"{type(self).__name__} cannot follow a random simulator. Use enkf or particle.")
-        self.flow(context)
-        if context.model.noisy:
-            self.diffusion(context)
+        self.forecaster(context)
         shared = germs.expansion(basis).expand(context.runs, -1, -1)
         mean = shared[: len(context.ids), :1] + context.model.offsets(context.seed, context.ids)
         if context.parameters:

@@ -124,7 +124,7 @@ class ParticleFilter(EnsembleFilter):
         copies = take(values, chosen)
         jitter = _jitter(steps, values[..., : model.free], weights, chosen)
         moved = copies + (pad(jitter, (0, model.held)) if model.held else jitter)
-        return model.scale.samples(context.once(Ridges).kept(copies, moved, context))
+        return model.scale.samples(context.built(Ridges).kept(copies, moved, context))
 
 
 def _logarithms(weights: Tensor) -> Tensor:

@@ -141,7 +141,7 @@ class RealisationFilter(Filter[C, Expected], TakesRealisations):
         return self.flow(context)
 
     def flow(self, context: Context) -> GalerkinFlow:
-        return context.once(self._make_flow)
+        return context.built(self._make_flow)
 
     def _make_flow(self, context: Context) -> GalerkinFlow:
         plan = replace(context.plan, model=context.model.as_written())

@@ -145,7 +145,7 @@ class DAHO(ExpansionFilter[Expansion]):
         return TaylorFlow(context.plan, context.sensors, algebra, wide, _expanded, context.runs)
 
     def flow(self, context: Context) -> TaylorFlow:
-        return context.once(self.make_flow)
+        return context.built(self.make_flow)
 
     def start(self, context: Context) -> Expansion:
         germs, model = Germs(context.model, normal=True, everyone=True), context.model

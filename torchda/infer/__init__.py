@@ -1,1 +1,1 @@
-"""What calls the filters many times: the likelihood, the sampler, and training."""
+"""What calls the filters many times: the sampler and training."""

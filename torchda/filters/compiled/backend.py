@@ -27,6 +27,7 @@ from torchda.solve.solver import NoKernel
 # is done once on a machine.
 FEWEST_ROWS, ROWS_TO_COMPILE = 100, 1000
 FIRST_ROWS, ROWS_AFTER_A_FAULT = 1024, 4  # The draws for the rows beyond a fault are wasted.
+SECONDS = 0.1  # For a stretch, so that signals, checkpoints and progress need not wait.
 AGREEMENT, ROUNDING = 1e-6, 1e-9  # Of a spread, and of a value.
 FORECASTS, UPDATES = "forecasts", "updates"
 
@@ -46,7 +47,7 @@ def backend_for(filter: AnyFilter, context: Context, rows: float) -> Backend:
     if type(filter) not in TEXTS:  # A subclass has none, since it may do anything.
         return Backend(f"{type(filter).__name__} has no compiled twin")
     may_compile = ROWS_TO_COMPILE <= rows < math.inf or context.plan.integrator.fused is True
-    return context.once(CompiledCycle, filter, may_compile)
+    return context.built(CompiledCycle, filter, may_compile)
 
 
 def _unwaiting(context: Context, reason: str) -> Unwaiting:
@@ -101,11 +102,13 @@ class CompiledCycle(Backend):
         if self.kernel.prelude is not None:
             with common_draws(context.runs, context.copies):
                 belief = self.kernel.prelude(belief, context.for_row(rows.interval(first), rng))
+        began = time.perf_counter()
         stretch = self.kernel(belief, table, rng, context.copies)
+        seconds = time.perf_counter() - began
         if len(stretch) < len(table.measured) and self.kernel.drawing.used:
             self._rows = max(ROWS_AFTER_A_FAULT, len(stretch))
-        elif len(stretch) == self._rows:
-            self._rows *= 2
+        elif len(stretch) == self._rows or seconds > SECONDS:
+            self._rows = max(1, int(len(stretch) * min(2.0, SECONDS / seconds)))
         if not len(stretch):
             return ()
         if checks and not self._agrees(stretch, step(filter, context, state, rows.row(first, context))[1]):
