@@ -18,7 +18,7 @@ from torch import Tensor
 from torchda.algebra import cholesky, inverse_of, moments, solve
 from torchda.core.context import Context, user_functions
 from torchda.core.ensemble import systematic, take
-from torchda.rare import happens
+from torchda.rare import Among
 
 MOST_VARIABLES = 32  # That decide the cuts, whose cost grows with their square.
 SMALLEST_CELL = 20  # The least effective size from which a cell's spread is believed: it is then within 16%.
@@ -183,7 +183,7 @@ class Ridges:
         weight = inverse_of(before.std(1, keepdim=True))
         change = ((self._results(jittered, context) - before) * weight).abs().where(moves, torch.nan)
         fixed = change.nanquantile(0.9, 1, keepdim=True) > OFF
-        if not happens(fixed):
+        if not Among(fixed.flatten(1).any(1)):
             return jittered
         # What the data have fixed does not vary along the ridge, so a copy may take it from any other members.
         members = torch.arange(copies.shape[1], device=copies.device)
