@@ -1,10 +1,8 @@
 """A cycle's state as a checkpoint holds it, and the test that a checkpoint belongs to this run."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from itertools import dropwhile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ from torchda.core.context import Context
 from torchda.core.filter import settings_of
 from torchda.core.step import State
 from torchda.errors import StorageError
-from torchda.keeping import set_aside
 from torchda.models.fingerprint import TOLERANCE, edited, fingerprint
 from torchda.randomness import fork, restore
 from torchda.run.cycle import Cycle
@@ -165,25 +162,3 @@ def _difference(saved: object, now: object, name: str = "") -> str | None:
         found = (_difference(value, now.get(key), f"{name}.{key}".lstrip(".")) for key, value in saved.items())
         return next((difference for difference in found if difference), None)
     return None if saved == now else f"its {name} is {saved}, not {now}"
-
-
-def batch_file(first: Path, run: int) -> Path:
-    """The checkpoint of the batch that begins with this run. Without the `first`, those of later ones are stale."""
-    folder = first.with_name(f"{first.stem}_runs")
-    if run:
-        return folder / f"{run}.npz"
-    if not first.exists():
-        _set_aside_stale(folder, sorted(folder.glob("*.npz")))
-    return first
-
-
-def group_files(first: Path, groups: int) -> Sequence[Path]:
-    """Each group's checkpoint. Those after the first that is missing were left by another run."""
-    folder = first.with_name(f"{first.stem}_groups")
-    paths = [first, *(folder / f"{number}.npz" for number in range(1, groups))]
-    _set_aside_stale(folder, list(dropwhile(Path.exists, paths))[1:])
-    return paths
-
-
-def _set_aside_stale(folder: Path, paths: Sequence[Path]) -> None:
-    set_aside(folder, [path.name for path in paths if path.stem.isdigit()])
