@@ -1,11 +1,10 @@
-"""The filters that fit a map at each update: `nn_enkf`, `nn_transport`, `nn_local`, `nn_pce` and `poly_enkf`.
+"""The filters that train a network at each update: `nn_enkf`, `nn_transport`, `nn_local` and `nn_pce`.
 
 Each simulates a measurement from every member, fits the members' law given that measurement, and carries each member's
 residual over to the real measurement. They differ in the samples, in the closed-form regression, and in what is fitted
 to the rest.
 """
 
-import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING
@@ -19,7 +18,6 @@ from torchda.core.ensemble import Ensemble, per_member
 from torchda.core.expansion import Expansion
 from torchda.core.filter import Analysis, Forecast
 from torchda.core.whitening import Whitened
-from torchda.devices import sent_numbers
 from torchda.errors import InputError, StorageError, require_flag, require_integer, require_number
 from torchda.filters.chaos import ChaosFilter
 from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
@@ -34,8 +32,6 @@ from torchda.filters.neural.regression import (
     Regression,
     SampleRegression,
     focus_pays,
-    hermite_terms,
-    ridge,
 )
 from torchda.filters.neural.samples import CANDIDATES, FocusedSamples, Samples, Scale, proposed
 from torchda.filters.neural.task import CholeskyHead, DiagonalHead, MeanHead, NeuralMap, Task, allowed_share
@@ -43,7 +39,6 @@ from torchda.filters.neural.training import Training
 from torchda.limits import require_memory
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
-from torchda.polynomials.basis import term_count
 from torchda.polynomials.regression import nataf_expansion
 from torchda.randomness import normal
 from torchda.solve.integrator import Interval
@@ -403,69 +398,3 @@ class NeuralPCE(ChaosFilter[NeuralExpansion]):
         analysis = self.inflated(padded(analysis, forecast.coefficients.shape[1]), measurement, context)
         belief = forecast.moved(analysis, network=moved.belief.network)
         return Analysis(belief, curves=moved.curves).including(predicted, moved)
-
-
-MOST_TERMS = 2000
-HELD_OUT = 0.25  # The share of members that choose the penalty.
-PAIRS = 2048  # The least number that a polynomial is fitted to.
-PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
-
-
-@dataclass(frozen=True)
-class PolynomialEnKF(ShiftingFilter):
-    """q + φ(z) − φ(y), where φ is the linear map plus a polynomial, by ridge regression.
-
-    Held-out members choose each run's penalty at each update, or the linear map alone.
-
-    Args:
-        degree: The polynomial's total degree in the measured values.
-    """
-
-    members: int = 1024
-    _: KW_ONLY
-    degree: int = 3
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_integer("filter.degree", self.degree, 1)
-
-    @property
-    def uses_noise_law(self) -> bool:
-        return self.degree > 1
-
-    def check(self, context: Context) -> None:
-        super().check(context)
-        terms = term_count(len(context.sensors.columns), self.degree)
-        if terms > MOST_TERMS:
-            raise InputError(
-                f"Degree {self.degree} in {len(context.sensors.columns)} measured values has {terms:,} terms, and the "
-                f"limit is {MOST_TERMS:,}. Lower filter.degree, or use nn_local, which fits local quadratics."
-            )
-        need = 32.0 * context.runs * terms * (terms + max(PAIRS, 2 * self.members))
-        require_memory(need, f"A polynomial of {terms} terms", "Lower filter.degree or runs.", context.device)
-
-    def update(
-        self, forecast: Ensemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
-    ) -> Analysis[Ensemble]:
-        whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
-        samples = Samples(context.model.to_update_scale(forecast.values), whitened, HELD_OUT, context.rng)
-        linear = KalmanRegression(samples)
-
-        def design(values: torch.Tensor, measured: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-            features, targets = linear.examples(values, measured)
-            return hermite_terms(features.mT.contiguous(), self.degree), targets.mT
-
-        copies, held = max(2, math.ceil(PAIRS / self.members)), samples.held_out()
-        assert held is not None
-        training, (terms, targets) = design(*samples.training(copies * len(samples.trained))), design(*held)
-        errors = [targets - ridge(*training, penalty) @ terms for penalty in PENALTIES] + [targets]
-        best = torch.stack([error.square().mean((1, 2)) for error in errors]).argmin(0)[:, None, None]
-        worse = best == len(PENALTIES)
-        coefficients = (
-            ridge(*design(*samples.everyone(copies)), sent_numbers([*PENALTIES, 1.0], targets)[best]) * ~worse
-        )
-        terms, targets = design(*samples.everyone())
-        moved = targets + coefficients @ (design(linear.mean, measurement.values)[0] - terms)
-        analysis = linear.members(moved.mT.contiguous(), measurement.values)
-        ensemble = self.shifted(forecast, analysis, measurement, context)
-        return Analysis(ensemble, diagnostics={"fallback": worse.flatten()})
