@@ -78,9 +78,12 @@ def log_likelihood(
         dtype: Of the beliefs: float64 or float32.
     """
     require_observations(observations)
+    if sensors:
+        withheld = {name: own for name, own in observations.sensors.items() if not own.assimilate}
+        observations = replace(observations, sensors=with_counts({**withheld, **sensors}, observations.tracks))
     setup = Setup(
         model=model,
-        sensors=with_counts(sensors, observations.tracks) if sensors else observations.sensors,
+        sensors=observations.sensors,
         inputs=observations.inputs,
         filter=_usual_filter(model) if filter is None else filter,
         integrator=integrator or Integrator(),

@@ -170,6 +170,36 @@ class Observations:
         ]
 
     @property
+    def withholds(self) -> bool:
+        return not all(sensor.assimilate for sensor in self.sensors.values())
+
+    def only(self, assimilated: bool) -> "Observations":
+        """The same rows, with just the sensors that are assimilated, or just those that are withheld."""
+        if assimilated and not self.withholds:
+            return self
+        if self.crowd:
+            raise InputError("With realisations no sensor can be withheld. Leave assimilate=False out.")
+        sensors = {name: own for name, own in self.sensors.items() if own.assimilate == assimilated}
+        chosen = np.flatnonzero([name in sensors for name in self._owners()]).tolist()
+        has_std = self.std is not None and any(own.std_column is not None for own in sensors.values())
+        censored = None if self.censored is None else self.censored[..., chosen]
+        return replace(
+            self,
+            sensors=sensors,
+            columns=[self.columns[place] for place in chosen],
+            values=self.values[..., chosen],
+            std=self.std[:, chosen] if has_std and self.std is not None else None,
+            censored=censored if censored is not None and censored.any() else None,
+            tracks={name: track for name, track in self.tracks.items() if name in sensors},
+        )
+
+    def _owners(self) -> list[str]:
+        """Each column's sensor."""
+        listed = {column: name for name, own in self.sensors.items() for column in own.columns or ()}
+        listed |= {name: name for name, own in self.sensors.items() if not own.columns}
+        return [listed.get(column, column.rpartition("[")[0]) for column in self.columns]
+
+    @property
     def crowd(self) -> int:
         """The most realisations in a row; zero for the measurements of one trajectory."""
         return 0 if self.realisations is None else self.realisations.values.shape[2]

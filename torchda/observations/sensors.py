@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchda.devices import sent, sent_numbers
-from torchda.errors import InputError, as_numbers, listed_names, require_integer, suggest
+from torchda.errors import InputError, as_numbers, listed_names, require_flag, require_integer, suggest
 from torchda.models.functions import MemberFunction, listed
 from torchda.models.geometry import BEYOND_POLE
 from torchda.models.layout import component_names
@@ -37,6 +37,7 @@ class Sensor:
         track: Makes it read a field at other positions in each row. It names the columns that hold them, one for each
             dimension; or for a twin experiment it is a function `(t, rng)` that gives them, as (count, dimensions).
         count: With a track, the most measurements in one row. Only live use needs it.
+        assimilate: False withholds its values: they are predicted and scored, and change no estimate or likelihood.
     """
 
     measures: str | Sequence[str] | Callable[[Any, Any, Any], Any]
@@ -46,12 +47,14 @@ class Sensor:
     position: Any = None
     track: str | Sequence[str] | Callable[[float, Generator], Any] | None = None
     count: int | None = None
+    assimilate: bool = True
     law: NoiseLaw = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         names = isinstance(self.measures, Sequence) and all(isinstance(name, str) for name in self.measures)
         if not (callable(self.measures) or (names and self.measures)):
             raise InputError(f"A sensor measures a name, a list of names or a function, not {self.measures!r}.")
+        require_flag("assimilate", self.assimilate)
         law = 0.0 if isinstance(self.noise, str) else self.noise
         object.__setattr__(self, "law", law if isinstance(law, NoiseLaw) else Gaussian(law))
         if self.track is not None:
@@ -97,6 +100,21 @@ def in_order(sensors: Mapping[str, Sensor]) -> dict[str, Sensor]:
         if not isinstance(name, str) or not isinstance(sensor, Sensor):
             raise InputError(f"sensors maps a column's name to a Sensor, not {name!r} to {sensor!r}.")
     return dict(sorted(sensors.items()))
+
+
+def withheld_among(sensors: Mapping[str, Sensor]) -> dict[str, Sensor]:
+    withheld = {name: own for name, own in in_order(sensors).items() if not own.assimilate}
+    if len(withheld) == len(sensors):
+        raise InputError(
+            "Every sensor has assimilate=False, which leaves nothing to learn from. To score the model without "
+            "measurements, let one be assimilated and take the filter free, da.filters.FreeRun()."
+        )
+    return withheld
+
+
+def none_withheld(sensors: Mapping[str, Sensor]) -> dict[str, Sensor]:
+    """For a prediction, which treats all alike."""
+    return {name: own if own.assimilate else replace(own, assimilate=True) for name, own in sensors.items()}
 
 
 def _require_on_the_sphere(name: str, position: Any, dimensions: int) -> None:

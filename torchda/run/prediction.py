@@ -25,7 +25,7 @@ from torchda.models.model import moving_places, moving_variables
 from torchda.observations.clock import same_instant
 from torchda.observations.inputs import Input
 from torchda.observations.observations import Observations
-from torchda.observations.sensors import Sensor, SensorSet
+from torchda.observations.sensors import Sensor, SensorSet, none_withheld
 from torchda.randomness import Stream, generator, next_seed, seeded
 from torchda.run.fitted import Fitted, Group, Smoother, Unknowable, blank_rows, interleaved
 from torchda.run.replicas import Read
@@ -76,6 +76,7 @@ def predicted(
         raise InputError("A prediction is for one trajectory of each group, and these are many realisations.")
     if not isinstance(observations, Observations):
         observations = _at_times(fitted, observations)
+    observations = replace(observations, sensors=none_withheld(observations.sensors))
     tables, rows = observations.by_group(), observations.rows_by_group().values()
     with torch.inference_mode(), repeatable(fitted.device), ExitStack() as stack:
         predictor = _Predictor(fitted, tables, stack, start, states or {}, new)
@@ -137,7 +138,7 @@ class _Predictor:
         sensors = tables[0].sensors or self._fitted("The table has no sensors, so it takes those of").sensors
         if not tables[0].sensors and any(sensor.track is not None for sensor in sensors.values()):
             raise InputError("A sensor moves, so a prediction needs its track. Read the new table with the sensors.")
-        self.context = self._context(sensors, self.inputs)
+        self.context = self._context(none_withheld(sensors), self.inputs)
         for table in tables:
             self._require_distinct(table.group)
             if table.sensors:

@@ -62,6 +62,8 @@ def _origin(observations: Observations, start: Any) -> tuple[Clock, float]:
 
 
 class Schedule:
+    """Its `observations` and `rows` hold only what is assimilated. The same rows of other sensors are `withheld`."""
+
     def __init__(
         self,
         observations: Observations,
@@ -71,7 +73,9 @@ class Schedule:
         burn_in: float,
         time_step: float | None,
     ) -> None:
-        self.observations, self.clock, self.start = observations, clock, start
+        self.withheld = observations.only(assimilated=False) if observations.withholds else None
+        self.observations = observations = observations.only(assimilated=True)
+        self.clock, self.start = clock, start
         measured = _without_rounding(self.clock.times(observations.times), self.start)
         if measured[0] < self.start:
             first, begin = self.clock.labels_apart(measured[0], self.start)
@@ -112,6 +116,14 @@ class Schedule:
     def for_runs(self, runs: slice) -> "Schedule":
         part = copy.copy(self)
         part.observations = self.observations.for_runs(runs)
+        part.withheld = self.withheld and self.withheld.for_runs(runs)
+        return part
+
+    def of_withheld(self) -> "Schedule":
+        """With those in the place of its observations."""
+        assert self.withheld is not None
+        part = copy.copy(self)
+        part.observations, part.withheld = self.withheld, None
         return part
 
     def without(self, rejected: torch.Tensor) -> "Schedule":

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -26,7 +26,7 @@ from torchda.models.distributions import stated_support
 from torchda.models.model import Model, moving_variables
 from torchda.models.sampling import warn_of_coarse_dtype
 from torchda.observations.inputs import Input, doses_of, input_names
-from torchda.observations.sensors import Sensor, SensorSet
+from torchda.observations.sensors import Sensor, SensorSet, withheld_among
 from torchda.randomness import Stream, generator
 from torchda.run.processes.filter import Distributed
 from torchda.solve.integrator import Integrator, Plan
@@ -38,7 +38,8 @@ from torchda.solve.random_map import NOT_FOLLOWED
 @dataclass(frozen=True, kw_only=True)
 class Setup:
     model: Model
-    sensors: Mapping[str, Sensor]
+    sensors: Mapping[str, Sensor]  # Those that are not assimilated are moved to `withheld`.
+    withheld: Mapping[str, Sensor] = field(default_factory=dict)
     inputs: Mapping[str, Input]
     filter: AnyFilter | SMC
     distributed: Distributed | None = None  # What runs the filter, if several processes share it.
@@ -57,6 +58,9 @@ class Setup:
         for value, kind, example in [*expected, (self.integrator, Integrator, 'da.Integrator("rk4", 0.01)')]:
             if not isinstance(value, kind):
                 raise InputError(f"The {kind.__name__.lower()} must be an object such as {example}, not {value!r}.")
+        if withheld := withheld_among(self.sensors):
+            object.__setattr__(self, "withheld", withheld)
+            object.__setattr__(self, "sensors", {name: own for name, own in self.sensors.items() if own.assimilate})
         if self.realisations:
             object.__setattr__(self, "filter", _for_realisations(self.filter))
         object.__setattr__(self, "integrator", self.integrator.suiting(self.model))

@@ -213,6 +213,7 @@ def _simulate(
     ]
     readings = torch.empty((runs, len(design.times), len(bound.columns)), dtype=torch.float64, device="cpu")
     # The solver must not depend on the number of runs, so the kernel is chosen as if there were one.
+    parts = _parts(bound, courses[0].start, inputs)
     doses, truths = doses_of(model, design.inputs), list[Truth]()
     plan = Plan(
         model, integrator, courses[0].start, inputs, steps=integrator.effort(spans), makes_data=True, doses=doses
@@ -232,7 +233,11 @@ def _simulate(
             rngs = [generator(seed, Stream.MEASUREMENTS, run, group=number) for run in range(runs)]
             std = None if design.std is None else design.std[own_rows]
             own_stencils = [stencils[row] for row in own_rows] if stencils else [{}] * len(own_rows)
-            readings[:, own_rows] = _measured(truths[-1], course, bound, own_stencils, std, rngs)
+            measured = readings[:, own_rows]
+            for part, columns in parts:
+                levels = None if std is None else std[:, columns]
+                measured[..., columns] = _measured(truths[-1], course, part, own_stencils, levels, rngs)
+            readings[:, own_rows] = measured
     for name, track in design.tracks.items():
         readings[..., bound.places[name]].masked_fill_(track[..., 0].isnan(), math.nan)
     simulated = replace(design, sensors=bound.sensors, columns=bound.columns, values=readings, report=None)
@@ -241,6 +246,18 @@ def _simulate(
     else:
         simulated = replace(simulated, truths=dict(zip(map(str, rows), truths, strict=True)))
     return _with_gaps_and_limits(simulated, design, bound) if design.columns else simulated
+
+
+def _parts(bound: SensorSet, start: float, inputs: Sequence[str]) -> list[tuple[SensorSet, list[int] | slice]]:
+    """Each with its columns. Withheld sensors come last, so that the others get the noise that they get alone."""
+    if all(own.assimilate for own in bound.sensors.values()):
+        return [(bound, slice(None))]
+    parts: list[tuple[SensorSet, list[int] | slice]] = []
+    for assimilated in (True, False):
+        if sensors := {name: own for name, own in bound.sensors.items() if own.assimilate == assimilated}:
+            columns = [place for name in sensors for place in range(len(bound.columns))[bound.places[name]]]
+            parts.append((SensorSet(bound.model, sensors, start, inputs), columns))
+    return parts
 
 
 def _measured(
