@@ -12,6 +12,7 @@ from .io.petab.problem import PetabProblem, read_petab
 from .io.prediction import Predictions
 from .io.reading import read_observations
 from .io.result import Result, load_result
+from .models.covariance import Covariance
 from .models.model import Model
 from .models.priors import LogUniform, TruncatedNormal, karhunen_loeve
 from .observations.inputs import Input
@@ -25,6 +26,7 @@ from .solve.integrator import Integrator
 __all__ = [
     "AssimilationWarning",
     "Assimilator",
+    "Covariance",
     "Estimate",
     "Input",
     "InputError",

@@ -114,10 +114,18 @@ class Builder:
         if settings.get("counters") is None:  # Its default is no list, because Hydra merges no mapping into one.
             settings["counters"] = ()
         if isinstance(settings["process_noise"], dict):
-            settings["process_noise"] = {n: self._function(level) for n, level in settings["process_noise"].items()}
+            settings["process_noise"] = {n: self.covariance(level) for n, level in settings["process_noise"].items()}
         if isinstance(settings["positions"], dict):
             settings["positions"] = {name: self._coordinates(own) for name, own in settings["positions"].items()}
         return call("model", da.Model, {"rhs": source, **settings})
+
+    def covariance(self, given: Any) -> Any:
+        """The keys of a `Covariance`, with files counted from `home`; or a plain standard deviation."""
+        if isinstance(given, dict):
+            return {key: self.covariance(own) for key, own in given.items()}
+        if isinstance(given, str) and given.endswith((".nc", ".npy")):
+            return self.home / Path(given).expanduser()
+        return self._function(given)
 
     def _coordinates(self, given: Any) -> Any:
         """A `law` computes a field's positions. `file.py:name` may stand for them, or for those along one axis."""

@@ -20,6 +20,7 @@ from torchda.core.context import Context
 from torchda.core.filter import Analysis, Filter, Forecast, Prediction
 from torchda.filters.ensemble import prior_members
 from torchda.filters.kalman import Gaussian
+from torchda.models.correlation import dense_correlation
 from torchda.models.functions import MemberFunction
 from torchda.models.layout import Computed, Variable
 from torchda.models.model import Model, moving_places, moving_variables
@@ -44,6 +45,8 @@ class Linearised:
         self.places, self.sizes = moving_places(self.model), sizes.to(members).unsqueeze(1)
         self.corners = members.unsqueeze(1).repeat(1, 1 + len(sizes), 1)
         self.corners[..., self.places] = torch.cat([0 * self.sizes.T, torch.diag(self.sizes[:, 0])])
+        correlation = dense_correlation(self.model.correlated, self.model.size)
+        self._correlation = correlation[self.places][:, self.places].to(members.device)
         levels = propagator.noise.varying
         self._timeless = not (rhs.reads_time or (levels and levels.reads_time) or len(self.model.breakpoints))
         self._latest: tuple[object, tuple[Tensor, Tensor, Tensor]] | None = None
@@ -75,7 +78,8 @@ class Linearised:
         offset, slopes = self.of(lambda corners: move(corners, None, times, step)[0][..., self.places])
         time = (step.start + step.end) / 2 if self.model.continuous else step.start
         levels = self.propagator.noise.levels(self.corners[:, :1], time, step).expand_as(self.corners[:, :1])
-        noise = torch.diag_embed(levels[:, 0, self.places].double().square())
+        levels = levels[..., self.places].double()
+        noise = levels.mT * self._correlation * levels
         if self.model.continuous:
             rates = self.of(lambda corners: self.rhs.at(corners, time, step.between(time, time).inputs))[1]
             rates = torch.nn.functional.pad(rates, (0, len(self.places) - self.model.state_size))

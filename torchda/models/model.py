@@ -34,7 +34,8 @@ class Model(Layout):
             of `p` that returns a distribution is a prior that depends on other parameters.
         bounds: `(low, high)` by name, with `None` for an open end.
         process_noise: By name, the standard deviation of Brownian noise per square root of time, or for a map per
-            step: a number, a parameter's name, or a function `(t, x, p)`, which is read in Itô's sense.
+            step: a number, a parameter's name, or a function `(t, x, p)`, which is read in Itô's sense. A
+            `Covariance` makes it correlated in space, and under a tuple of names also between variables.
         log_scale: The variables whose logarithm is updated. By default, those whose prior is `LogUniform` or
             covers the positive half-line; a state must also be bounded below by zero.
         positions: For localised filters and moving sensors, the coordinates of an array's components: (size,) or
@@ -58,7 +59,7 @@ class Model(Layout):
         parameters: Mapping[str, Any] | None = None,
         *,
         bounds: Mapping[str, Ends] | None = None,
-        process_noise: Mapping[str, Any] | None = None,
+        process_noise: Mapping[Any, Any] | None = None,
         log_scale: Iterable[str] | None = None,
         positions: Mapping[str, Any] | None = None,
         period: float | Sequence[float | None] | None = None,
@@ -93,10 +94,10 @@ class Model(Layout):
         self.bounds = bounds_of(self, bounds or {})
         self.lower, self.upper, self.bounded = self.bounds.lower, self.bounds.upper, self.bounds.finite
         self.scale = UpdateScale(logarithmic_places(self, self.bounds, log_scale, self.counters), self.bounds)
-        self.process_noise, self.varying_noise = process_noise_of(self, process_noise or {})
         self.breakpoints = as_numbers("breakpoints", breakpoints).detach().flatten().unique().numpy()
-        self.noisy = bool(self.process_noise.any() or self.varying_noise)
         self.positions, self.geometry = space_of(self, positions or {}, period, sphere)
+        self.process_noise, self.varying_noise, self.correlated = process_noise_of(self, process_noise or {})
+        self.noisy = bool(self.process_noise.any() or self.varying_noise)
         self.nowhere = {name for name, own in (positions or {}).items() if own is None}  # These have no place.
         self.indexed = not positions  # Whether the positions are only the states' indices.
         own = {self.variable("per_group", name).name for name in listed_names("per_group", per_group)}
@@ -112,9 +113,7 @@ class Model(Layout):
         They become its last variables, without bounds or a log scale. One with process noise only starts at its value.
         """
         given = dict.fromkeys(names)
-        wandering = {
-            own.name for own in self.parameters if own.name in self.varying_noise or self.process_noise[own.place].any()
-        }
+        wandering = {own.name for own in moving_variables(self)}.union(*(own.names for own in self.correlated))
         typical, priors = self.sample(1, generator(0, Stream.PROBE))[0].detach(), dict[str, Any]()
         for name, variable in self.variables.items():
             priors[name] = typical[variable.place].reshape(variable.shape) if name in given else variable.prior
@@ -142,6 +141,9 @@ class Model(Layout):
         model.bounded = model.bounds.finite
         model.scale = UpdateScale([moved[place] for place in self.logarithmic if place in moved], model.bounds)
         model.process_noise, model.positions = table(self.process_noise, 0.0), table(self.positions, math.nan)
+        model.correlated = [copy.copy(part) for part in self.correlated]
+        for part in model.correlated:
+            part.places = part.places.new_tensor([moved[place] for place in part.places.tolist()])
         model.shared = [moved[place] for place in self.shared if place in moved]
         return model
 

@@ -1,10 +1,11 @@
 """Some of a model's options: process noise, counters, starts that are computed from the parameters, and restarts."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,11 +14,16 @@ from torch.distributions import Distribution
 from torchda.errors import InputError, as_numbers, described, listed_names, require_choice, require_number
 from torchda.models.calling import Placing
 from torchda.models.captured import Captured
+from torchda.models.correlation import Correlated
+from torchda.models.covariance import as_covariance, names_in, require_once_each, varies
 from torchda.models.distributions import on_cpu
 from torchda.models.layout import Computed, Dependent, Layout, Variable
 from torchda.models.named import Named, noting, split
 from torchda.models.sampling import draw
 from torchda.randomness import Stream, generator
+
+if TYPE_CHECKING:
+    from torchda.models.model import Model
 
 Level = Callable[[Any, Any, Any], Any]  # Of (t, x, p).
 ON_A_STEP = 1e-6  # The share of a map's step by which a time may miss it.
@@ -36,22 +42,37 @@ class Restarts:
     settles: str
 
 
-def process_noise_of(layout: Layout, given: Mapping[str, Any]) -> tuple[Tensor, dict[str, Level]]:
-    """The levels that are known numbers (variables,), and by name those that are a function or a parameter."""
-    fixed, varying = torch.zeros(layout.size, dtype=torch.float64, device="cpu"), {}
-    for name, level in given.items():
-        place = layout.variable("process_noise", name).place
-        if isinstance(level, str):
-            known = [*layout.constants, *(parameter.name for parameter in layout.parameters)]
-            require_choice(f"parameter for the process noise of '{name}':", level, known)
-            level = layout.constants.get(level, parameter_named(level))
-        if callable(level):
-            varying[name] = level
-        else:
-            fixed[place] = layout.per_component("process_noise", name, level)
+def process_noise_of(model: "Model", given: Mapping[Any, Any]) -> tuple[Tensor, dict[str, Level], list[Correlated]]:
+    """The levels that are numbers (variables,), by name those that are a function or a parameter, and correlations."""
+    if not isinstance(given, Mapping):
+        raise InputError("process_noise is a dictionary by the name of a state or a parameter, as in {'x': 0.1}.")
+    fixed, varying, correlated = torch.zeros(model.size, dtype=torch.float64, device="cpu"), {}, []
+    require_once_each([name for key in given for name in names_in(model, key)], "process_noise")
+    for key, level in given.items():
+        names = names_in(model, key)
+        if (covariance := as_covariance(f"process_noise of '{key}'", level)) is not None:
+            correlated.append(part := covariance.on(model, names, "process_noise"))
+            if not varies(level := covariance.std):
+                fixed[part.places] = part.std
+                continue
+        for name in names:
+            variable, own = model.variable("process_noise", name), level
+            if isinstance(own, str):
+                known = [*model.constants, *(parameter.name for parameter in model.parameters)]
+                require_choice(f"parameter for the process noise of '{name}':", own, known)
+                own = model.constants.get(own, parameter_named(own))
+            if callable(own):
+                varying[name] = own
+            elif len(shape := getattr(own, "shape", ())) > 1 and math.prod(shape) > variable.size:
+                raise InputError(
+                    f"process_noise of '{name}' has the shape {tuple(shape)}, and there are {variable.size} cells. Say "
+                    "what it is: da.Covariance(matrix), da.Covariance(factor=...) or da.Covariance(samples=...)."
+                )
+            else:
+                fixed[variable.place] = model.per_component("process_noise", name, own)
     if (fixed < 0).any():
         raise InputError("process_noise is a standard deviation and cannot be negative.")
-    return fixed, varying
+    return fixed, varying, correlated
 
 
 def parameter_named(name: str) -> Level:

@@ -57,9 +57,11 @@ def described(
     per_component = {"lower bound": model.lower, "upper bound": model.upper, "process noise": model.process_noise}
     for label, values in (per_component | {"positions": model.positions}).items():
         parts |= {f"{label} of '{name}'": numbers(values[own.place]) for name, own in model.variables.items()}
+    correlated = [f"{', '.join(part.names)} (correlated)" for part in model.correlated]
+    parts |= {f"correlation of '{', '.join(part.names)}'": numbers(part.stated) for part in model.correlated}
     logarithmic = set(model.logarithmic)
     parts |= {
-        "varying process noise": str(sorted(model.varying_noise)),
+        "varying process noise": str(sorted(model.varying_noise) + correlated),
         "log_scale": str([name for name, own in model.variables.items() if own.place.start in logarithmic]),
         "period": str(model.geometry.periods),
         "sphere": str(model.geometry.radius),

@@ -1,12 +1,11 @@
 """The process noise that an interval adds, for beliefs that are not samples."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from torchda.algebra import covariance_root, inverse_of, padded, triangular
 from torchda.devices import sent, sent_indices
+from torchda.models.correlation import dense_correlation, dense_root
 from torchda.polynomials.taylor import taylor_algebra
 from torchda.solve.compiled.rk4 import SeriesKernel
 from torchda.solve.integrator import Interval, Path, Plan
@@ -36,8 +35,9 @@ class Diffusion:
         self.model, self.integrator, algebra = plan.model, plan.integrator, taylor_algebra(plan.model.size, 1)
         rhs = plan.rhs
         self.linearised: Rates = linearised(rhs, algebra)
-        variances = self.model.process_noise.square()
-        derive = None if variances.requires_grad else partial(lyapunov, variances=variances.tolist())
+        levels = self.model.process_noise
+        self.source = source = levels.outer(levels) * dense_correlation(self.model.correlated, self.model.size)
+        derive = None if source.requires_grad else lambda equations: lyapunov(equations, source.tolist())
         self.tangent = Solvers(plan, Covariances(self._rates, 1, rhs, derive), runs)
         rates = self.linearised
         if not (self.tangent.kernel or plan.no_kernel()) and isinstance(rates, Player) and not rates.tape.functions:
@@ -68,7 +68,7 @@ class Diffusion:
         states, parameters = rows.tensor_split([self.model.state_size * (1 + size)])
         rates = self.linearised(t, states, parameters, inputs)
         rates = padded(rates, len(rows)).unflatten(0, (size, 1 + size))
-        source = torch.diag(sent(self.model.process_noise, rows).square()).unsqueeze(-1)
+        source = sent(self.source, rows).unsqueeze(-1)
         return torch.cat([rates[:, :1], rates[:, 1:] + rates[:, 1:].transpose(0, 1) + source], 1).flatten(0, 1)
 
 
@@ -84,6 +84,7 @@ class SteppedDiffusion:
         self.model, self.integrator = plan.model, plan.integrator
         self.propagator = Propagator(plan, runs * (1 + 4 * plan.model.size))
         self.compile_seconds = self.propagator.compile_seconds
+        self.mixing = dense_root(self.model.correlated, self.model.size) if self.model.correlated else None
 
     def __call__(self, start: Tensor, interval: Interval, path: Path) -> tuple[Tensor, Path]:
         """As `Diffusion`."""
@@ -98,7 +99,7 @@ class SteppedDiffusion:
         for index, (before, after) in enumerate(kicks.durations()):
             span, last = kicks.grid[index : index + 2], index == len(kicks.grid) - 2
             level = self._level(centre, torch.cat([own, root], 1), begins[index], interval)
-            root = _widened(root, level * before**0.5) if before else root
+            root = self._widened(root, level * before**0.5) if before else root
             rows = torch.cat([own, root], 1)
             if rows.shape[1] or not last or model.logarithmic:
                 points = model.clip(torch.cat([centre, centre + rows, centre - rows], 1))
@@ -107,7 +108,7 @@ class SteppedDiffusion:
                 own, root = rows.tensor_split([own.shape[1]], 1)
             if model.continuous:
                 level = self._level(centre, rows, ends[index], interval)
-            root = _widened(root, level * after**0.5)
+            root = self._widened(root, level * after**0.5)
             variances.append(root.detach().square().sum(1)[:, : model.state_size])
         added = torch.stack([variances[mark] for mark in kicks.marks], 1)
         return root / self._slopes(centre), Path(path.times, path.mean, (path.std.square() + added).sqrt())
@@ -126,9 +127,9 @@ class SteppedDiffusion:
         levels = self.propagator.noise.levels(self.model.clip(centre + torch.cat([steps, -steps], 1)), time, interval)
         return levels.norm(dim=1, keepdim=True) / levels.shape[1] ** 0.5
 
-
-def _widened(root: Tensor, kick: Tensor) -> Tensor:
-    return triangular(torch.cat([root, torch.diag_embed(kick[:, 0])], 1))
+    def _widened(self, root: Tensor, kick: Tensor) -> Tensor:
+        rows = torch.diag_embed(kick[:, 0]) if self.mixing is None else sent(self.mixing, kick) * kick
+        return triangular(torch.cat([root, rows], 1))
 
 
 def _carried(rows: Tensor, before: Tensor, after: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchda.algebra import sound_moments
 from torchda.devices import sent, sent_numbers
+from torchda.models.correlation import Mixing
 from torchda.models.functions import MemberFunction
 from torchda.models.model import Model
 from torchda.randomness import normal
@@ -137,6 +138,11 @@ class ProcessNoise:
             return None
         return Bursts(levels)
 
+    @cached_property
+    def mixing(self) -> Mixing | None:
+        """If some of the noise is correlated."""
+        return Mixing(self.model.correlated, self.model.free) if self.model.correlated else None
+
     def __call__(
         self,
         solver: Solver,
@@ -147,7 +153,9 @@ class ProcessNoise:
         rng: Generator | Sequence[Generator],
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `Solver.ensemble`."""
-        draws = _draws(values[..., : self.model.free], rng, len(times), self.portion)
+        width = self.model.free if self.mixing is None else self.mixing.width
+        draws = _draws(values[..., :1].expand(-1, -1, width), rng, len(times), self.portion)
+        draws = draws if self.mixing is None else map(self.mixing, draws)
 
         def shaken(values: Tensor, level: Tensor, duration: float) -> Tensor:
             kicks = pad(next(draws), (0, self.model.held)) if self.model.held else next(draws)

@@ -77,6 +77,7 @@ def _require_small_and_plain(context: Context) -> None:
         "it computes in float32": context.dtype != torch.float64,
         "the model is a simulator": model.simulator is not None,
         "the model is a random map": model.draws,
+        "its process noise is correlated": bool(model.correlated),
         f"the model has over {MOST_VARIABLES} variables": model.size > MOST_VARIABLES,
         f"the sensors have over {MOST_COLUMNS} columns": len(sensors.columns) > MOST_COLUMNS,
         "some parameters are shares of a whole": bool(model.bounds.simplices),

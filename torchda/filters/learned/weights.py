@@ -144,7 +144,8 @@ def _settings(context: Context) -> dict[str, Any]:
             name: f"number {n} with the shape {v.shape}" for n, (name, v) in enumerate(model.variables.items())
         },
         "known parameters": {name: _numbers(value) for name, value in model.constants.items()},
-        "process noise": by_variable(model.process_noise),
+        "process noise": by_variable(model.process_noise)
+        | {f"correlation of {', '.join(own.names)}": _numbers(own.stated.abs().mean()) for own in model.correlated},
         "lower bounds": by_variable(model.lower),
         "upper bounds": by_variable(model.upper),
         "positions": by_variable(model.positions),

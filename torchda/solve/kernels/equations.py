@@ -123,8 +123,8 @@ def tangent(equations: Equations, directions: int) -> Equations:
     )
 
 
-def lyapunov(equations: Equations, variances: Sequence[float]) -> Equations:
-    """Each variable is followed by its row of P, where dP/dt = J P + P Jᵀ + diag(variances)."""
+def lyapunov(equations: Equations, source: Sequence[Sequence[float]]) -> Equations:
+    """Each variable is followed by its row of P, where dP/dt = J P + P Jᵀ + source."""
     graph, variables = equations.graph, equations.states + equations.parameters
     size, resting = len(variables), len(equations.parameters)
     graph.spend(size**2)
@@ -134,7 +134,7 @@ def lyapunov(equations: Equations, variances: Sequence[float]) -> Equations:
     states, rates = [], []
     for i, rate in enumerate(equations.rates + [graph.zero] * resting):
         states += [centres[i], *rows[variables[i]]]
-        rates += [rate, *(moved[i][j] + moved[j][i] + (variances[i] if i == j else 0.0) for j in range(size))]
+        rates += [rate, *(moved[i][j] + moved[j][i] + source[i][j] for j in range(size))]
     return replace(equations, states=states, rates=rates)
 
 
