@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchda.api.study import Study
+from torchda.api.verifying import require_forecasts, set_verification
 from torchda.core.filter import AnyFilter
 from torchda.devices import description, few_threads_beside
 from torchda.errors import InputError, require_integer, require_number
@@ -61,6 +62,9 @@ def assimilate(
     checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 10.0,
     check: bool | str | float = "auto",
+    truth: Any = None,
+    leads: Any = None,
+    verify: bool | str = "auto",
 ) -> Result:
     """Estimates the model's states and parameters from the observations.
 
@@ -88,6 +92,12 @@ def assimilate(
         checkpoint_seconds: The time between two saves.
         check: Compares the result with a small run of the exact sampler, and warns if they differ. "auto" does so on
             real data, for up to 30 seconds or as long as the run took; a number gives other seconds.
+        truth: True values to score the estimates against: an array (times, ...), an xarray object or a NetCDF file,
+            or a dictionary of these by variable. They are matched by time and by coordinates, and NaN is left out.
+        leads: Scores forecasts from every analysis over these lengths of time. One number stands for every step of
+            the table up to it.
+        verify: Scores forecasts and analyses against each sensor, for `result.scores()` and its figures. "auto" does
+            so for real data on a model with positions, and wherever there is a withheld sensor, a truth or a lead.
     """
     require_observations(observations)
     require_number("checkpoint_seconds", checkpoint_seconds, 0)
@@ -116,8 +126,11 @@ def assimilate(
     # Inference mode saves a third of the time of each small torch call.
     with torch.inference_mode(), out_of_memory_refused(SMALLER):
         schedules = schedules_of(observations, start, forecast_to, burn_in, model.time_step)
+        set_verification(setup, schedules, truth, leads, verify)
         choice = chosen(setup, schedules, checkpoint) if filter is None else None
         setup = setup if choice is None else replace(setup, filter=choice.filter)
+        if leads is not None:
+            require_forecasts(setup)
         if free:
             faster, why = faster_device(setup, schedules)
             setup = replace(setup, device=faster)

@@ -27,6 +27,7 @@ from torchda.io.prior import uninformed, with_prior
 from torchda.io.result import Result
 from torchda.io.summary import Tally, summarise
 from torchda.io.text import accuracy, say
+from torchda.io.verification import assimilated_part, listed_scores
 from torchda.limits import memory_share, out_of_memory_refused, require_memory
 from torchda.observations.observations import Observations
 from torchda.run.auto import LARGE
@@ -88,6 +89,8 @@ class Study:
             summary["exact"] = summary["exact"] or self._kalman_is_exact(loop.cycle.context)
             if self.setup.distributed is not None:
                 summary["processes"] = self.setup.distributed.report()
+            if "verified" in dataset:
+                summary["verification"] = listed_scores(dataset)
             if self.why_chosen:
                 summary["choice"] = {"filter": repr(self.setup.filter), "reason": self.why_chosen}
             summary = self._checked(summary, dataset, loop, stop)
@@ -104,7 +107,10 @@ class Study:
         """The summary with the check's verdict."""
         if not summary["complete"]:
             return summary | {"check": {"verdict": "skipped", "reason": "The run is not complete."}}
-        began, check = time.perf_counter(), Check(self.setup, self.schedules, dataset, summary, self.check)
+        began, check = (
+            time.perf_counter(),
+            Check(self.setup, self.schedules, assimilated_part(dataset), summary, self.check),
+        )
         with ExitStack() as stack:
             show = None
             if self.progress:

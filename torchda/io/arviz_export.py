@@ -12,7 +12,9 @@ import xarray as xr
 
 from torchda.errors import TorchdaError
 from torchda.io.fitted import Posed, chains_of, fitted_of
+from torchda.io.verification import assimilated_part
 from torchda.models.layout import component_names
+from torchda.observations.observations import Observations
 from torchda.run.fitted import Unknowable
 from torchda.run.replicas import replicas_of
 
@@ -28,6 +30,9 @@ def to_arviz(dataset: xr.Dataset, summary: Mapping[str, Any], run: int | None, p
         import arviz
     except ImportError as error:
         raise TorchdaError(f"to_arviz needs ArviZ, which cannot be imported ({error}): pip install arviz") from None
+    dataset = assimilated_part(dataset)
+    if posed is not None and isinstance(posed.observations, Observations):
+        posed = posed._replace(observations=posed.observations.only(assimilated=True))
     groups, runs = arviz_groups(dataset, run), chains_of(dataset, run)
     tables, why_not = ({}, None) if posed is None else _pointwise(dataset, summary, runs, posed)
     draws = {axis: groups["posterior"][axis].to_numpy() for axis in ("chain", "draw")}

@@ -1,7 +1,8 @@
 """Turns what a loop recorded into the result's dataset."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -9,18 +10,20 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from torchda.io import places
+from torchda.io import places, verification
 from torchda.migrations import FORMAT
 from torchda.observations.sensors import SensorSet
 from torchda.run.loop import Loop
 from torchda.run.recorder import DIAGNOSTIC, smooths
+from torchda.run.scores import STAGES, Z_90
+from torchda.run.verification import Part
 
 SAMPLE_VALUES, MOST_SAMPLES = 2**22, 4096
 WHOLE_ENSEMBLE, MEMBER_VALUES = 256, 2**28  # An ensemble of up to so many members, and values, is kept whole.
 FEWEST_GROUP_SAMPLES = 256  # A group's own estimates come from them.
 DETAIL_AXES = {"coefficients": "term", "quantiles": "quantile", "sobol": "input"}
 SUMMED_DIAGNOSTICS = ("log_evidence", "replaced_members", "set_aside", "smoothing_steps")
-Z_90 = 1.645
+OVER_ROWS = ("run", "row", "sensor")
 
 
 def build(loop: Loop, groups: int = 1) -> xr.Dataset:
@@ -75,7 +78,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         array[lost] = math.nan
         return array
 
-    over_time, over_rows = ("run", "time", "variable"), ("run", "row", "sensor")
+    over_time, over_rows = ("run", "time", "variable"), OVER_ROWS
     quantities = {"forecast": ["mean", "std"], "analysis": ["mean", "std", "lower", "upper"]}
     if smooths(cycle.filter):
         quantities["smoothed"] = ["mean", "std"]
@@ -127,6 +130,7 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         data[f"trajectory_{name}"] = (("step", "state"), kept[f"trajectory.{name}"][0, : len(steps)].numpy())
     if (truth := recorder.truth) is not None:
         data["truth"] = (over_time, truth.at(schedule.times[closing]).numpy())
+    if (truth := recorder.twin) is not None:
         data["truth"][1][:, closing >= schedule.measured_rows] = math.nan
         if len(steps):
             path = truth.first_run().at(steps)[0, :, : model.state_size].numpy()
@@ -150,25 +154,64 @@ def _dataset(loop: Loop, kept: dict[str, Tensor], ends: np.ndarray, reached: int
         "is_state": ("variable", np.arange(model.size) < model.state_size),
         "state": model.names[: model.state_size],
         "sensor": columns,
-        "measures": ("sensor", [model.names[i] if i >= 0 else "" for i in cycle.context.sensors.variables]),
+        "measures": _measures(cycle.context.sensors),
         "row_time": ("row", moments(schedule.times[measured])),
         "step_time": ("step", moments(steps)),
         "start": moments(np.array([schedule.start]))[0],
     }
     taken = {*data, *coordinates, *more, "row", "step", "sample", "rank", "parameter", "prior_sample", "prior_samples"}
-    taken |= set(places.NAMES)
+    taken |= {*places.NAMES, *verification.NAMES}
     for name in diagnostic_names(kept):
         series = laid_out(DIAGNOSTIC + name, "value", measured, (), 0.0 if name in SUMMED_DIAGNOSTICS else math.nan)
         data[f"diagnostic_{name}" if name in taken else name] = (("run", "row"), series)
     dataset = xr.Dataset(data, coordinates | more, {"format": FORMAT})
-    return places.with_places(dataset, cycle.context.sensors, schedule, measured)
+    dataset = places.with_places(dataset, cycle.context.sensors, schedule, measured)
+    if (verifier := recorder.verifier) is None:
+        return dataset
+    own, *withheld = (_verified(part, measured, partial(laid_out, at=measured), kept) for part in verifier.parts)
+    dataset = dataset.assign_coords(own.coords).assign(own.data_vars)
+    dataset = verification.with_withheld(dataset, withheld[0]) if withheld else dataset
+    return dataset.merge(verification.scores_of(verifier, recorder.scores.totals, final), combine_attrs="override")
+
+
+def _verified(part: Part, rows: np.ndarray, laid_out: Callable[..., np.ndarray], kept: dict[str, Tensor]) -> xr.Dataset:
+    """What verification found for these sensors; for withheld ones, also all that a dataset has of any other."""
+    sensors, given, runs = part.sensors, part.schedule.observations, part.context.runs
+    measured, width = given.values[:, rows], (len(sensors.columns),)
+    scaled, tables = sensors.to_noise_scale(measured).numpy(), dict[str, np.ndarray]()
+    for stage, prefix in zip(STAGES, ("predicted", "analysed"), strict=True):
+        centre, spread = (laid_out(f"{part.kind}_{stage}", name, width=width).copy() for name in ("centre", "spread"))
+        tables[f"minus_{stage}"] = scaled - centre
+        if stage == "forecast" and part.kind == "withheld":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                tables["innovation"] = tables["minus_forecast"] / spread
+        if stage == "analysis" or part.kind == "withheld":
+            tables |= _predicted(centre, spread, sensors, prefix)
+    coordinates = verification.labels_of(part)
+    if part.kind == "assimilated":
+        return xr.Dataset({name: (OVER_ROWS, table) for name, table in tables.items()}, coordinates)
+    tables["measured"] = _for_each_run(measured, runs)
+    if given.censored is not None:
+        tables["censored"] = _for_each_run(given.censored[:, rows], runs)
+    if "withheld_analysis.value" in kept:
+        values = np.moveaxis(laid_out("withheld_analysis", "value", width=(3, *width)), 2, 0)
+        tables |= {f"predictive_{name}": own for name, own in zip(("mean", "lower", "upper"), values, strict=True)}
+    coordinates |= {"sensor": sensors.columns, "measures": _measures(sensors)}
+    dataset = xr.Dataset({name: (OVER_ROWS, table) for name, table in tables.items()}, coordinates)
+    return places.with_places(dataset, sensors, part.schedule, rows).drop_vars("variable_position", errors="ignore")
+
+
+def _measures(sensors: SensorSet) -> tuple[str, list[str]]:
+    return "sensor", [sensors.model.names[place] if place >= 0 else "" for place in sensors.variables]
 
 
 def _for_each_run(table: Tensor, runs: int) -> np.ndarray:
     return table.expand(runs, -1, -1).contiguous().numpy()
 
 
-def _predicted(centre: np.ndarray, spread: np.ndarray, sensors: SensorSet) -> dict[str, np.ndarray]:
+def _predicted(
+    centre: np.ndarray, spread: np.ndarray, sensors: SensorSet, prefix: str = "predicted"
+) -> dict[str, np.ndarray]:
     """In the measurements' own units, from a normal law (runs, rows, columns) on the scale of their noise, used up."""
     spread *= Z_90
     tables = {"mean": centre, "lower": centre - spread, "upper": np.add(centre, spread, out=spread)}
@@ -178,7 +221,7 @@ def _predicted(centre: np.ndarray, spread: np.ndarray, sensors: SensorSet) -> di
                 table[..., place] = np.exp(table[..., place])
         elif law.counts:
             table[..., place] = table[..., place].clip(min=0)
-    return {f"predicted_{name}": table for name, table in tables.items()}
+    return {f"{prefix}_{name}": table for name, table in tables.items()}
 
 
 def diagnostic_names(kept: dict[str, Tensor]) -> list[str]:

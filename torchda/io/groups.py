@@ -11,10 +11,12 @@ import xarray as xr
 from torchda.core.handover import revised
 from torchda.io.dataset import SUMMED_DIAGNOSTICS
 from torchda.io.places import shapes_of
+from torchda.io.verification import AXES
 from torchda.models.model import Model
 from torchda.randomness import Stream, generator
 
 TRAJECTORIES = 12  # The groups whose paths between rows are kept. They are there to be plotted.
+ALIKE = {"run", "sensor", *AXES}  # In all groups.
 TIMED = {"time": "time", "past_time": "past_time", "step": "step_time"}  # By axis, its coordinate.
 
 
@@ -37,11 +39,11 @@ def joined_groups(parts: Mapping[str, xr.Dataset], model: Model, joint: bool) ->
         "is_shared": ("variable", np.isin(np.arange(len(names)), columns[0][model.shared])),
         "group": list(parts),
         "start": min(part["start"].to_numpy() for part in datasets),
-        **{name: last[name].variable for name in ("run", "sensor", "measures")},
+        **{str(name): own.variable for name, own in last.coords.items() if own.dims and set(own.dims) <= ALIKE},
     }
     # Scores are running totals, so the last group's cover all.
     data: dict[str, Any] = {
-        str(name): array.variable for name, array in last.items() if set(array.dims) <= {"run", "rank"}
+        str(name): array.variable for name, array in last.items() if set(array.dims) <= {"run", "rank", *AXES}
     }
     for axis, coordinate in TIMED.items():
         holders = [part for part in (datasets[:TRAJECTORIES] if axis == "step" else datasets) if coordinate in part]

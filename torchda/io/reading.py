@@ -173,6 +173,7 @@ def read_observations(
         realisations=realisations,
         censored=None if censored is None else censored[None],
         groups=table.groups,
+        origin=table.origin,
     )
     if not moving:
         return lines

@@ -14,8 +14,9 @@ from torchda.io.fields import field_named, fields_in
 from torchda.io.fitted import Posed, chains_of, fitted_of
 from torchda.io.notebook import result_html, show_once
 from torchda.io.prediction import Predictions, predict
-from torchda.io.saving import RESULTS, SUMMARY, saving, write_estimates, write_netcdf
-from torchda.io.text import result_text
+from torchda.io.saving import RESULTS, SCORES, SUMMARY, saving, write_estimates, write_netcdf
+from torchda.io.text import result_text, spreadsheet_safe
+from torchda.io.verification import score_table
 from torchda.limits import require_memory
 from torchda.migrations import FORMAT, require_readable
 from torchda.models.model import Model
@@ -56,6 +57,13 @@ class Result:
         It holds each quantity that `to_xarray()` has of it, such as `analysis_mean` over (run, time, y, x).
         """
         return field_named(self._dataset, name).shaped()
+
+    def scores(self) -> pd.DataFrame:
+        """Forecasts, analyses and each lead against each sensor and each true state; see docs/verification.md.
+
+        The index is (kind, name, horizon), as in `scores().loc["withheld", "buoys", "analysis"]`.
+        """
+        return score_table(self._dataset)
 
     def predict(
         self,
@@ -146,6 +154,8 @@ class Result:
             summary = path_for(SUMMARY)
             write_netcdf(self._dataset.assign_attrs(summary=self._summary), path_for(RESULTS), fields_in(self._dataset))
             write_estimates(self._dataset, path_for)
+            if "verified" in self._dataset:
+                self.scores().rename(index=spreadsheet_safe, level="name").to_csv(path_for(SCORES))
             for name, figure in figures(self._dataset, Figure):
                 figure.savefig(path_for(f"plots/{name}.png"), format="png", dpi=110)
             summary.write_text(self._summary + "\n", encoding="utf-8")

@@ -17,10 +17,10 @@ from torchda.io.fields import Field
 from torchda.io.text import spreadsheet_safe
 from torchda.keeping import OPTIMUM_TABLES, replacing, set_aside
 
-SUMMARY, RESULTS = "summary.json", "results.nc"
+SUMMARY, RESULTS, SCORES = "summary.json", "results.nc", "scores.csv"
 _FIGURE = re.compile(
     r"(states|states_detail|parameters|past|posterior|pairs|predictive|tracks|rank_histogram|consistency|coefficients"
-    r"|densities|field_.+)\.png"
+    r"|densities|field_.+|departures_.+|measurement_ranks|leads)\.png"
 )
 CSV_VARIABLES, CSV_LINES = 100, 1_000_000
 TABLE, NOTE = "estimates.csv", "estimates.txt"
@@ -52,7 +52,7 @@ def _files_of_result(folder: Path) -> list[str]:
     if not (folder / RESULTS).is_file():
         return []
     figures = [f"plots/{path.name}" for path in sorted(folder.glob("plots/*")) if _FIGURE.fullmatch(path.name)]
-    return [name for name in (RESULTS, SUMMARY, TABLE, NOTE, *figures) if (folder / name).is_file()]
+    return [name for name in (RESULTS, SUMMARY, TABLE, NOTE, SCORES, *figures) if (folder / name).is_file()]
 
 
 def _superseded(folder: Path, names: list[str]) -> list[str]:

@@ -123,7 +123,9 @@ class Board(EventFiles):
             series[f"spread/{stage}"] = std[:, :states].square().mean(-1).sqrt()
             if truth is not None and row < schedule.measured_rows:
                 errors = mean[:, :states] - sent(truth.at(np.array([step.time]))[:, 0, :states], mean)
-                series[f"error/rmse_{stage}"] = errors.square().mean(-1).sqrt()
+                weights = 1.0 if truth.weights is None else sent(truth.weights[:states], mean)
+                total = (weights * ~errors.isnan()).sum(-1)
+                series[f"error/rmse_{stage}"] = ((weights * errors.square()).nansum(-1) / total).sqrt()
         if step.innovation is not None:
             series["error/innovation_chi2"] = step.innovation.square().nanmean(-1)
         for index, name in enumerate(self.names, states):

@@ -25,6 +25,7 @@ from torchda.run.exact import spoken
 from torchda.run.loop import Loop, Observer
 
 LISTED = 12
+VERIFIED = ("bias", "rmse", "spread", "coverage_90")
 STEPS = 1_000_000  # Of a bar in the terminal, which starts at a whole number.
 
 Show = Callable[[float, str], None]  # Is told the share that is done, and a note.
@@ -102,6 +103,12 @@ def print_summary(summary: dict[str, Any]) -> None:
         console.print("", table)
         if title == "parameter" and len(entries) > LISTED:
             say(f" ... and {len(entries) - LISTED} more in summary.json")
+    if lines := summary.get("verification"):
+        table = Table("against", "", *VERIFIED, box=box.SIMPLE_HEAD, show_edge=False)
+        for own in lines if len(lines) <= 2 * LISTED else [own for own in lines if not own["lead"]]:
+            figures = (number(own[name], 4) for name in VERIFIED)
+            table.add_row(printable(f"{own['kind']} {own['name']}"), own["horizon"], *figures)
+        console.print("", table)
     for line in uninformed_lines(summary, LISTED) + trust_lines(summary) + warning_lines(summary):
         say(f"\n{line}")
     seconds, device = summary["seconds"]["total"], summary["device"]

@@ -19,13 +19,18 @@ from torchda.observations.sensors import Sensor
 
 @dataclass(frozen=True)
 class Truth:
-    """What a twin experiment's measurements were taken from."""
+    """What a twin experiment's measurements were taken from, or what the user supplied for the rows' times."""
 
     times: np.ndarray  # (steps,): every integration step, the start included
     values: Tensor  # (runs, steps, variables)
     model: Model
     compile_seconds: float = 0.0
     samples: Tensor | None = None  # (rows, points, states), if the truth is a distribution; `values` is then its mean.
+    weights: Tensor | None = None  # (variables,): how much each counts, in one that was supplied. That may have NaN.
+
+    @property
+    def supplied(self) -> bool:
+        return self.weights is not None
 
     def for_model(self, model: Model, runs: int) -> "Truth":
         """In the variables of the filter's model, which may estimate what the simulation took as known."""
@@ -116,6 +121,7 @@ class Observations:
         truths: In place of `truth`, if there are groups.
         start: The one that a twin experiment was given.
         tracks: Each moving sensor's positions (rows, count, dimensions), with NaN where a row has fewer measurements.
+        origin: The date from which the times count, if the table's were in a climate model's own calendar.
     """
 
     sensors: Mapping[str, Sensor]
@@ -135,6 +141,7 @@ class Observations:
     truths: Mapping[str, Truth] = field(default_factory=dict)
     start: Any = None
     tracks: Mapping[str, Tensor] = field(default_factory=dict)
+    origin: Any = None
 
     @property
     def group(self) -> str | None:

@@ -59,6 +59,7 @@ class Loop:
         self.compile_seconds, self._credit = forecaster.compile_seconds + inherited, inherited
         if earlier is not None:
             self.recorder.scores = Scores(earlier.recorder.scores.totals)
+            self.recorder.verifier = earlier.recorder.verifier and self.recorder.verifier
             self.compile_seconds, self._credit = 0.0, 0.0
         self.backend = cycle.backend(len(schedule))
         self.compile_seconds += self.backend.compile_seconds
@@ -191,8 +192,20 @@ class Loop:
         except KeyError as missing:
             raise StorageError(f"{path} is no checkpoint of a whole run: it lacks {missing}.") from None
         self.passes_done = header["loop"][PASSES_DONE]
+        self._require_same_verification(path)
         self._credit += header["loop"]["seconds"]
         self.compile_seconds += header["loop"]["compile"]
+
+    def _require_same_verification(self, path: Path) -> None:
+        """Scores of only the later rows would pass for those of all. A run that began without any goes on so."""
+        recorder = self.recorder
+        wanted = None if recorder.verifier is None else self.schedule.verification
+        was = "verified" in recorder.scores.totals
+        if self.cycle.health.all_lost or not (self.cycle.rows and self.recording) or was == (wanted is not None):
+            return
+        if was or (wanted is not None and wanted.required):
+            raise StorageError(f"{path} was made with other settings: see verify, truth and leads. {WAY_OUT}")
+        recorder.verifier = None
 
     def _require_same_data(self, path: Path, header: dict[str, Any]) -> None:
         saved, sampling = header["loop"], None if self.number else self.sampling

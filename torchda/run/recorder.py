@@ -23,6 +23,7 @@ from torchda.run.schedule import Schedule
 from torchda.run.scores import Scores
 from torchda.run.tracks import Kept, Pending
 from torchda.run.unmeasured import Unmeasured
+from torchda.run.verification import Verifier
 from torchda.solve.integrator import Path
 from torchda.storage import prefixed, section
 
@@ -40,13 +41,18 @@ class Recorder:
     """
 
     def __init__(self, schedule: Schedule, cycle: Cycle, every: int | None) -> None:
-        model, slots, truth = cycle.setup.model, int(schedule.slots[-1]) + 1, schedule.observations.truth
+        model, slots, truth = (
+            cycle.setup.model,
+            int(schedule.slots[-1]) + 1,
+            schedule.truth or schedule.observations.truth,
+        )
         self.schedule, self.cycle = schedule, cycle
         self.truth = None if truth is None else truth.for_model(model, cycle.setup.runs)
         self.states, self.prior = model.state_size, cycle.belief.moments
-        size = (
-            8 * cycle.setup.all_runs * (9 * slots * model.size + 6 * len(schedule) * len(cycle.context.sensors.columns))
-        )
+        self.verifier = None if schedule.verification is None else Verifier(schedule, cycle, self.truth)
+        cells = 6 * len(cycle.context.sensors.columns)
+        cells = cells if self.verifier is None else 12 * sum(len(part.sources) for part in self.verifier.parts)
+        size = 8 * cycle.setup.all_runs * (9 * slots * model.size + len(schedule) * cells)
         self.every = math.ceil(size / RECORD_BYTES) if every is None else every
         require_integer("record_every", self.every, 1)
         require_memory(3 * size / self.every, "The record of this run", "Raise record_every, or lower runs.")
@@ -64,10 +70,15 @@ class Recorder:
         self._paths: list[Path] = []
         self._waiting, self._most_waiting = 0, at_once(PENDING_VALUES, self.prior[0])
 
+    @property
+    def twin(self) -> Truth | None:
+        """The truth, if it is known between the rows too."""
+        return None if self.truth is None or self.truth.supplied else self.truth
+
     @cached_property
     def _truth_on_device(self) -> Truth | None:
         """It stays on the host if it would take much of a GPU."""
-        truth, like = self.schedule.observations.truth, self.prior[0]
+        truth, like = self.schedule.truth or self.schedule.observations.truth, self.prior[0]
         if truth is None or like.is_cpu or truth.values.numel() > at_once(TRAJECTORY_VALUES, like):
             return self.truth
         truth = replace(truth, values=truth.values.to(like.device, non_blocking=True))
@@ -80,10 +91,18 @@ class Recorder:
 
     def add(self, row: int, info: Info | Stretch) -> None:
         """What was found from this row on."""
+        for offset in range(len(info)) if self.verifier is not None and not self.cycle.health.all_lost else ():
+            self._verify(row + offset, info[offset] if isinstance(info, Stretch) else info)
         if isinstance(info, Stretch):
             self._add_stretch(row, info)
         else:
             self._add_row(row, info)
+
+    def _verify(self, row: int, info: Info) -> None:
+        assert self.verifier is not None
+        for track, own, tables in self.verifier(row, info, self.scores):
+            if self.keeps[own]:
+                self._hold(track, own, None, **tables)
 
     def _add_row(self, row: int, step: Info) -> None:
         schedule, analysis = self.schedule, step.analysis.belief
@@ -172,10 +191,10 @@ class Recorder:
             ("mean", "std", "lower", "upper"), (*joined.moments, marginals.lower, marginals.upper), strict=True
         ):
             batch[name] = tensor.unflatten(0, (-1, len(times))).cpu()
-        if self.truth is not None:
+        if self.twin is not None:
             counts = self.schedule.scored(times)
             mean, lower, upper = (batch[name][:, counts, : self.states] for name in ("mean", "lower", "upper"))
-            self.scores.add_past(mean, lower, upper, self.truth.at(times[counts])[..., : self.states])
+            self.scores.add_past(mean, lower, upper, self.twin.at(times[counts])[..., : self.states])
         if self.keeps[row]:
             for name, tensor in {**batch, "times": torch.from_numpy(times)[None]}.items():
                 self.kept.add_piece(f"past.{name}", tensor)
@@ -217,7 +236,7 @@ class Recorder:
         for track, batch in batches.items():
             self._score(scores, track, rows[track], batch)
         times = np.concatenate([own.times for own in self._paths] or [np.empty(0)])
-        if path and self.truth is not None:
+        if path and self.twin is not None:
             counts = self.schedule.scored(times)
             scores.add_path(path["mean"][:, counts], self._truth_at(times[counts], path["mean"])[..., : self.states])
         wanted = [self._to_keep(track, rows[track], batch) for track, batch in batches.items()]
@@ -271,10 +290,19 @@ class Recorder:
             scores.add_spread(states["std"])
         if self.truth is not None:
             truth = self._truth_at(times[counts], batch["mean"])[..., : self.states]
-            scores.add_errors(track, states["mean"], truth)
+            shares = None
+            if self.truth.weights is not None:
+                weights = (
+                    self.truth.weights[: self.states] * self.truth.at(times[counts])[..., : self.states].isfinite()
+                )
+                known = weights[0].any(-1).numpy()
+                states = {name: _of_rows(own, known) for name, own in states.items()}
+                truth, weights = _of_rows(truth, known), _of_rows(weights, known)
+                shares = sent(weights / weights.sum(-1, keepdim=True), truth)
+            scores.add_errors(track, states["mean"], truth, shares)
             if track == "analysis" and self.truth.samples is None:
                 lower, upper, crps, rank = (states[name] for name in ("lower", "upper", "crps", "rank"))
-                scores.add_calibration(lower, upper, crps, rank, truth, self.cycle.belief.rank_levels)
+                scores.add_calibration(lower, upper, crps, rank, truth, self.cycle.belief.rank_levels, shares)
 
     def _joined_paths(self) -> dict[str, Tensor]:
         """Only the first run's path is kept, to be plotted. The others' means are scored."""

@@ -6,7 +6,7 @@ import math
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torchda.core.rows import Rows, delayed_doses, driven, on_steps
 from torchda.errors import AssimilationWarning, InputError, require_number
 from torchda.observations.clock import Clock, same_instant
 from torchda.observations.inputs import bridge_gaps
-from torchda.observations.observations import Observations
+from torchda.observations.observations import Observations, Truth
 from torchda.observations.sensors import SensorSet
 from torchda.solve.integrator import Integrator
 
@@ -61,8 +61,16 @@ def _origin(observations: Observations, start: Any) -> tuple[Clock, float]:
     return clock, clock.time(start)
 
 
+class Verification(NamedTuple):
+    leads: np.ndarray
+    required: bool  # Whether the user asked for it.
+
+
 class Schedule:
     """Its `observations` and `rows` hold only what is assimilated. The same rows of other sensors are `withheld`."""
+
+    truth: Truth | None = None  # One that the user supplied.
+    verification: Verification | None = None
 
     def __init__(
         self,
@@ -195,6 +203,10 @@ class Schedule:
         parts |= {f"input '{column}'": values for column, values in inputs}
         parts |= {"standard deviations": given.std, "censored cells": given.censored}
         parts |= {f"track of sensor '{name}'": track for name, track in given.tracks.items()}
+        parts |= {"truth": self.truth and self.truth.values, "leads": self.verification and self.verification.leads}
+        held = self.withheld
+        tables = [] if held is None else [held.values, held.std, held.censored, *held.tracks.values()]
+        parts["withheld values"] = np.concatenate([(), *(np.ravel(own) for own in tables if own is not None)])
         arrays = {name: np.asarray(() if part is None else part, float) for name, part in parts.items()}
         return {
             name: hashlib.sha256(np.nan_to_num(own, nan=np.inf).tobytes()).hexdigest() for name, own in arrays.items()

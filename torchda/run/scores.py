@@ -3,23 +3,31 @@
 import math
 from collections.abc import Mapping
 from functools import reduce
+from itertools import product
 
 import torch
 from torch import Tensor
 
 CONTINUOUS_RANK_BINS, MOST_RANK_BINS = 20, 2049
 FEW = 8
+Z_90 = 1.645
+STAGES = ("forecast", "analysis")
+# Of values against their predictions. All but the first are weighted.
+SUMS = ("count", "weight", "lead", "error", "squared error", "variance", "crps", "inside")
 
 
 class Scores:
-    """All inputs are (runs, times, states), and hold only times that count."""
+    """All inputs are (runs, times, states), and hold only times that count.
+
+    `shares` have that shape too, and sum to one over the states. Without them, all states count alike.
+    """
 
     def __init__(self, totals: Mapping[str, Tensor] | None = None) -> None:
         self.totals = dict(totals or {})
 
-    def add_errors(self, stage: str, mean: Tensor, truth: Tensor) -> None:
+    def add_errors(self, stage: str, mean: Tensor, truth: Tensor, shares: Tensor | None = None) -> None:
         """A mean that is NaN is no estimate, and does not count."""
-        errors = _rms(mean - truth)
+        errors = _rms(mean - truth) if shares is None else _mean((mean - truth).square(), shares).sqrt()
         self._add(f"rmse_{stage}", errors.nan_to_num(0.0, math.inf), (~errors.isnan()).sum(1))
 
     def add_past(self, mean: Tensor, lower: Tensor, upper: Tensor, truth: Tensor) -> None:
@@ -40,17 +48,25 @@ class Scores:
         self._add("spread_analysis", _rms(std))
 
     def add_calibration(
-        self, lower: Tensor, upper: Tensor, crps: Tensor, rank: Tensor, truth: Tensor, levels: int | None
+        self,
+        lower: Tensor,
+        upper: Tensor,
+        crps: Tensor,
+        rank: Tensor,
+        truth: Tensor,
+        levels: int | None,
+        shares: Tensor | None = None,
     ) -> None:
-        self._add("crps_analysis", crps.mean(-1))
-        self._add("coverage_90", ((lower <= truth) & (truth <= upper)).double().mean(-1))
+        self._add("crps_analysis", _mean(crps, shares))
+        self._add("coverage_90", _mean(((lower <= truth) & (truth <= upper)).double(), shares))
         if levels is None or levels > MOST_RANK_BINS:
             levels, bins = CONTINUOUS_RANK_BINS, (rank * CONTINUOUS_RANK_BINS).floor()
         else:
             bins = (rank * (levels - 1)).round()
         bins = bins.nan_to_num().long().clamp(0, levels - 1).flatten(1)
         counts = self.totals.get("ranks", bins.new_zeros((len(bins), levels)))
-        self.totals["ranks"] = counts.scatter_add(1, bins, torch.ones_like(bins))
+        known = torch.ones_like(bins) if shares is None else (shares > 0).flatten(1).long()
+        self.totals["ranks"] = counts.scatter_add(1, bins, known)
 
     def add_innovations(self, innovation: Tensor) -> None:
         """Here the last axis is the columns, with NaN for a value that was not used."""
@@ -65,6 +81,10 @@ class Scores:
         for name, total in self.totals.items():
             if (count := self.totals.get(f"{name}.count")) is not None and (count.any() or "past" in name):
                 means[name] = (total / count[:, None]).sqrt().mean(-1) if name == "rmse_trajectory" else total / count
+        if "withheld" in self.totals:
+            figures = figures_of(self.totals["withheld"])
+            for name, (number, stage) in product(("rmse", "crps", "coverage_90"), enumerate(STAGES)):
+                means[f"withheld_{name}_{stage}"] = figures[name][:, number]
         return dict(sorted(means.items()))
 
     def _add(self, name: str, values: Tensor, count: Tensor | None = None) -> None:
@@ -76,6 +96,18 @@ class Scores:
         self.totals[name] = terms.cumsum(1)[:, -1].clone() if terms.is_cpu else terms.sum(1)
         count = values.new_full((len(values),), values.shape[1], dtype=torch.long) if count is None else count
         self.totals[f"{name}.count"] = self.totals.get(f"{name}.count", 0) + count
+
+
+def figures_of(sums: Tensor) -> dict[str, Tensor]:
+    """From the `SUMS` along the last axis."""
+    lead, bias, square, variance, crps, inside = (sums[..., 2:] / sums[..., 1:2]).unbind(-1)
+    figures = {"lead": lead, "count": sums[..., 0], "bias": bias, "rmse": square.sqrt(), "spread": variance.sqrt()}
+    return figures | {"crps": crps, "coverage_90": inside}
+
+
+def _mean(values: Tensor, shares: Tensor | None) -> Tensor:
+    """Over the last axis. What has no share may be NaN."""
+    return values.mean(-1) if shares is None else (values * shares).where(shares > 0, 0.0).sum(-1)
 
 
 def _mean_of_few(values: Tensor) -> Tensor:

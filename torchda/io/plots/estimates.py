@@ -8,7 +8,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchda.io.dataset import Z_90
 from torchda.io.groups import one_group, own_names
 from torchda.io.plots.layout import (
     ESTIMATE,
@@ -24,6 +23,7 @@ from torchda.io.plots.layout import (
     time_axis,
 )
 from torchda.io.text import plot_label
+from torchda.run.scores import Z_90
 
 MOST_TIMES, DETAILED_TIMES = 4000, 120
 LINE_LENGTH = 80  # The characters that fit side by side under a wide panel.

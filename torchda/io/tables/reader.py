@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import cftime
 import numpy as np
 
 from torchda.errors import InputError, require_choice
@@ -62,6 +63,7 @@ class Table:
     separating: tuple[str, ...] = ()  # without groups, the ignored columns that tell apart the rows at one time
     # In a long table with a column of standard deviations: for a name, where `values` has those beside its own.
     deviations: dict[str, str] = field(default_factory=dict)
+    origin: cftime.datetime | None = None  # From which the times count, if they were dates of a model's own calendar.
 
     def locate(self, row: int, column: str) -> str:
         """Where a value is written in the source, such as "flu.csv, line 12, column 'in_bed'"."""
@@ -198,7 +200,8 @@ def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
     report = make_report(grid.source, stamps.name, request.group, rows, timezone, ignored, notes)
     origins = {name: (own.name, rows.value_lines.get(name, rows.lines)) for name, own in quantities.columns.items()}
     more = rows.sides, groups, separating, quantities.deviations
-    return Table(rows.times, timezone, rows.values, report, stamps.prefix, origins, *more)
+    origin = stamps.cells.min() if times.dtype.kind == "f" and isinstance(stamps.cells[0], cftime.datetime) else None
+    return Table(rows.times, timezone, rows.values, report, stamps.prefix, origins, *more, origin=origin)
 
 
 def _values(

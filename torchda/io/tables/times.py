@@ -216,8 +216,12 @@ def _in_own_calendar(column: Column, unit: str, notes: list[str]) -> np.ndarray:
     """A climate model's dates, which no ordinary date can stand for, as the time since the first."""
     first = column.cells.min()
     notes.append(f"The times count {unit} from {first} in the calendar {first.calendar}.")
-    seconds = 86_400 * _DAYS_A_YEAR.get(first.calendar, 365.25) if unit == "years" else SECONDS[unit]
-    return np.array([(moment - first).total_seconds() for moment in column.cells]) / seconds
+    return in_own_calendar(column.cells, first, unit)
+
+
+def in_own_calendar(moments: np.ndarray, origin: cftime.datetime, unit: str) -> np.ndarray:
+    seconds = 86_400 * _DAYS_A_YEAR.get(origin.calendar, 365.25) if unit == "years" else SECONDS[unit]
+    return np.array([(moment - origin).total_seconds() for moment in moments]) / seconds
 
 
 def parse_dates(column: Column, date_order: str | None, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
