@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,15 +13,19 @@ from torch import Tensor
 from torchda.algebra import identity_like, inverse_of, square_root, triangular
 from torchda.errors import InputError, as_numbers, described, require_choice
 from torchda.models.correlation import ByDistance, ByFactor, ByMatrix, Correlated
-from torchda.models.geometry import plain_name
-from torchda.models.layout import Variable
-
-if TYPE_CHECKING:
-    from torchda.models.model import Model
+from torchda.models.geometry import Geometry, plain_name
+from torchda.models.layout import Layout, Variable
 
 FORMS = ("matrix", "factor", "samples", "length")
 ROUNDING = 1e-4  # Of a correlation matrix that was computed in single precision.
 SAME_PLACE = 1e-5  # Of the largest coordinate.
+
+
+class Placed(Layout):
+    """Variables with their places in space, as a `Model` has them."""
+
+    positions: Tensor  # (variables, dimensions)
+    geometry: Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class Covariance:
         if self.length is not None and self.std is None:
             raise InputError("A Covariance with a length needs std too, as in Covariance(std=0.5, length=3).")
 
-    def on(self, model: "Model", names: Sequence[str], user: str) -> Correlated:
+    def on(self, model: Placed, names: Sequence[str], user: str) -> Correlated:
         """For these variables, end to end. A `std` that is a name or a function counts as one."""
         variables, label = [model.variable(user, name) for name in names], f"{user} of '{', '.join(names)}'"
         places = torch.cat([torch.arange(own.place.start, own.place.stop, device="cpu") for own in variables])
@@ -94,14 +98,14 @@ def as_covariance(label: str, given: Any) -> Covariance | None:
     return given if isinstance(given, Covariance) else None
 
 
-def names_in(model: "Model", key: Any) -> list[str]:
+def names_in(model: Placed, key: Any) -> list[str]:
     """Several variables that share a covariance are a tuple, or in a config `u,v`."""
     if isinstance(key, str) and key not in model.variables:
         return [name.strip() for name in key.split(",")]
     return list(key) if isinstance(key, tuple) else [key]
 
 
-def covariances_of(model: "Model", given: Mapping[Any, Any], user: str) -> list[Correlated]:
+def covariances_of(model: Placed, given: Mapping[Any, Any], user: str) -> list[Correlated]:
     """From a `Covariance` for each variable, or each tuple of them. `user` is the setting, for messages."""
     parts = []
     for key, own in given.items():
@@ -143,7 +147,7 @@ def _of_matrix(label: str, matrix: Tensor, cells: int) -> tuple[Tensor, Tensor]:
     return spread, (correlation + correlation.T) / 2
 
 
-def _of_rows(label: str, factor: Any, samples: Any, model: "Model", variables: list[Variable]) -> tuple[Tensor, Tensor]:
+def _of_rows(label: str, factor: Any, samples: Any, model: Placed, variables: list[Variable]) -> tuple[Tensor, Tensor]:
     """The standard deviations, and a root of the correlation."""
     given, label = (samples, f"samples in {label}") if factor is None else (factor, f"factor in {label}")
     if len(variables) > 1 and not isinstance(given, Mapping | str | os.PathLike):
@@ -197,7 +201,7 @@ def _array(label: str, given: Any) -> Tensor:
         raise InputError(f"{label} must hold arrays of numbers, not a {type(given).__name__}.") from None
 
 
-def _numbers(label: str, given: Any, model: "Model", variable: Variable, leading: bool) -> Tensor:
+def _numbers(label: str, given: Any, model: Placed, variable: Variable, leading: bool) -> Tensor:
     """(cells,), or with a `leading` axis (rows, cells). Coordinates decide which cell is which, if both have them."""
     names = [plain_name(name) for name in model.geometry.names or ()]
     axes = [dim for dim in getattr(given, "indexes", ()) if plain_name(str(dim)) in names]
@@ -227,7 +231,7 @@ def _as_rows(label: str, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
     return rows.reshape(len(rows), -1)
 
 
-def _lengths(label: str, given: Any, model: "Model") -> Tensor:
+def _lengths(label: str, given: Any, model: Placed) -> Tensor:
     """One for each dimension of the positions."""
     dimensions, on_sphere = model.positions.shape[1], model.geometry.radius is not None
     if isinstance(given, Mapping):

@@ -11,10 +11,11 @@ from torch import Generator, Tensor
 from torchda.errors import InputError, as_numbers, listed_names, require_flag, require_number
 from torchda.models.bounds import Bounds, Ends, bounds_of
 from torchda.models.conditional import Conditional, require_sound_hierarchy
+from torchda.models.covariance import Placed
 from torchda.models.dependent import with_dependent_priors
 from torchda.models.distributions import device_of
 from torchda.models.geometry import space_of
-from torchda.models.layout import Dependent, Layout, Variable
+from torchda.models.layout import Dependent, Variable
 from torchda.models.options import Restarts, counters_of, process_noise_of, started, with_computed_starts
 from torchda.models.random import takes_random
 from torchda.models.sampling import by_quantiles, draw_within, offsets_of, warn_of_rounded_priors
@@ -23,7 +24,7 @@ from torchda.randomness import Stream, generator
 from torchda.simulators import Simulator
 
 
-class Model(Layout):
+class Model(Placed):
     """An ODE `dx/dt = rhs(t, x, p)`, a map or a `Simulator`, with priors.
 
     Args:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,15 +15,12 @@ from torchda.errors import InputError, as_numbers, described, listed_names, requ
 from torchda.models.calling import Placing
 from torchda.models.captured import Captured
 from torchda.models.correlation import Correlated
-from torchda.models.covariance import as_covariance, names_in, require_once_each, varies
+from torchda.models.covariance import Placed, as_covariance, names_in, require_once_each, varies
 from torchda.models.distributions import on_cpu
 from torchda.models.layout import Computed, Dependent, Layout, Variable
 from torchda.models.named import Named, noting, split
 from torchda.models.sampling import draw
 from torchda.randomness import Stream, generator
-
-if TYPE_CHECKING:
-    from torchda.models.model import Model
 
 Level = Callable[[Any, Any, Any], Any]  # Of (t, x, p).
 ON_A_STEP = 1e-6  # The share of a map's step by which a time may miss it.
@@ -42,7 +39,7 @@ class Restarts:
     settles: str
 
 
-def process_noise_of(model: "Model", given: Mapping[Any, Any]) -> tuple[Tensor, dict[str, Level], list[Correlated]]:
+def process_noise_of(model: Placed, given: Mapping[Any, Any]) -> tuple[Tensor, dict[str, Level], list[Correlated]]:
     """The levels that are numbers (variables,), by name those that are a function or a parameter, and correlations."""
     if not isinstance(given, Mapping):
         raise InputError("process_noise is a dictionary by the name of a state or a parameter, as in {'x': 0.1}.")
