@@ -19,6 +19,9 @@ burn_in: 0
 gate: null                # reject values further than this many standard deviations from their prediction
 check: auto               # against the exact sampler: if affordable, true, false, or a number of seconds
 forecast_to: null
+truth: null               # a NetCDF file of true fields to score against; or by state, as {T: {file: a.nc, variable: tas}}
+leads: null               # score forecasts from each analysis: a list of lengths of time, or the longest
+verify: auto              # scores, ranks and maps for each sensor: true, false, or where they are likely to be wanted
 record_every: null
 checkpoint_seconds: 10
 resume: null              # a run's folder

@@ -273,3 +273,46 @@ def test_a_second_device_gives_the_same():
     expected = run("cpu")
     with second_device():
         xr.testing.assert_allclose(run(DEVICE), expected)
+
+
+def test_live_steps_give_the_departures_of_a_whole_record():
+    record = da.assimilate(oscillator(), table(), da.filters.EnKF(20), integrator=RK4).to_xarray().isel(run=0)
+    live = da.Assimilator(oscillator(), table().sensors, da.filters.EnKF(20), integrator=RK4)
+    for row in range(5):
+        estimate = live.step(TIMES[row], FRAME.loc[row, ["a", "b"]].to_dict())
+        assert (estimate.withheld is None) == np.isnan(VALUES[row, 0])
+    np.testing.assert_allclose(estimate.mean[0], record.analysis_mean.sel(time=1.9))
+    for name in ("measured", "minus_forecast", "minus_analysis"):
+        assert estimate.withheld.loc[(0, "a"), name] == pytest.approx(float(record[name][4, 0]))
+
+
+PROBLEM = """
+model:
+  source: model.py:damped
+  time_step: 1
+  states: {h: {law: Normal, loc: 0.0, scale: 1.0, size: [3, 4]}}
+  process_noise: {h: 0.6}
+  positions: {h: {lat: [0, 30, 60], lon: [-20, -10, 0, 10]}}
+  sphere: 6371
+observations:
+  file: table.csv
+  sensors:
+    used: {measures: "h[1,1]", noise: 0.3}
+    held: {measures: "h[1,2]", noise: 0.3, assimilate: false}
+truth: {h: {file: truth.nc, variable: air}}
+filter: etkf
+"""
+
+
+def test_the_command_line(torchda, tmp_path, capsys, without_plots):
+    (folder := tmp_path / "study").mkdir()
+    (folder / "model.py").write_text('def damped(t, x, p):\n    return {"h": 0.8 * x.h}\n')
+    (folder / "table.csv").write_text("t,used,held\n1,0.5,0.1\n2,1,0\n3,0,-1\n")
+    (folder / "problem.yaml").write_text(PROBLEM)
+    FIELD.to_dataset().assign(other=FIELD + 1).to_netcdf(folder / "truth.nc", engine="h5netcdf")
+    assert torchda("experiment=study/problem.yaml", "filter.members=8", "leads=[1,2]", "hydra.run.dir=out") is None
+    sensors = {"used": da.Sensor("h[1,1]", 0.3), "held": da.Sensor("h[1,2]", 0.3, assimilate=False)}
+    observations = da.read_observations(folder / "table.csv", sensors)
+    expected = da.assimilate(globe(), observations, da.filters.ETKF(8), truth=FIELD, leads=2).scores()
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / "scores.csv", index_col=[0, 1, 2]), expected)
+    assert "withheld held" in capsys.readouterr().out

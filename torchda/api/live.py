@@ -4,11 +4,12 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -30,6 +31,7 @@ from torchda.run.checkpoint import cycle_state, restore_cycle
 from torchda.run.cycle import Cycle
 from torchda.run.health import Failure
 from torchda.run.setup import Setup, device_named, dtype_named
+from torchda.run.verification import live_departures
 from torchda.solve.integrator import Integrator
 from torchda.storage import PathLike, prefixed, read_checkpoint, section, write_checkpoint
 
@@ -51,6 +53,8 @@ class Estimate:
         lower: Its 5% quantile.
         upper: Its 95% quantile.
         rejected: The run and column of each value that the gate turned away.
+        withheld: If the step had values of sensors with `assimilate=False`: by run and column, each one's distance
+            from the forecast and from the analysis, and their spreads with the noise.
     """
 
     time: Any
@@ -60,6 +64,7 @@ class Estimate:
     lower: Tensor
     upper: Tensor
     rejected: list[tuple[int, str]]
+    withheld: pd.DataFrame | None = None
 
     def __getitem__(self, name: str) -> tuple[Tensor, Tensor]:
         """One variable's mean and standard deviation in each run."""
@@ -182,7 +187,11 @@ class Assimilator:
         """
         with torch.no_grad(), out_of_memory_refused(SMALLER):
             cycle = self._follow_changes(self._cycle_for(group, time))
-            estimate = self._advanced(cycle, self._row(cycle, time, {} if values is None else values))
+            row, withheld = self._row(cycle, time, {} if values is None else values), None
+            if cycle.setup.withheld:  # They are read after the update, which a failure there must not leave behind.
+                withheld = row_of({} if values is None else values, cycle, row.times[1], str(time), withheld=True)
+                cycle = copy.copy(cycle)
+            estimate = self._advanced(cycle, row, withheld)
             self._cycle = cycle
             if cycle.group is not None:
                 self._groups[cycle.group] = cycle
@@ -289,7 +298,7 @@ class Assimilator:
             f"the time at which it holds, as in start={time:.10g}, or start=0 if that is meant."
         )
 
-    def _advanced(self, cycle: Cycle, row: Rows) -> Estimate:
+    def _advanced(self, cycle: Cycle, row: Rows, withheld: Rows | None = None) -> Estimate:
         # Functions that have changed once may change before every step, which is too often to set a kernel up.
         (info,), rejected = cycle.through(row, Backend() if self._changed else self._kernels.backend(cycle)), []
         marginals = cycle.belief.marginals()
@@ -302,4 +311,7 @@ class Assimilator:
             numbers[:, lost] = math.nan
         mean, std, lower, upper = numbers.unbind()
         time = cycle.clock.moments(np.array([cycle.time]))[0]
-        return Estimate(time, cycle.setup.model.names_in(cycle.group), mean, std, lower, upper, rejected)
+        estimate = Estimate(time, cycle.setup.model.names_in(cycle.group), mean, std, lower, upper, rejected)
+        if withheld is None or not withheld.measured[0] or cycle.health.all_lost:
+            return estimate
+        return replace(estimate, withheld=live_departures(cycle, withheld, info if isinstance(info, Info) else info[0]))

@@ -26,10 +26,18 @@ class Entry(NamedTuple):
     tracks: Mapping[str, Tensor]
 
 
-def row_of(given: Mapping[str, Any], cycle: Cycle, end: float, label: str) -> Rows:
-    """The one row that takes the cycle to the time `end`. `label` is that time as it was given."""
+def row_of(given: Mapping[str, Any], cycle: Cycle, end: float, label: str, withheld: bool = False) -> Rows:
+    """The one row that takes the cycle to the time `end`. `label` is that time as it was given.
+
+    It has the values of the sensors that are assimilated, or else of those that are `withheld`.
+    """
+    sensors = cycle.context.sensors
+    if cycle.setup.withheld and hasattr(given, "items"):
+        sensors, others = (sensors, cycle.withheld_context.sensors)[:: -1 if withheld else 1]
+        foreign = _keys(others) - _keys(sensors) - cycle.setup.inputs.keys()
+        given = {key: value for key, value in given.items() if key not in foreign}
     inputs, times = cycle.setup.inputs, np.array([cycle.time, end])
-    entry = _entry(given, cycle.context.sensors, list(inputs), label)
+    entry = _entry(given, sensors, list(inputs), label)
     levels, slopes = driven(times, cycle.inputs, np.array([entry.inputs], float), inputs, cycle.clock)
     measured = ~np.isnan(entry.values.numpy()).all(1)
     censored = None if entry.censored is None else entry.censored[None]
@@ -37,6 +45,17 @@ def row_of(given: Mapping[str, Any], cycle: Cycle, end: float, label: str) -> Ro
     delayed = cycle.pending + delayed_doses(times, levels, inputs)
     tables = entry.values[None], entry.std, censored, None, tracks
     return Rows(times, levels, slopes, measured, *tables, delayed, begins=not cycle.rows)
+
+
+def _keys(sensors: SensorSet) -> set[str]:
+    """All under which a step may give these sensors something."""
+    keys = {*sensors.columns, *sensors.sensors}
+    for name, own in sensors.sensors.items():
+        keys |= {*(own.columns or ()), *own.track_columns}
+        if own.std_column is not None:
+            count = sensors.places[name].stop - sensors.places[name].start
+            keys |= {own.std_column, *(f"{own.std_column}[{index}]" for index in range(count))}
+    return keys
 
 
 def _entry(given: Mapping[str, Any], sensors: SensorSet, inputs: Sequence[str], label: str) -> Entry:

@@ -107,10 +107,8 @@ class Study:
         """The summary with the check's verdict."""
         if not summary["complete"]:
             return summary | {"check": {"verdict": "skipped", "reason": "The run is not complete."}}
-        began, check = (
-            time.perf_counter(),
-            Check(self.setup, self.schedules, assimilated_part(dataset), summary, self.check),
-        )
+        began = time.perf_counter()
+        check = Check(self.setup, self.schedules, assimilated_part(dataset), summary, self.check)
         with ExitStack() as stack:
             show = None
             if self.progress:

@@ -114,6 +114,8 @@ def _experiment(path: Path) -> dict[str, Any]:
     for section in (own["observations"], own.get("predict")):
         if isinstance(section, dict) and isinstance(file := section.get("file"), str) and "${" not in file:
             section["file"] = str(path.absolute().parent / Path(file).expanduser())
+    if "truth" in own:
+        own["truth"] = with_paths_from(path.absolute().parent, own["truth"])
     if isinstance(own["model"].get("source"), list):
         if isinstance(options := own["model"].get("simulator"), dict | None):
             folder = path.absolute().parent / (options or {}).get("cwd", "")
@@ -126,6 +128,13 @@ def _experiment(path: Path) -> dict[str, Any]:
         {f"override /{g}": own.pop(g)} for g in ("integrator", "training", "filter") if isinstance(own.get(g), str)
     ]
     return {"defaults": [*defaults, {"override /model": None}], **own}
+
+
+def with_paths_from(folder: Path, truth: Any) -> Any:
+    """The setting `truth`, in which all text is a path but for the name of a `variable`."""
+    if isinstance(truth, dict):
+        return {key: own if key == "variable" else with_paths_from(folder, own) for key, own in truth.items()}
+    return str(folder / Path(truth).expanduser()) if isinstance(truth, str) and "${" not in truth else truth
 
 
 def read_yaml(path: Path) -> Any:

@@ -7,6 +7,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchda as da
 from torchda.cli.build import Builder
+from torchda.cli.config import with_paths_from
 from torchda.cli.folders import CHECKPOINT, clear_error, remove_partial_files
 from torchda.cli.keys import settings_of
 from torchda.cli.learned import LearnedKeys
@@ -34,6 +35,8 @@ PASSED_ON = (
     "gate",
     "check",
     "forecast_to",
+    "leads",
+    "verify",
     "record_every",
     "checkpoint_seconds",
 )
@@ -89,6 +92,7 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
             integrator=integrator,
             device=device,
             dtype=dtype,
+            truth=with_paths_from(home, config["truth"]),
             progress=True,
             tensorboard=folder / "tensorboard",
             checkpoint=folder / CHECKPOINT,

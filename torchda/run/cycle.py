@@ -21,6 +21,7 @@ from torchda.errors import InputError
 from torchda.filters.compiled.backend import backend_for
 from torchda.models.functions import MemberFunction
 from torchda.observations.clock import Clock
+from torchda.observations.sensors import SensorSet
 from torchda.run.health import Health
 from torchda.run.schedule import Schedule
 from torchda.run.setup import Setup, require_suitable
@@ -56,6 +57,12 @@ class Cycle:
     @cached_property
     def functions(self) -> dict[str, MemberFunction]:
         return user_functions(self.context)
+
+    @cached_property
+    def withheld_context(self) -> Context:
+        """In which the withheld sensors take the place of the others."""
+        setup = self.setup
+        return self.context.afresh(sensors=SensorSet(setup.model, setup.withheld, self.start, setup.input_names))
 
     def label(self, time: float) -> str:
         return self.clock.label(time) + ("" if self.group is None else f" of group {self.group}")

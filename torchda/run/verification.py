@@ -11,19 +11,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Generator, Tensor
 
 from torchda.core.belief import Belief
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble
-from torchda.core.rows import Row
+from torchda.core.rows import Row, Rows
 from torchda.core.step import Info, State, step
 from torchda.devices import repeatable, sent
 from torchda.infer.sampler.draws import Following, predictive
 from torchda.observations.measurement import Measurement
 from torchda.observations.observations import Truth
-from torchda.observations.sensors import SensorSet
 from torchda.randomness import Stream, generator, uniform
 from torchda.run.cycle import Cycle
 from torchda.run.schedule import Schedule
@@ -66,11 +66,10 @@ class Verifier:
         context, model = cycle.context, cycle.setup.model
         self.parts = [Part("assimilated", schedule, context, 0)]
         if schedule.withheld is not None:
-            sensors = SensorSet(model, cycle.setup.withheld, schedule.start, cycle.setup.input_names)
-            own = schedule.of_withheld()
+            own, sensors = schedule.of_withheld(), cycle.withheld_context.sensors
             own.require_columns(sensors)
             own.require_inside(sensors)
-            self.parts.append(Part("withheld", own, context.afresh(sensors=sensors), len(context.sensors.places)))
+            self.parts.append(Part("withheld", own, cycle.withheld_context, len(context.sensors.places)))
         self.sources = [(name, part.kind) for part in self.parts for name in part.sensors.places]
         self._true_sources = torch.zeros(model.state_size, dtype=torch.long, device="cpu")
         for state in model.states if truth is not None else ():
@@ -184,6 +183,19 @@ class Verifier:
         weight = counts if measurement.censored is None else counts & (measurement.censored[:, 0] == 0)
         compared = Compared(error, spread, crps, error.abs() <= Z_90 * spread, weight)
         return tables, compared, rank.where(counts, math.nan).cpu()
+
+
+def live_departures(cycle: Cycle, rows: Rows, info: Info) -> pd.DataFrame:
+    """Of the withheld values in one row: a line for each run and value."""
+    context = replace(cycle.withheld_context, rng=generator(cycle.setup.seed, Stream.PROBE, device=cycle.setup.device))
+    measurement, tables = rows.measurement(0, context), {"measured": rows.values[:, 0].repeat(context.runs, 1)}
+    for stage, belief in zip(STAGES, (info.forecast.belief, info.analysis.belief), strict=True):
+        prediction = cycle.filter.predict(belief, measurement, context)
+        centre, spread = prediction.noise.added_to(*prediction.readings.moments)
+        tables |= {f"minus_{stage}": measurement.values[:, 0] - centre, f"spread_{stage}": spread}
+    index = pd.MultiIndex.from_product([range(context.runs), context.sensors.columns], names=["run", "column"])
+    table = pd.DataFrame({name: own.cpu().flatten().numpy() for name, own in tables.items()}, index)
+    return table[measurement.used.cpu().flatten().numpy()].drop(cycle.health.lost, level="run", errors="ignore")
 
 
 def _with_empty_cells(measurement: Measurement) -> Measurement:
