@@ -22,7 +22,9 @@ def on_grid(experiment, values, fill=np.nan):
 
 
 def model_of(experiment):
-    mean, modes = (torch.tensor(on_grid(experiment, own, 0.0)) for own in (experiment.training.mean(0), experiment.modes))
+    mean, modes = (
+        torch.tensor(on_grid(experiment, own, 0.0)) for own in (experiment.training.mean(0), experiment.modes)
+    )
     modes, propagator = modes.flatten(1), torch.tensor(experiment.propagator)
 
     def emulate(t, x, p):

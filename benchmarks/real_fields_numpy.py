@@ -96,7 +96,11 @@ def letkf(experiment, seed):
         levels, vectors = np.linalg.eigh((MEMBERS - 1) * np.eye(MEMBERS) + weighted @ anomalies[:, cells].T)
         own = np.einsum("cmk,mc->ck", vectors, anomalies)
         pull = np.einsum("cmk,cm->ck", vectors, weighted @ (measured - mean[cells]))
-        members = mean + (own * pull / levels).sum(1) + np.einsum("cmk,ck->mc", vectors, own * np.sqrt((MEMBERS - 1) / levels))
+        members = (
+            mean
+            + (own * pull / levels).sum(1)
+            + np.einsum("cmk,ck->mc", vectors, own * np.sqrt((MEMBERS - 1) / levels))
+        )
         yield members.mean(0), members.std(0, ddof=1)
 
 

@@ -7,12 +7,14 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from matplotlib.figure import Figure
 from problems import FILTERS, NOISE, RK4, TIMES, VALUES, configured, kalman, normal, oscillator, smoothed
 from problems import slow_beyond_each_belief as each
 from scipy.stats import chisquare, norm
 from second_device import DEVICE, second_device
 
 import torchda as da
+from torchda.io.plots import figures
 from torchda.run.cycle import Cycle
 
 FRAME = pd.DataFrame({"t": TIMES, "a": VALUES[:, 0], "b": VALUES[:, 1]})
@@ -316,3 +318,24 @@ def test_the_command_line(torchda, tmp_path, capsys, without_plots):
     expected = da.assimilate(globe(), observations, da.filters.ETKF(8), truth=FIELD, leads=2).scores()
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / "scores.csv", index_col=[0, 1, 2]), expected)
     assert "withheld held" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_figures_show_the_departures_where_they_were_measured():
+    rng, times = np.random.default_rng(4), np.arange(1.0, 6)
+    sensors = {"used": da.Sensor("h[0,:]", 0.3), "held": da.Sensor("h[2,::2]", 0.3, assimilate=False)}
+    lines = xr.Dataset({"used": (("t", "i"), rng.normal(size=(5, 4))), "held": (("t", "j"), rng.normal(size=(5, 2)))})
+    observations = da.read_observations(lines.assign_coords(t=times), sensors)
+    result = da.assimilate(globe(), observations, da.filters.ETKF(30), leads=2)
+    made = dict(figures(result.to_xarray(), Figure))
+    misfit = lines.held.values - result.field("h").analysis_mean.values[0, :, 2, ::2]
+    for panel, expected in ((1, misfit.mean(0)), (3, np.sqrt(np.mean(misfit**2, 0)))):
+        dots = next(own for own in made["departures_h"].axes[panel].collections if len(own.get_offsets()) == 2)
+        np.testing.assert_allclose(dots.get_offsets(), [[-20, 60], [0, 60]])
+        np.testing.assert_allclose(dots.get_array(), expected)
+    assert made["departures_h"].axes[2].xaxis.get_major_formatter()(340, 0) == "20°W"
+    errors = result.scores().loc[[("withheld", "held", own) for own in ("analysis", "lead 1", "lead 2")], "rmse"]
+    np.testing.assert_allclose(made["leads"].axes[0].lines[0].get_xydata(), np.c_[[0, 1, 2], errors])
+    assert [len(axes.patches[0].get_data().values) for axes in made["measurement_ranks"].axes] == [4, 4, 4]
+    marks = {line.get_label(): len(line.get_xdata()) for axes in made["field_h"].axes for line in axes.lines}
+    assert marks == {"measured here": 4, "withheld here": 2}

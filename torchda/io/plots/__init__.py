@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from torchda.io.groups import one_group, own_names
-from torchda.io.plots import distributions, estimates, predictive
+from torchda.io.plots import distributions, estimates, predictive, verification
 from torchda.io.plots.fields import field_figures
 from torchda.io.plots.layout import NewFigure, evenly
 from torchda.io.prior import uninformed
@@ -31,6 +31,7 @@ def figures(dataset: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure]]
         shown = evenly(states, MOST_STATES)
         yield from _over_time(run, shown, parameters, new)
     yield from field_figures(run, new)
+    yield from verification.figures(dataset, run, new)
     if "analysis_quantiles" in run or run["failed"]:
         return
     # The record's last time is not each group's, and a grouped record has no parameters on the way.

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps, dates
+from matplotlib import colormaps, dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -19,7 +20,10 @@ from torchda.io.text import plot_label
 FEWEST_COMPONENTS, MOST_FIELDS = 7, 8  # Fewer components all fit in the figures of single variables.
 MOST_TIMES, DETAILED_TIMES, MAPS, MOST_MARKS = 1000, 200, 4, 4000
 TAIL = 0.01  # The share of values at either end that may lie beyond the colour bar, as first errors often do.
+STRIP = 4.0  # A map on a sphere is at most so many times as long as it is wide.
+ROW_WIDTH = 12.5  # In inches. Fewer maps than `MAPS` stand side by side if they would take more.
 MISSING = "#cccccc"
+MARKS = {True: ("o", TRUTH, "white", "measured here"), False: ("s", "white", TRUTH, "withheld here")}  # By assimilated.
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,8 @@ def field_figures(run: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure
             continue
         canvas, name = canvas_of(field), f"field_{field.tag}"
         if len(canvas.names) == 2:
-            yield name, _maps(field, canvas, times[evenly(len(times), MAPS)], new)
+            count = int(np.clip(ROW_WIDTH // panel_size(field, canvas)[0], 2, MAPS))
+            yield name, _maps(field, canvas, times[evenly(len(times), count)], new)
         elif len(times) <= MOST_TIMES:
             yield name, _diagram(field, canvas, times, [], new)
         else:
@@ -70,7 +75,7 @@ def _diagram(field: Field, canvas: Canvas, times: np.ndarray, notes: list[str], 
     panels = figure.subplots(len(layers), 2, width_ratios=[1, 0.02])
     for layer, (axes, bar) in zip(layers, panels, strict=True):
         layer.explain(figure, layer.draw(axes, [edges_around(numbers), *canvas.edges], layer.values.T), bar)
-        axes.set_ylabel(_label(field, canvas.names[0]))
+        axes.set_ylabel(axis_label(field, canvas.names[0]))
         if dated:
             axes.xaxis_date()
         if layer is layers[-1]:
@@ -79,9 +84,10 @@ def _diagram(field: Field, canvas: Canvas, times: np.ndarray, notes: list[str], 
             axes.tick_params(labelbottom=False)
             axes.sharex(panels[-1, 0])
     if len(times) <= DETAILED_TIMES:
-        places = [_measured_at(field, canvas, moment)[:, 0] for moment in moments]
-        if sum(map(len, places)) <= MOST_MARKS:
-            _mark(panels[-1, 0], np.repeat(numbers, list(map(len, places))), np.concatenate(places))
+        for used in MARKS:
+            places = [_measured_at(field, canvas, moment, used)[:, 0] for moment in moments]
+            if sum(map(len, places)) <= MOST_MARKS:
+                _mark(panels[-1, 0], used, np.repeat(numbers, list(map(len, places))), np.concatenate(places))
     return _finish(figure, field, canvas.notes + notes)
 
 
@@ -92,7 +98,7 @@ def _maps(field: Field, canvas: Canvas, times: np.ndarray, new: NewFigure) -> Fi
     that are drawn to scale.
     """
     layers, moments = _layers(field, canvas, times), field.dataset["time"].to_numpy()[times]
-    width, height = _panel_size(field, canvas)
+    width, height = panel_size(field, canvas)
     gap, right, top, bottom = 0.25, 1.35, 0.9, 0.95  # In inches, as are the panels' sizes.
     row_width = len(times) * (width + gap)
     left = max(0.9, (7.0 - row_width) / 2)
@@ -107,20 +113,33 @@ def _maps(field: Field, canvas: Canvas, times: np.ndarray, new: NewFigure) -> Fi
         for column, moment in enumerate(moments):
             axes, last = panel(row, column, width), layer is layers[-1]
             picture = layer.draw(axes, canvas.edges, layer.values[column])
-            axes.set(xlim=_range(canvas.edges[0]), ylim=_range(canvas.edges[1]), facecolor=MISSING)
-            axes.locator_params(nbins=4)
-            axes.tick_params(labelbottom=last, labelleft=not column, labelsize=8)
+            as_map(axes, field, canvas, left=not column, bottom=last)
             if not row:
                 title = _time_label(moment, moments)
                 axes.set_title(title if len(title) < 11 * width else title.replace(" ", "\n"), fontsize=10)
-            if not column:
-                axes.set_ylabel(_label(field, canvas.names[1]))
-            if last:
-                axes.set_xlabel(_label(field, canvas.names[0]))
-                places = _measured_at(field, canvas, moment)
-                _mark(axes, *places[evenly(len(places), MOST_MARKS)].T)
+            for used in MARKS if last else ():
+                places = _measured_at(field, canvas, moment, used)
+                _mark(axes, used, *places[evenly(len(places), MOST_MARKS)].T)
         layer.explain(figure, picture, panel(row, len(times), 0.14))
     return _finish(figure, field, canvas.notes, y=1 - 0.15 / size[1])
+
+
+def as_map(axes: Axes, field: Field, canvas: Canvas, left: bool, bottom: bool) -> None:
+    """Its range, and on these sides its labels."""
+    axes.set(xlim=_range(canvas.edges[0]), ylim=_range(canvas.edges[1]), facecolor=MISSING)
+    axes.tick_params(labelbottom=bottom, labelleft=left, labelsize=8)
+    for axis, name, shown in zip((axes.xaxis, axes.yaxis), canvas.names, (bottom, left), strict=True):
+        angle = _is_angle(field, name)
+        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 1.5, 2, 3, 6, 9, 10] if angle else [1, 2, 2.5, 5, 10]))
+        if angle:
+            axis.set_major_formatter(partial(_degrees, field.grid.columns[name] == 0))
+        axis.set_label_text(axis_label(field, name) * shown)
+
+
+def _degrees(longitude: bool, value: float, place: int | None) -> str:
+    value = (value + 180) % 360 - 180 if longitude else value
+    side = ("WE" if longitude else "SN")[int(value > 0)] * (0 < round(abs(value), 9) < 180)
+    return f"{round(abs(value), 9):g}°{side}"
 
 
 def _layers(field: Field, canvas: Canvas, times: np.ndarray) -> list[Layer]:
@@ -133,7 +152,7 @@ def _layers(field: Field, canvas: Canvas, times: np.ndarray) -> list[Layer]:
 
     mean, spread = cells("analysis_mean"), cells("analysis_std")
     truth = cells("truth") if "truth" in run else np.full_like(mean, math.nan)
-    limits = _limits(np.stack([mean, truth]))
+    limits = limits_of(np.stack([mean, truth]))
     layers = [Layer("estimate", mean, "viridis", limits)]
     if np.isfinite(truth).any():
         layers.insert(0, Layer("truth", truth, "viridis", limits))
@@ -142,12 +161,12 @@ def _layers(field: Field, canvas: Canvas, times: np.ndarray) -> list[Layer]:
         label, difference = "update\n(estimate − forecast)", mean - cells("forecast_mean")
         if not field.is_state or not (abs(difference) > 0).any():
             label, difference = "change\n(estimate − prior)", mean - cells("prior_mean")
-    largest = _limits(abs(difference), 0.0)[1]
+    largest = limits_of(abs(difference), 0.0)[1]
     layers.append(Layer(label, difference, "RdBu_r", (-largest, largest)))
-    return [*layers, Layer("spread (std)", spread, "YlOrBr", _limits(spread, 0.0))]
+    return [*layers, Layer("spread (std)", spread, "YlOrBr", limits_of(spread, 0.0))]
 
 
-def _limits(values: np.ndarray, least: float | None = None) -> tuple[float, float]:
+def limits_of(values: np.ndarray, least: float | None = None) -> tuple[float, float]:
     """The whole range, unless a few values would take half of the colours."""
     if not len(values := values[np.isfinite(values)]):
         return 0.0, 1.0
@@ -160,8 +179,8 @@ def _limits(values: np.ndarray, least: float | None = None) -> tuple[float, floa
     return lowest, highest if highest > lowest else lowest + (abs(lowest) or 1.0)
 
 
-def _measured_at(field: Field, canvas: Canvas, moment: Any) -> np.ndarray:
-    """Where values were measured at that time: (values, canvas's coordinates). Empty if nearly everywhere."""
+def _measured_at(field: Field, canvas: Canvas, moment: Any, assimilated: bool) -> np.ndarray:
+    """Where such values were measured at that time: (values, canvas's coordinates). Empty if nearly everywhere."""
     run, columns = field.dataset, field.grid.columns
     nowhere = np.empty((0, len(canvas.names)))
     if not set(canvas.names) <= set(columns):
@@ -170,33 +189,48 @@ def _measured_at(field: Field, canvas: Canvas, moment: Any) -> np.ndarray:
     if field.groups:
         rows &= run.variables["row_group"].values == run.variables["group"].values[0]
     rows = np.flatnonzero(rows)
-    row, sensor = np.nonzero(np.isfinite(run.variables["measured"].values[rows]))
-    places = run.variables["sensor_position"].values[sensor]
-    if "measured_position" in run:
-        places = np.where(np.isnan(places), run.variables["measured_position"].values[rows[row], sensor], places)
+    kinds = run.variables["assimilated"].values if "assimilated" in run.coords else True
+    row, sensor = np.nonzero(np.isfinite(run.variables["measured"].values[rows]) & (kinds == assimilated))
+    places = positions_of(run, rows[row], sensor)
     for name in canvas.slices.keys() & columns.keys():
         low, high = canvas.slices[name]
         places = places[(low <= places[:, columns[name]]) & (places[:, columns[name]] <= high)]
-    places = places[:, [columns[name] for name in canvas.names]]
-    for own, name, edges in zip(places.T, canvas.names, canvas.edges, strict=True):
-        if (period := period_of(field, name)) is not None:
-            own[:] = edges.min() + (own - edges.min()) % period
+    places = on_canvas(field, canvas, places)
     places = places[np.isfinite(places).all(1)]
     return nowhere if len(places) > 0.75 * min(field.size, canvas.components.size) else places
 
 
-def _mark(axes: Axes, across: np.ndarray, up: np.ndarray) -> None:
+def positions_of(run: xr.Dataset, rows: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+    """Of the values in these cells: (values, dimensions)."""
+    places = run.variables["sensor_position"].values[sensors]
+    if "measured_position" not in run:
+        return places
+    return np.where(np.isnan(places), run.variables["measured_position"].values[rows, sensors], places)
+
+
+def on_canvas(field: Field, canvas: Canvas, places: np.ndarray) -> np.ndarray:
+    """From positions (count, dimensions), the canvas's coordinates, in the turn that it shows."""
+    places = places[:, [field.grid.columns[name] for name in canvas.names]]
+    for own, name, edges in zip(places.T, canvas.names, canvas.edges, strict=True):
+        if (period := period_of(field, name)) is not None:
+            own[:] = edges.min() + (own - edges.min()) % period
+    return places
+
+
+def _mark(axes: Axes, assimilated: bool, across: np.ndarray, up: np.ndarray) -> None:
     if len(across):
         size = 4.0 if len(across) < 100 else 2.0
-        style: dict[str, Any] = {"color": TRUTH, "ms": size, "mec": "white", "mew": size / 10, "label": "measured here"}
-        axes.plot(across, up, "o", scalex=False, scaley=False, **style)
+        marker, face, edge, label = MARKS[assimilated]
+        style: dict[str, Any] = {"color": face, "ms": size, "mec": edge, "mew": size / 10, "label": label}
+        axes.plot(across, up, marker, scalex=False, scaley=False, **style)
 
 
-def _panel_size(field: Field, canvas: Canvas) -> tuple[float, float]:
-    """In inches. On a sphere, the map is to scale at its middle latitude."""
+def panel_size(field: Field, canvas: Canvas) -> tuple[float, float]:
+    """In inches. On a sphere, the map is to scale at its middle latitude, unless it is a narrow strip."""
     width, height = (float(np.ptp(edges)) for edges in canvas.edges)
     if _is_angle(field, canvas.names[0]) and _is_angle(field, canvas.names[1]):
         width *= math.cos(math.radians(np.mean(_range(canvas.edges[1]))))
+        height = float(np.clip(height, width / STRIP, width * STRIP))
     ratio = height / width if has_one_unit(width, height) else 0.7
     # A panel's title and a colour bar's label need some room.
     side = max(2.4, 1.7 / min(ratio, 1 / ratio) ** 0.6)
@@ -207,7 +241,7 @@ def _is_angle(field: Field, name: str) -> bool:
     return "sphere" in field.dataset.attrs and field.grid.columns.get(name) in (0, 1)
 
 
-def _label(field: Field, name: str) -> str:
+def axis_label(field: Field, name: str) -> str:
     if _is_angle(field, name):
         return f"{plot_label(name)} (°)"
     own = field.grid.coordinates.get(name)
@@ -229,8 +263,9 @@ def _time_label(moment: Any, moments: np.ndarray) -> str:
 
 def _finish(figure: Figure, field: Field, notes: list[str], **placing: float) -> Figure:
     run = field.dataset
-    if marks := [line for axes in figure.axes for line in axes.lines if line.get_label() == "measured here"]:
-        figure.legend(handles=marks[:1], loc="lower center" if placing else "outside lower center", frameon=False)
+    if marks := {line.get_label(): line for axes in figure.axes for line in axes.lines}:
+        place: Any = "lower center" if placing else "outside lower center"
+        figure.legend(handles=list(marks.values()), loc=place, ncols=2, frameon=False)
     group = [f"group {plot_label(run['group'].to_numpy()[0])}"] if field.groups else []
     title = ", ".join([plot_label(field.name), *group, *(note.replace("$", r"\$") for note in notes)])
     figure.suptitle(f"{title} (run {run['run'].item()})", **placing)
