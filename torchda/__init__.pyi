@@ -15,6 +15,7 @@ from .io.result import Result, load_result
 from .models.covariance import Covariance
 from .models.model import Model
 from .models.priors import LogUniform, TruncatedNormal, karhunen_loeve
+from .models.samples import Samples
 from .observations.inputs import Input
 from .observations.observations import Observations
 from .observations.sensors import Sensor
@@ -40,6 +41,7 @@ __all__ = [
     "Predictions",
     "Profile",
     "Result",
+    "Samples",
     "Sensor",
     "Simulator",
     "StorageError",

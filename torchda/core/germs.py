@@ -14,6 +14,7 @@ from torchda.models.distributions import stated_support
 from torchda.models.layout import Computed, Dependent, Variable
 from torchda.models.model import Model
 from torchda.models.options import started
+from torchda.models.samples import Samples
 from torchda.models.sampling import marginal_law, quantiles_within
 from torchda.polynomials.basis import HERMITE, LEGENDRE, Basis, basis_of
 from torchda.polynomials.nodes import regression_nodes
@@ -50,7 +51,7 @@ class Germs:
             if isinstance(variable.prior, Tensor):
                 coefficients[0, variable.place] = self._on_update_scale(variable, variable.prior.reshape(1, -1))[0]
                 continue
-            if isinstance(variable.prior, Computed | Dependent):
+            if isinstance(variable.prior, Computed | Dependent | Samples):
                 continue
             germs = self.places.index(variable.place.start) + np.arange(variable.size)
             keys = basis.find.keys[1 + germs]
@@ -62,6 +63,13 @@ class Germs:
                 rows = basis.find(np.arange(basis.degree + 1, dtype=np.uint64)[:, None] * keys)
                 columns = torch.arange(variable.place.start, variable.place.stop, device="cpu")
                 coefficients[torch.from_numpy(rows), columns] = self._marginals(variable, basis.degree)
+        if given := [self.model.variables[name] for name in self.model.given]:  # One normal law keeps them paired.
+            members = self.model.sample(self.model.given[given[0].name].count, generator(0, Stream.PROBE))
+            places = [place for variable in given for place in self.model.locate(variable.name)]
+            members = self.model.to_update_scale(members[None])[0, :, places]
+            linear = torch.from_numpy(basis.find(basis.find.keys[1 + np.searchsorted(self.places, places)]))
+            coefficients[0, places] = mean = members.mean(0)
+            coefficients[linear[:, None], places] = triangular(members - mean) / (len(members) - 1) ** 0.5
         return coefficients
 
     def conditioned(self, coefficients: Tensor, basis: Basis) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
+from torchda.filters.ensemble import ShiftingFilter
 from torchda.io import places, verification
 from torchda.migrations import FORMAT
 from torchda.observations.sensors import SensorSet
@@ -35,10 +36,14 @@ def build(loop: Loop, groups: int = 1) -> xr.Dataset:
     for failure in cycle.health.failures:
         ends[failure["run"]] = min(failure["row"], recorded)
     values, members = cycle.setup.all_runs * cycle.setup.model.size * groups, getattr(cycle.setup.filter, "members", 0)
-    whole = isinstance(members, int) and members <= min(WHOLE_ENSEMBLE, MEMBER_VALUES // values)
-    room = max(SAMPLE_VALUES // values, members if whole else 0)
-    samples = min(MOST_SAMPLES, max(2 if groups == 1 else FEWEST_GROUP_SAMPLES, room))
-    return _dataset(loop, kept, ends, len(loop.schedule) if cycle.health.all_lost else recorded, samples)
+    members, shifting = members if isinstance(members, int) else 0, isinstance(cycle.setup.filter, ShiftingFilter)
+    few = max(
+        WHOLE_ENSEMBLE, SAMPLE_VALUES // values * shifting, *(own.count for own in cycle.setup.model.given.values())
+    )
+    samples = min(MOST_SAMPLES, max(2 if groups == 1 else FEWEST_GROUP_SAMPLES, SAMPLE_VALUES // values))
+    samples = max(samples, members if members <= min(few, MEMBER_VALUES // values) else 0)
+    dataset = _dataset(loop, kept, ends, len(loop.schedule) if cycle.health.all_lost else recorded, samples)
+    return dataset.assign_attrs(members=members) if shifting else dataset
 
 
 def joined(batches: Sequence[xr.Dataset]) -> xr.Dataset:

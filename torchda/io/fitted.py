@@ -12,7 +12,7 @@ from torch import Tensor
 from torchda.errors import InputError, require_integer
 from torchda.io.groups import columns_of
 from torchda.models.layout import Computed
-from torchda.models.model import Model, moving_places, moving_variables
+from torchda.models.model import Model, moving_variables
 from torchda.observations.clock import Clock, same_instant
 from torchda.observations.observations import Observations
 from torchda.run.fitted import Fitted, Group, known_starts
@@ -90,14 +90,15 @@ def fitted_of(dataset: xr.Dataset, summary: Mapping[str, Any], posed: Posed, run
     _require_same_variables(dataset["variable"].to_numpy().tolist(), model, names, columns)
 
     def draws(name: str) -> Tensor:
-        return torch.from_numpy(np.concatenate(dataset[name].to_numpy()[list(runs)])[:, columns])
+        values = torch.from_numpy(np.concatenate(dataset[name].to_numpy()[list(runs)])[:, columns])
+        return values if (masked := model.masked) is None else values.masked_fill(masked, 0.0)
 
     last, sampler = draws("posterior_samples"), summary.get("sampler", {})
     fitted = Fitted(
         model=model,
         integrator=posed.integrator or Integrator(),
         device=device_named(posed.device, model),
-        groups=_groups(dataset.isel(run=runs[0]), names, columns[:, moving_places(model)[0]], observations),
+        groups=_groups(dataset.isel(run=runs[0]), names, columns[:, model.scored][:, 0], observations),
         first=draws("start_samples") if "start_samples" in dataset else known_starts(model, last),
         last=last,
         inputs=dataset.attrs.get("inputs", "").splitlines(),

@@ -128,7 +128,8 @@ def _posterior(parts: list[xr.Dataset], model: Model, columns: np.ndarray, joint
         earlier = torch.from_numpy(part["posterior_samples"].to_numpy())
         if not joint:
             # Shuffled, because expansions have their samples at the same points, which would tie the groups together.
-            earlier = revised(model, earlier[:, torch.randperm(latest.shape[1], generator=rng, device="cpu")], latest)
+            order = torch.randperm(latest.shape[1], generator=rng, device="cpu")
+            earlier = revised(model, earlier if model.given else earlier[:, order], latest)  # Given ones keep theirs.
         samples[..., own] = earlier
     samples[..., columns[-1]] = latest
     return samples.numpy()

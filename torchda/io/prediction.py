@@ -150,4 +150,9 @@ def _dataset(fitted: Fitted, groups: Sequence[Drawn], sensors: SensorSet) -> xr.
         data["parameters"] = (("draw", "group", "parameter"), np.stack([group.parameters for group in groups], 1))
         coordinates |= {"group": names, "is_new": ("group", [group.new for group in groups])}
         coordinates["row_group"] = ("row", np.repeat(names, [len(table.times) for table in tables])[order])
+    if (masked := model.masked) is not None:
+        on_land = np.append(masked.numpy(), False)[sensors.variables]
+        cells = {"states": masked.numpy()[moving], "parameters": np.delete(masked.numpy(), moving)}
+        for name, own in (cells | {"readings": on_land, "measurements": on_land}).items():
+            data[name] = data[name][0], np.where(own, math.nan, data[name][1])
     return xr.Dataset(data, coordinates)

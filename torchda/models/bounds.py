@@ -92,9 +92,9 @@ def bounds_of(layout: Layout, given: Mapping[str, Ends]) -> Bounds:
             raise InputError(f"The bounds of '{name}' must be a pair (low, high), not {ends!r}.")
         low, high = lower[place], upper[place]
         if ends[0] is not None:
-            low.clamp_(min=layout.per_component("The lower bound", name, ends[0], finite=False))
+            low.clamp_(min=layout.per_component("The lower bound", name, ends[0], finite=False, blank=-math.inf))
         if ends[1] is not None:
-            high.clamp_(max=layout.per_component("The upper bound", name, ends[1], finite=False))
+            high.clamp_(max=layout.per_component("The upper bound", name, ends[1], finite=False, blank=math.inf))
         if ((low >= high) | (high < supports[name].lower) | (low > supports[name].upper)).any():
             raise InputError(f"The bounds {tuple(ends)} of '{name}' leave no room for its prior or its value.")
     return Bounds(lower, upper, layout.state_size, tuple(simplices), clearance)

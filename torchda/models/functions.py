@@ -151,7 +151,13 @@ class MemberFunction:
         large = {name: arguments[0][2][name] for name in self._large} if self._copies else {}
         with Guarding(large) if large else nullcontext():
             calls = zip(self.function.parts, arguments, strict=True)
-            return self.function.joined(*[part(t, self._named(x), self._named(p)) for part, (t, x, p) in calls])
+            shown = self.model.shown
+            results = self.function.joined(
+                *[part(t, self._named(shown(x)), self._named(shown(p))) for part, (t, x, p) in calls]
+            )
+        if self.outputs is None or not self.model.masking:
+            return results
+        return [self.model.covered(own.name, value) for own, value in zip(self.outputs, results, strict=True)]
 
     def watched(self, t: Tensor, inputs: Tensor) -> Watching:
         """What a call on the first trial member does."""

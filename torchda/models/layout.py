@@ -9,12 +9,14 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchda.errors import InputError, as_numbers, require_choice
 from torchda.limits import require_memory
 from torchda.models.distributions import Support, on_cpu
+from torchda.models.samples import Samples
 
 BYTES_FOR_EACH = 200
 _INDEX = r"\s*(?:-?\d+|-?\d*:-?\d*(?::[1-9]\d*)?)\s*"
@@ -110,6 +112,45 @@ class Layout:
         """The names of the parameters on which another's prior depends."""
         return set[str]().union(*(own.prior.reads for own in self.parameters if isinstance(own.prior, Dependent)))
 
+    @property
+    def given(self) -> dict[str, Samples]:
+        """The priors that are members, by their variable's name."""
+        return {name: own.prior for name, own in self.variables.items() if isinstance(own.prior, Samples)}
+
+    @cached_property
+    def masking(self) -> dict[str, Samples]:
+        """Those of them that have masked cells."""
+        return {name: own for name, own in self.given.items() if own.masks}
+
+    @property
+    def masked(self) -> Tensor | None:
+        """Which variables (variables,) are masked cells, if any are. Their values are finite, and mean nothing."""
+        if not self.masking:
+            return None
+        masked = torch.zeros(self.size, dtype=torch.bool, device="cpu")
+        for name, own in self.masking.items():
+            masked[self.variables[name].place] = own.mask.flatten()
+        return masked
+
+    @property
+    def scored(self) -> slice | np.ndarray:
+        """Picks the states that are not masked from the vector of variables."""
+        masked = self.masked
+        return slice(self.state_size) if masked is None else np.flatnonzero(~masked[: self.state_size].numpy())
+
+    def shown(self, values: dict[str, Any]) -> dict[str, Any]:
+        """States or parameters by name, with their masked cells filled for a user's function."""
+        if not self.masking:
+            return values
+        return values | {name: own.shown(values[name]) for name, own in self.masking.items() if name in values}
+
+    def covered(self, name: str, value: Any, blank: float = 0.0) -> Any:
+        """What a user gave or computed for a variable, with `blank` in place of whatever its masked cells hold."""
+        own = self.masking.get(name)
+        if own is None or tuple(getattr(value, "shape", ()))[-own.mask.ndim :] != own.event_shape:
+            return value
+        return own.covered(value if hasattr(value, "numel") else torch.tensor(np.array(value), device="cpu"), blank)
+
     @cached_property
     def names(self) -> list[str]:
         """One name for each entry of the vector of variables: the states, then the estimated parameters."""
@@ -143,8 +184,9 @@ class Layout:
         require_choice(f"variable in {user}:", name, self.variables)
         return self.variables[name]
 
-    def per_component(self, user: str, name: str, value: Any, *, finite: bool = True) -> Tensor:
-        """A setting's one number, or its numbers, for each component of a variable."""
+    def per_component(self, user: str, name: str, value: Any, *, finite: bool = True, blank: float = 0.0) -> Tensor:
+        """A setting's one number, or its numbers, for each component of a variable. Masked cells may be `blank`."""
+        value = self.covered(name, value, blank)
         numbers, size = as_numbers(f"{user} of '{name}'", value, finite=finite), self.variables[name].size
         if numbers.numel() not in (1, size):
             raise InputError(f"{user} of '{name}' has {numbers.numel()} values for {size} component(s).")

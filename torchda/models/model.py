@@ -18,6 +18,7 @@ from torchda.models.geometry import space_of
 from torchda.models.layout import Dependent, Variable
 from torchda.models.options import Restarts, counters_of, process_noise_of, started, with_computed_starts
 from torchda.models.random import takes_random
+from torchda.models.samples import Samples, deal, require_paired, space_in
 from torchda.models.sampling import by_quantiles, draw_within, offsets_of, warn_of_rounded_priors
 from torchda.models.scale import UpdateScale, logarithmic_places
 from torchda.randomness import Stream, generator
@@ -29,8 +30,10 @@ class Model(Placed):
 
     Args:
         rhs: Returns each state's rate in a dictionary. It is written for one member: `x.name` and `p.name` are
-            torch scalars or arrays. It may be a `torch.nn.Module`.
-        states: Each state at the start: a number or array if known, a distribution if not, or a function of `p`.
+            torch scalars or arrays. It may be a `torch.nn.Module`. With None the states stay as they are, as for
+            one analysis.
+        states: Each state at the start: a number or array if known, a distribution or `Samples` if not, or a
+            function of `p`.
         parameters: Numbers, arrays or distributions. The last are estimated, and stay inside their support. A function
             of `p` that returns a distribution is a prior that depends on other parameters.
         bounds: `(low, high)` by name, with `None` for an open end.
@@ -41,7 +44,7 @@ class Model(Placed):
             covers the positive half-line; a state must also be bounded below by zero.
         positions: For localised filters and moving sensors, the coordinates of an array's components: (size,) or
             (size, dimensions), or for a grid a dictionary with each axis's coordinates, or its `start` and `step`.
-            By default a state's components lie at their indices.
+            By default `Samples` lie where their data say, and other states' components at their indices.
         period: The length after which positions wrap around; or one for each dimension, with None for an open one.
         sphere: The radius of a sphere, on which positions are longitude and latitude in degrees.
         breakpoints: Times that no step may cross, because the right-hand side switches there. Adaptive integrators
@@ -55,7 +58,7 @@ class Model(Placed):
 
     def __init__(
         self,
-        rhs: Callable[..., Mapping[str, Any]] | Simulator,
+        rhs: Callable[..., Mapping[str, Any]] | Simulator | None,
         states: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
         *,
@@ -71,6 +74,8 @@ class Model(Placed):
         per_group: Iterable[str] = (),
         steady_start: bool = False,
     ) -> None:
+        if rhs is None:
+            rhs = Simulator(unchanged, batched=True) if time_step is None else unchanged_map
         if not (callable(rhs) or isinstance(rhs, Simulator)):
             raise InputError(f"The right-hand side must be a function (t, x, p) or a da.Simulator, not {rhs!r}.")
         if time_step is not None:
@@ -83,7 +88,11 @@ class Model(Placed):
             )
         parameters = with_dependent_priors(parameters or {})
         super().__init__(with_computed_starts(states, parameters), parameters)
-        self.rhs, self.period, self.sphere, self.time_step = rhs, period, sphere, time_step
+        if self.given:
+            require_paired(self.given)
+            positions, sphere = space_in(self.given, states, positions or {}, sphere)
+        self.rhs: Callable[..., Mapping[str, Any]] | Simulator = rhs
+        self.period, self.sphere, self.time_step = period, sphere, time_step
         self.priors_device = device_of(*states.values(), *parameters.values())
         require_flag("steady_start", steady_start)
         if steady_start and not self.continuous:
@@ -94,6 +103,8 @@ class Model(Placed):
         self.counters = counters_of(self, counters, time_step)
         self.bounds = bounds_of(self, bounds or {})
         self.lower, self.upper, self.bounded = self.bounds.lower, self.bounds.upper, self.bounds.finite
+        for name, samples in self.given.items():
+            samples.require_within(name, *(ends[self.variables[name].place] for ends in (self.lower, self.upper)))
         self.scale = UpdateScale(logarithmic_places(self, self.bounds, log_scale, self.counters), self.bounds)
         self.breakpoints = as_numbers("breakpoints", breakpoints).detach().flatten().unique().numpy()
         self.positions, self.geometry = space_of(self, positions or {}, period, sphere)
@@ -123,6 +134,7 @@ class Model(Placed):
 
         model = copy.copy(self)
         vars(model).pop("names", None)
+        vars(model).pop("masking", None)
         model.constants = {name: value for name, value in self.constants.items() if name not in given}
         model.variables, model.size = {}, 0
         free = [model._add(name, prior) for name, prior in priors.items() if name not in held]
@@ -180,14 +192,17 @@ class Model(Placed):
 
     def sample(self, count: int, rng: Generator) -> Tensor:
         """Draws from the prior, inside the bounds, as float64 on the CPU: (count, variables)."""
-        values = torch.cat([self._draws(own, count, rng) for own in self.variables.values()], -1)
+        hand = self._deal(count, rng)
+        parts = [self._draws(own, count, rng, hand) for own in self.variables.values()]
+        values = torch.cat(parts, -1) if len(parts) > 1 or not self.given else parts[0]
         return self.started(self.redrawn(values, self.dependent, rng))
 
     def samples(self, count: int, streams: Sequence[Generator]) -> Tensor:
         """What `sample` gives for each generator: (streams, count, variables). Do not draw from them again."""
         values = by_quantiles(self.variables.values(), count, streams) if len(streams) > 1 else None
         if values is None or ((values < self.lower) | (values > self.upper)).any():
-            return torch.stack([self.sample(count, rng) for rng in streams])
+            runs = [self.sample(count, rng) for rng in streams]
+            return runs[0][None] if self.given and len(runs) == 1 else torch.stack(runs)
         return self.started(values)
 
     def known_values(self) -> Tensor:
@@ -208,11 +223,12 @@ class Model(Placed):
             return values
         present = [own for own in self.variables.values() if own.place.start >= first]
         parts = {own.name: values[..., own.place.start - first : own.place.stop - first] for own in present}
+        hand = self._deal(lead.numel(), rng) if any(own.name in self.given for own in variables) else None
         for own in sorted(variables, key=lambda own: own.prior.depth if isinstance(own.prior, Dependent) else 0):
             if isinstance(own.prior, Dependent):
                 parts[own.name] = self.conditional(own, parts).draw(lead, rng)
             else:
-                parts[own.name] = self._draws(own, lead.numel(), rng).reshape(*lead, -1)
+                parts[own.name] = self._draws(own, lead.numel(), rng, hand).reshape(*lead, -1)
         return torch.cat(list(parts.values()), -1)
 
     def conditional(self, variable: Variable, parents: Mapping[str, Tensor]) -> Conditional:
@@ -236,8 +252,16 @@ class Model(Placed):
         parameters = self.redrawn(self.lower.new_zeros(count, self.size - self.state_size), self.parameters, rng)
         return parameters[:, variable.place.start - self.state_size : variable.place.stop - self.state_size]
 
-    def _draws(self, variable: Variable, count: int, rng: Generator) -> Tensor:
-        return draw_within(variable, self.lower[variable.place], self.upper[variable.place], count, rng)
+    def _deal(self, count: int, rng: Generator) -> Tensor | slice | None:
+        """One for all `Samples`, which keeps them paired."""
+        return next((deal(own.count, count, rng) for own in self.given.values()), None)
+
+    def _draws(self, variable: Variable, count: int, rng: Generator, hand: Tensor | slice | None = None) -> Tensor:
+        lower, upper = self.lower[variable.place], self.upper[variable.place]
+        if not isinstance(variable.prior, Samples):
+            return draw_within(variable, lower, upper, count, rng)
+        members = variable.prior.dealt(deal(variable.prior.count, count, rng) if hand is None else hand)
+        return members.clamp(lower, upper) if self.bounded else members  # To draw again would break the pairs.
 
     def offsets(self, seed: int, runs: range) -> Tensor:
         """How far each run's own prior lies from the shared one: (runs, 1, variables)."""
@@ -270,6 +294,14 @@ class Model(Placed):
         plain.bounds, plain.bounded = self.bounds.lifted(), False
         plain.scale = UpdateScale([], plain.bounds)
         return plain
+
+
+def unchanged(start: float, end: float, x: Any, p: Any) -> dict[str, Any]:
+    return dict(vars(x))
+
+
+def unchanged_map(t: Any, x: Any, p: Any) -> dict[str, Any]:
+    return dict(vars(x))
 
 
 def moving_variables(model: Model) -> list[Variable]:

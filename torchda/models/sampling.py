@@ -14,6 +14,7 @@ from torchda.errors import AssimilationWarning, InputError
 from torchda.models.distributions import stated_support, tensors_of
 from torchda.models.layout import Computed, Dependent, Layout, Variable
 from torchda.models.priors import ScatteredNormal
+from torchda.models.samples import Samples
 from torchda.randomness import Stream, fork, generator, next_seed, seeded, uniform
 
 QUICK_ROUNDS = 100  # Of redrawing what lies outside the bounds, after which the inverse CDF is tried.
@@ -110,7 +111,7 @@ def draw_within(variable: Variable, lower: Tensor, upper: Tensor, count: int, rn
 def marginal_law(prior: object) -> Distribution | None:
     """The law of the single components, if they are independent."""
     law = prior.base_dist if isinstance(prior, Independent) else prior
-    return law if isinstance(law, Distribution) and not law.event_shape else None
+    return law if isinstance(law, Distribution) and not (law.event_shape or isinstance(law, Samples)) else None
 
 
 def quantiles_within(law: Distribution, lower: Tensor, upper: Tensor, levels: Tensor) -> Tensor | None:
@@ -142,7 +143,7 @@ def offsets_of(layout: Layout, seed: int, runs: range) -> Tensor:
 
 def warn_of_rounded_priors(layout: Layout) -> None:
     """torch builds `Normal(1.7e9 + 50, 5)` in float32, which has lost the 50 before we see it."""
-    for variable in layout.variables.values():
+    for variable in (own for own in layout.variables.values() if not isinstance(own.prior, Samples)):
         dtypes = {tensor.dtype for tensor in tensors_of(variable.prior) if tensor.is_floating_point()}
         coarsest = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps, default=torch.float64)
         if rounding := _rounding(variable, coarsest):
@@ -172,6 +173,8 @@ def _rounding(variable: Variable, dtype: torch.dtype) -> str | None:
     error = torch.finfo(dtype).eps / 2 * size
     # Some laws, such as a Gamma of small shape, give draws that all underflow.
     notable = (error > NOTABLE_ROUNDING * spread) & (size > 2 * torch.finfo(dtype).tiny)
+    if isinstance(variable.prior, Samples):  # Real fields have cells without spread, as under ice.
+        notable &= spread >= spread[size > 0].median() if size.any() else False
     if not notable.any():
         return None
     worst = int(notable.int().argmax())

@@ -49,6 +49,9 @@ class Recorder:
         self.schedule, self.cycle = schedule, cycle
         self.truth = None if truth is None else truth.for_model(model, cycle.setup.runs)
         self.states, self.prior = model.state_size, cycle.belief.moments
+        self.scored = model.scored
+        if self.truth is not None and (masked := model.masked) is not None:
+            self.truth = replace(self.truth, values=self.truth.values.masked_fill(masked, math.nan))
         self.verifier = None if schedule.verification is None else Verifier(schedule, cycle, self.truth)
         cells = 6 * len(cycle.context.sensors.columns)
         cells = cells if self.verifier is None else 12 * sum(len(part.sources) for part in self.verifier.parts)
@@ -193,8 +196,8 @@ class Recorder:
             batch[name] = tensor.unflatten(0, (-1, len(times))).cpu()
         if self.twin is not None:
             counts = self.schedule.scored(times)
-            mean, lower, upper = (batch[name][:, counts, : self.states] for name in ("mean", "lower", "upper"))
-            self.scores.add_past(mean, lower, upper, self.twin.at(times[counts])[..., : self.states])
+            mean, lower, upper = (batch[name][:, counts, self.scored] for name in ("mean", "lower", "upper"))
+            self.scores.add_past(mean, lower, upper, self.twin.at(times[counts])[..., self.scored])
         if self.keeps[row]:
             for name, tensor in {**batch, "times": torch.from_numpy(times)[None]}.items():
                 self.kept.add_piece(f"past.{name}", tensor)
@@ -238,7 +241,9 @@ class Recorder:
         times = np.concatenate([own.times for own in self._paths] or [np.empty(0)])
         if path and self.twin is not None:
             counts = self.schedule.scored(times)
-            scores.add_path(path["mean"][:, counts], self._truth_at(times[counts], path["mean"])[..., : self.states])
+            scores.add_path(
+                path["mean"][:, counts, self.scored], self._truth_at(times[counts], path["mean"])[..., self.scored]
+            )
         wanted = [self._to_keep(track, rows[track], batch) for track, batch in batches.items()]
         totals, path, *on_host = fetched([scores.totals, {name: own[:1] for name, own in path.items()}, *wanted])
         if scores is not self.scores:
@@ -285,16 +290,14 @@ class Recorder:
             scores.add_distances(batch["wasserstein"][:, counts])
         if "mean" not in batch:
             return
-        states = {name: tensor[:, counts, : self.states] for name, tensor in batch.items()}
+        states = {name: tensor[:, counts, self.scored] for name, tensor in batch.items()}
         if track == "analysis":
             scores.add_spread(states["std"])
         if self.truth is not None:
-            truth = self._truth_at(times[counts], batch["mean"])[..., : self.states]
+            truth = self._truth_at(times[counts], batch["mean"])[..., self.scored]
             shares = None
             if self.truth.weights is not None:
-                weights = (
-                    self.truth.weights[: self.states] * self.truth.at(times[counts])[..., : self.states].isfinite()
-                )
+                weights = self.truth.weights[self.scored] * self.truth.at(times[counts])[..., self.scored].isfinite()
                 known = weights[0].any(-1).numpy()
                 states = {name: _of_rows(own, known) for name, own in states.items()}
                 truth, weights = _of_rows(truth, known), _of_rows(weights, known)

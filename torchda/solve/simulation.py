@@ -52,6 +52,8 @@ class Simulation:
             if not isinstance(result, Failure):
                 ends = [len(own) * state.place.stop for state in model.states[:-1]]
                 moved[own] = np.hstack([values.reshape(len(own), -1) for values in np.split(result, ends)])
+                if (masked := model.masked) is not None:
+                    moved[np.ix_(own, masked[: len(states)].numpy())] = 0.0
             for index in own[~np.isfinite(moved[own]).all(1)]:
                 self._keep(start, end, members[index], result if isinstance(result, Failure) else NOT_FINITE)
                 moved[index] = np.nan
@@ -84,6 +86,8 @@ class Simulation:
         """For members (count, variables), of which only a batched simulator gets more than one."""
         values = split([*self.model.variables.values()], members.T if self.batched else members[0])
         own = {name: np.moveaxis(each, -1, 0).copy() if self.batched else _plain(each) for name, each in values.items()}
+        for name, samples in self.model.masking.items():
+            own[name] = samples.shown(torch.from_numpy(np.asarray(own[name]))).numpy()
         states = {state.name: own.pop(state.name) for state in self.model.states}
         return Call(start, end, states, known | own, seed)
 

@@ -13,6 +13,7 @@ from torchda.errors import InputError
 from torchda.filters.ensemble import EnsembleFilter, EnsemblePrediction
 from torchda.filters.smc import SMC, USUAL_MEMBERS
 from torchda.models.priors import Climate
+from torchda.models.samples import Samples
 from torchda.observations.measurement import Measurement
 from torchda.solve.integrator import Path
 from torchda.solve.interval import Interval
@@ -43,7 +44,7 @@ class Following(EnsembleFilter[Draws], WholeRecord):
 
     def check(self, context: Context) -> None:
         for name, variable in context.model.variables.items():
-            if isinstance(variable.prior, Climate):  # Its chart would refuse it too, but only after many large draws.
+            if isinstance(variable.prior, Climate | Samples):  # Its chart would refuse it only after many large draws.
                 raise InputError(
                     f"The sampler needs the density of the prior of '{name}', and snapshots have none. Use an ensemble "
                     "filter such as letkf."

@@ -126,7 +126,7 @@ def _checked(name: str, value: Any, given: Any, finite: bool) -> Any:
         raise Fault(f"it returned {reprlib.repr(value)} for '{name}', which must hold real numbers")
     if array.shape != np.shape(given):
         raise Fault(f"it returned the shape {array.shape} for '{name}', which has the shape {np.shape(given)}")
-    if finite and not (sound := np.isfinite(array)).all():
+    if finite and not (sound := np.isfinite(array) | np.isnan(given)).all():  # Masked cells may come as NaN.
         raise Fault(f"it returned {array[~sound][0]} for '{name}', which must be finite")
     return array.ravel()
 
