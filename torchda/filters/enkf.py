@@ -12,9 +12,10 @@ from torchda.core.ensemble import Ensemble, per_member, rotated
 from torchda.core.filter import Analysis, FixedLagSmoother, Forecast, where_measured
 from torchda.core.gain import Spectrum, increments, series_analysis
 from torchda.core.whitening import Whitened
-from torchda.errors import require_integer, require_number
+from torchda.errors import require_integer
 from torchda.filters.ensemble import EnsemblePrediction, LinearFilter, ShiftingFilter
-from torchda.filters.localisation import nearby, require_localisable
+from torchda.filters.localisation import fix_radius, nearby, require_localisable, tiled
+from torchda.models.geometry import Lengths
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
 from torchda.solve.integrator import Interval
@@ -82,11 +83,11 @@ class LETKF(LinearFilter):
 
     members: int = 40
     _: KW_ONLY
-    radius: float = 4.0
+    radius: Lengths = 4.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_number("filter.radius", self.radius, 0, above=True)
+        fix_radius(self)
 
     def start(self, context: Context) -> Ensemble:
         require_localisable(context, self.radius)
@@ -94,10 +95,13 @@ class LETKF(LinearFilter):
 
     def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
         free, held = anomalies.tensor_split([context.model.free], -1)
-        near = nearby(whitened.measurement, self.radius, context, range(free.shape[-1]) if held.numel() else None)
-        if near is None:
+        given = whitened.measurement, self.radius, context, range(free.shape[-1]) if held.numel() else None
+        if tiles := tiled(*given):
+            analysis = tiles.analysis(free, whitened.anomalies, whitened.innovation)
+        elif near := nearby(*given):
+            analysis = local_analysis(free, whitened.anomalies, whitened.innovation, near)
+        else:
             return series_analysis(anomalies, whitened.anomalies, whitened.innovation)
-        analysis = local_analysis(free, whitened.anomalies, whitened.innovation, near)
         return torch.cat([analysis, held], -1) if held.numel() else analysis
 
 

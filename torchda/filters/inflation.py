@@ -19,7 +19,9 @@ from torchda.core.ensemble import Ensemble
 from torchda.core.filter import Analysis, Prediction, where_measured
 from torchda.devices import at_once
 from torchda.errors import InputError, require_number
-from torchda.filters.localisation import nearby
+from torchda.filters.localisation import nearby, tiled
+from torchda.filters.tiles import Tiles
+from torchda.models.geometry import Lengths
 from torchda.models.scale import UpdateScale
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import BATCH_VALUES, Neighbourhoods
@@ -50,7 +52,7 @@ def evidence(innovation: Tensor, spread: Tensor, noise_variance: Tensor) -> Tens
     return torch.stack([weight * excess, weight.square()]) / 2
 
 
-def summed(by_column: Tensor, near: Neighbourhoods | None, total: Tensor | None = None) -> Tensor:
+def summed(by_column: Tensor, near: Neighbourhoods | Tiles | None, total: Tensor | None = None) -> Tensor:
     """The `evidence` near each variable (2, runs, variables), or without neighbourhoods all of it (2, runs, 1).
 
     Args:
@@ -60,6 +62,9 @@ def summed(by_column: Tensor, near: Neighbourhoods | None, total: Tensor | None 
     if near is None:
         return total
     sums = total.repeat(1, 1, len(near.located) + len(near.unlocated))
+    if isinstance(near, Tiles):
+        near.add_up(by_column, sums)
+        return sums
     batch = max(1, at_once(BATCH_VALUES, total) // (total.numel() * near.columns.shape[1]))
     for first in range(0, len(near.located), batch):
         sites, columns, taper = (table[first : first + batch] for table in (near.located, near.columns, near.taper))
@@ -125,7 +130,7 @@ class Widening:
 
     inflation: float | str
     relaxation: float
-    radius: float | None
+    radius: Lengths | None
 
     def evidence(
         self,
@@ -139,7 +144,10 @@ class Widening:
             return None
         (mean, spread), noise = prediction.readings.moments, prediction.noise
         by_column = evidence(measurement.innovation(mean, spread, noise), spread, noise.variance[:, 0])
-        return summed(by_column, None if self.radius is None else nearby(measurement, self.radius, context, part))
+        if self.radius is None:
+            return summed(by_column, None)
+        given = measurement, self.radius, context, part
+        return summed(by_column, tiled(*given) or nearby(*given))
 
     def __call__(self, before: Tensor, after: Tensor, share: Tensor | None, sums: Tensor | None) -> Widened:
         """From the members on the update scale, the share that was learnt so far, and the row's `evidence`."""

@@ -1,6 +1,9 @@
 """The neighbourhoods of a localised filter."""
 
+import math
 import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,28 +12,43 @@ from torchda.core.context import Context
 from torchda.core.square_root import Earlier
 from torchda.devices import sent
 from torchda.errors import AssimilationWarning, InputError
-from torchda.models.geometry import FEWEST_IN_A_FIELD, grid_spacing
+from torchda.filters.tiles import FEWEST_SITES, Tiles
+from torchda.models.geometry import FEWEST_IN_A_FIELD, Lengths, fixed_lengths, grid_spacing
 from torchda.models.model import Model
 from torchda.observations.measurement import Measurement
-from torchda.observations.neighbourhoods import HALF_WIDTH_PER_RADIUS, Neighbourhoods, require_independent, within_reach
+from torchda.observations.neighbourhoods import Neighbourhoods, Places, Taper, require_independent, within_reach
+
+T = TypeVar("T")
 
 
-def neighbourhoods(context: Context, radius: float, share: range | None = None) -> Neighbourhoods | None:
+def fix_radius(filter: Any) -> None:
+    """Checks a filter's radius, and keeps it in a form that can be hashed."""
+    object.__setattr__(filter, "radius", fixed_lengths("filter.radius", filter.radius))
+
+
+def neighbourhoods(context: Context, radius: Lengths, share: range | None = None, row: Tensor | None = None) -> Neighbourhoods | None:
     """Of all variables, or of a `share` of them. None for a model without positions, which has nothing to localise."""
     if context.model.positions.isnan().all():
         return None
-    return Neighbourhoods.of(context.sensors, radius, context.empty(), share)
+    return Neighbourhoods.of(context.sensors, radius, context.empty(), share, row)
 
 
-def require_localisable(context: Context, radius: float, share: range | None = None) -> None:
+def _tiles(context: Context, radius: Lengths, share: range | None, row: Tensor | None = None) -> Tiles | None:
+    if context.device.type != "cpu" or context.model.size < FEWEST_SITES:
+        return None
+    return Tiles.if_large(Places.of(context.sensors, share, row), Taper(context.model.geometry, radius))
+
+
+def require_localisable(context: Context, radius: Lengths, share: range | None = None) -> None:
     """Refuses sensors that cannot be localised, before any work is done."""
     _require_placed_fields(context.model)
+    Taper(context.model.geometry, radius)
     if context.sensors.moving or context.model.sphere is not None:
         context.once(_warn_of_short_radius, radius)
-    if context.sensors.moving:
+    if not context.model.positions.isnan().all():
         require_independent(context.sensors)
         context.sensors.positions_in({})  # The sensors that stay in place need their positions too.
-    else:
+    if not (context.sensors.moving or context.once(_tiles, radius, share)):
         context.once(neighbourhoods, radius, share)
     _require_sensors_in_reach(context, radius)
 
@@ -46,14 +64,15 @@ def _require_placed_fields(model: Model) -> None:
             )
 
 
-def _require_sensors_in_reach(context: Context, radius: float) -> None:
+def _require_sensors_in_reach(context: Context, radius: Lengths) -> None:
     model, sensors = context.model, context.sensors
     given = [name for name, sensor in sensors.sensors.items() if sensor.position is not None]
     if not given or model.positions.isnan().all():
         return
     positions, sites = sensors.positions_in({}), model.positions[~model.positions[:, 0].isnan()]
     # A short radius has a warning of its own.
-    radius = max(radius, grid_spacing(model.positions, model.geometry) or 0.0)
+    spacing = grid_spacing(model.positions, model.geometry) or 0.0
+    radius = [max(own, spacing) if own < math.inf else None for own in model.geometry.lengths("filter.radius", radius)]
     reached = within_reach(model, positions.nan_to_num(), sites, radius)[1].any(1)
     for name in given:
         for position in positions[sensors.places[name]][~reached[sensors.places[name]]].tolist():
@@ -63,12 +82,13 @@ def _require_sensors_in_reach(context: Context, radius: float) -> None:
             )
 
 
-def _warn_of_short_radius(context: Context, radius: float) -> None:
+def _warn_of_short_radius(context: Context, radius: Lengths) -> None:
     """The default radius counts grid points, and these positions may be in kilometres."""
-    spacing = grid_spacing(context.model.positions, context.model.geometry)
-    if spacing is not None and 2 * HALF_WIDTH_PER_RADIUS * radius < spacing:
+    taper = Taper(context.model.geometry, radius)
+    spacing = grid_spacing(taper.stretched(context.model.positions), taper.geometry)
+    if spacing is not None and taper.reach < spacing:
         warnings.warn(
-            f"The localisation radius is {radius:g}, and neighbouring variables lie about {spacing:.3g} apart, so a "
+            f"The localisation radius is {taper.radius:g}, and neighbouring variables lie about {spacing:.3g} apart, so a "
             "measurement updates one place or none. Set filter.radius to a few times that distance.",
             AssimilationWarning,
             stacklevel=2,
@@ -76,28 +96,32 @@ def _warn_of_short_radius(context: Context, radius: float) -> None:
 
 
 def nearby(
-    measurement: Measurement, radius: float, context: Context, share: range | None = None
+    measurement: Measurement, radius: Lengths, context: Context, share: range | None = None
 ) -> Neighbourhoods | None:
     """The `neighbourhoods` for one row."""
+    return _of_row(neighbourhoods, measurement, radius, context, share)
+
+
+def tiled(measurement: Measurement, radius: Lengths, context: Context, share: range | None = None) -> Tiles | None:
+    """What takes their place if they would be large."""
+    return _of_row(_tiles, measurement, radius, context, share)
+
+
+def _of_row(make: Callable[..., T], measurement: Measurement, radius: Lengths, context: Context, share: Any) -> T:
+    """The latest row's is kept, which an iterative filter asks for many times."""
     if not context.sensors.moving:
-        return context.once(neighbourhoods, radius, share)
-    return context.once(_Latest, radius, share).at(measurement.positions)
+        return context.once(make, radius, share)
+    kept, positions = context.once(_latest, make, radius, share), measurement.positions
+    if not (kept and torch.allclose(positions, kept[0], rtol=0, atol=0, equal_nan=True)):
+        kept[:] = positions, make(context, radius, share, positions)
+    return kept[1]
 
 
-class _Latest:
-    """Keeps the latest row's neighbourhoods, which an iterative filter asks for many times."""
-
-    def __init__(self, context: Context, radius: float, share: range | None) -> None:
-        self.settings = context.sensors, radius, context.empty(), share
-        self.kept: tuple[Tensor, Neighbourhoods] | None = None
-
-    def at(self, positions: Tensor) -> Neighbourhoods:
-        if self.kept is None or not torch.allclose(positions, self.kept[0], rtol=0, atol=0, equal_nan=True):
-            self.kept = positions, Neighbourhoods.of(*self.settings, positions)
-        return self.kept[1]
+def _latest(context: Context, *key: object) -> list[Any]:
+    return []
 
 
-def earlier_columns(measurement: Measurement, radius: float, context: Context) -> Earlier | None:
+def earlier_columns(measurement: Measurement, radius: Lengths, context: Context) -> Earlier | None:
     """What each of a row's values is conditioned on in a localised density. None for a model without positions."""
     if context.model.positions.isnan().all():
         return None
@@ -106,7 +130,7 @@ def earlier_columns(measurement: Measurement, radius: float, context: Context) -
     return context.once(_earlier_columns, radius)
 
 
-def _earlier_columns(context: Context, radius: float, positions: Tensor | None = None) -> Earlier:
+def _earlier_columns(context: Context, radius: Lengths, positions: Tensor | None = None) -> Earlier:
     """Columns without a position count as the earliest, and as near to all. A track's padding is near to none."""
     positions = context.sensors.positions if positions is None else positions
     own, placed = torch.arange(len(positions), device="cpu").unsqueeze(1), ~positions[:, 0].isnan()

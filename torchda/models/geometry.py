@@ -3,13 +3,14 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.errors import InputError, as_numbers, require_number
+from torchda.errors import InputError, as_numbers, require_choice, require_number
 from torchda.models.layout import Layout, Variable
 
 TURN, POLE = 360.0, 90.0
@@ -17,6 +18,10 @@ BEYOND_POLE = POLE * (1 + 1e-6)  # A latitude in single precision may pass the p
 SPHERICAL_NAMES = {"lon": "lon", "long": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat"}
 SPACING_SAMPLES = 16
 FEWEST_IN_A_FIELD = 8  # A shorter vector may have the shape of a field by chance.
+HORIZONTAL, VERTICAL = "horizontal", "vertical"  # On a sphere: longitude with latitude, and all other dimensions.
+
+# One for all directions, one for each dimension, or by their names. None is no limit in that direction.
+Lengths = float | Sequence[float | None] | Mapping[str, float | None] | Sequence[tuple[str, float | None]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,47 @@ class Geometry:
                 offsets[..., axis] = (offsets[..., axis] + period / 2) % period - period / 2
         return offsets.norm(dim=-1)
 
+    def between(self, positions: Tensor, others: Tensor) -> Tensor:
+        """The `distances` (count, others) of all pairs, by a matrix product. Their squares are right to rounding."""
+        if self.radius is None and any(self.periods):
+            return self.distances(positions.unsqueeze(1), others)
+        first, second = self.cartesian(positions), self.cartesian(others)
+        first, second = first - second[:1], second - second[:1]
+        if self.radius is None:
+            return torch.cdist(first, second)
+        halves = torch.cdist(first[:, :3], second[:, :3]).div_(2 * self.radius).clamp_max_(1)
+        along = halves.asin_().mul_(2 * self.radius)
+        return along.hypot(torch.cdist(first[:, 3:], second[:, 3:])) if first.shape[1] > 3 else along
+
+    def lengths(self, label: str, given: Lengths) -> tuple[float, ...]:
+        """One for each dimension, with infinity for no limit."""
+        given, count, spherical = fixed_lengths(label, given), len(self.periods), self.radius is not None
+        if isinstance(given, Real):
+            return (float(given),) * count
+        if isinstance(given[0], tuple):
+            given = self._by_dimension(label, dict(given))
+        elif spherical and len(given) == count - 1:
+            given = (given[0], *given)
+        if len(given) != count:
+            raise InputError(f"{label} has {len(given)} lengths, and the positions have {count} dimension(s).")
+        if spherical and (given[0] != given[1] or given[0] is None):
+            raise InputError(f"On a sphere, {label} needs one length for longitude and latitude, which is along it.")
+        return tuple(math.inf if length is None else float(length) for length in given)
+
+    def _by_dimension(self, label: str, given: Mapping[str, Any]) -> tuple[Any, ...]:
+        names = [[plain_name(name)] for name in self.names or ()] or [[] for _ in self.periods]
+        for axis, own in enumerate(names if self.radius is not None else ()):
+            own.append(HORIZONTAL if axis < 2 else VERTICAL)
+        if not all(names):
+            raise InputError(f"{label} names directions, and the positions name none. Give a list, in their order.")
+        given = {plain_name(name): length for name, length in given.items()}
+        for name in given:
+            require_choice(f"direction in {label}:", name, list(dict.fromkeys(n for own in names for n in own)))
+        for own in names:
+            if not given.keys() & own:
+                raise InputError(f"{label} lacks a length for {' or '.join(own)}. None (null) sets no limit.")
+        return tuple(next(given[name] for name in own if name in given) for own in names)
+
     def chords(self, positions: Tensor, others: Tensor) -> Tensor:
         """Offsets (..., components) whose length goes straight through a ring or a sphere."""
         offsets = self.cartesian(positions) - self.cartesian(others)
@@ -78,6 +124,20 @@ class Geometry:
             if period is not None:
                 offsets[..., axis] = torch.sin(math.pi * offsets[..., axis] / period) * period / math.pi
         return offsets
+
+
+def fixed_lengths(label: str, given: Any) -> Any:
+    """`Lengths`, checked and fit to be hashed: a number, a tuple of them, or one of names with their numbers."""
+    given = given.tolist() if isinstance(given, np.ndarray | Tensor) else given
+    if isinstance(given, Sequence) and given and all(isinstance(own, tuple) and len(own) == 2 for own in given):
+        given = dict(given)
+    if isinstance(given, str) or not isinstance(given, Mapping | Sequence):
+        require_number(label, given, 0, above=True)
+        return given
+    limits = [own for own in (given.values() if isinstance(given, Mapping) else given) if own is not None]
+    for length in limits or [None]:
+        require_number(label, length, 0, above=True)
+    return tuple(sorted((str(name), own) for name, own in given.items()) if isinstance(given, Mapping) else given)
 
 
 def plain_name(name: str) -> str:

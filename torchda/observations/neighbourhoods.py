@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch.nn.functional import pad
 from torchda.devices import at_once, sent
 from torchda.errors import InputError
 from torchda.limits import require_memory
-from torchda.models.geometry import Geometry
+from torchda.models.geometry import Geometry, Lengths
 from torchda.models.model import Model
 from torchda.observations.sensors import SensorSet
 
@@ -35,12 +36,76 @@ def require_independent(sensors: SensorSet) -> None:
         raise InputError("A localised filter needs independent noise at each sensor. Use etkf or nn_transport.")
 
 
-def within_reach(model: Model, sites: Tensor, points: Tensor, radius: float) -> tuple[Tensor, Tensor]:
+class Taper:
+    """With a radius for each direction, space is stretched until that of the first one with a limit serves all."""
+
+    def __init__(self, geometry: Geometry, radius: Lengths) -> None:
+        lengths = geometry.lengths("filter.radius", radius)
+        self.radius = next(length for length in lengths if math.isfinite(length))
+        self.reach, self._factors = 2 * HALF_WIDTH_PER_RADIUS * self.radius, [self.radius / own for own in lengths]
+        periods = zip(geometry.periods, self._factors, strict=True)
+        self.geometry = replace(geometry, periods=tuple((period or 0.0) * own or None for period, own in periods))
+
+    def stretched(self, positions: Tensor) -> Tensor:
+        """Positions (..., dimensions) on the CPU, in its `geometry`."""
+        return positions if set(self._factors) == {1.0} else positions * positions.new_tensor(self._factors)
+
+    def at(self, distances: Tensor) -> Tensor:
+        return gaspari_cohn(distances, self.radius)
+
+
+class Places(NamedTuple):
+    """Where variables and columns lie, on the CPU. A track's padding is neither `placed` nor `everywhere`."""
+
+    located: Tensor  # The variables that have a position,
+    sites: Tensor  # those positions,
+    unlocated: Tensor  # and the other variables.
+    placed: Tensor  # The same of the columns.
+    points: Tensor
+    everywhere: Tensor
+
+    @classmethod
+    def of(cls, sensors: SensorSet, share: range | None = None, row: Tensor | None = None) -> "Places":
+        """Of a `share` of the variables, which are then counted from its first, or of all.
+
+        Args:
+            row: The columns' positions in one row, if a sensor moves.
+        """
+        positions, measured = sensors.model.positions, sensors.positions if row is None else row
+        positions = positions if share is None else positions[share.start : share.stop]
+        located, placed = ~positions[:, 0].isnan(), ~measured[:, 0].isnan()
+        everywhere = ~placed
+        for name in sensors.moving:
+            everywhere[sensors.places[name]] = False
+        variables = located.nonzero()[:, 0], positions[located], (~located).nonzero()[:, 0]
+        return cls(*variables, placed.nonzero()[:, 0], measured[placed], everywhere.nonzero()[:, 0])
+
+
+def divided(
+    spots: np.ndarray, small: Callable[[int, np.ndarray, float], bool]
+) -> Iterator[tuple[Tensor, np.ndarray, float]]:
+    """Halves `searchable` positions until each part is `small`, by its count and the ball that holds it.
+
+    Gives each part's indices, and that ball's centre and radius.
+    """
+    waiting = [np.arange(len(spots))]
+    while waiting:
+        part = spots[own := waiting.pop()]
+        low, high = part.min(0), part.max(0)
+        width = float(np.linalg.norm(part - (centre := (low + high) / 2), axis=1).max())
+        if len(own) == 1 or small(len(own), centre, width):
+            yield torch.from_numpy(own), centre, width
+        else:
+            waiting += np.array_split(own[part[:, (high - low).argmax()].argsort(kind="stable")], 2)
+
+
+def within_reach(model: Model, sites: Tensor, points: Tensor, radius: Lengths) -> tuple[Tensor, Tensor]:
     """For each site, the indices of the points near it and their tapers, both (sites, neighbours), on the CPU.
 
     Sites and points are positions (count, dimensions). Rows are padded with the number of points and a taper of zero.
     """
-    search = _Search(model.geometry, sites, points, radius)
+    own = Taper(model.geometry, radius)
+    search = _Search(own.geometry, own.stretched(sites), own.stretched(points), own.radius)
     found, taper = search.tables(0, torch.float64)
     for rows, own_found, own_taper in search.chunks():
         found[rows], taper[rows] = own_found, own_taper
@@ -106,32 +171,22 @@ class Neighbourhoods:
 
     @classmethod
     def of(
-        cls, sensors: SensorSet, radius: float, like: Tensor, share: range | None = None, row: Tensor | None = None
+        cls, sensors: SensorSet, radius: Lengths, like: Tensor, share: range | None = None, row: Tensor | None = None
     ) -> "Neighbourhoods":
-        """Of a `share` of the variables, which are then counted from its first, or of all.
-
-        Args:
-            row: The columns' positions in one row, if a sensor moves.
-        """
+        """Of the same arguments' `Places`. A sensor without a position speaks to every site in full."""
         require_independent(sensors)
-        positions, measured = sensors.model.positions, sensors.positions if row is None else row
-        positions = positions if share is None else positions[share.start : share.stop]
-        located, placed = ~positions[:, 0].isnan(), ~measured[:, 0].isnan()
-        # A sensor without a position speaks to every site in full, and a track's padding to none.
-        everywhere = ~placed
-        for name in sensors.moving:
-            everywhere[sensors.places[name]] = False
-        numbers, sites, points = placed.nonzero()[:, 0], positions[located], measured[placed]
+        located, sites, unlocated, numbers, points, everywhere = Places.of(sensors, share, row)
+        own = Taper(sensors.model.geometry, radius)
+        sites, points = own.stretched(sites), own.stretched(points)
         if row is not None and not like.is_cpu and len(sites) and 0 < len(numbers) <= FEW_POINTS:
             sites, points = sites.to(like.device, non_blocking=True), points.to(like.device, non_blocking=True)
-        search = (_Search if sites.is_cpu else _EveryPair)(sensors.model.geometry, sites, points, radius)
-        columns, taper = search.tables(int(everywhere.sum()), like.dtype)
+        search = (_Search if sites.is_cpu else _EveryPair)(own.geometry, sites, points, own.radius)
+        columns, taper = search.tables(len(everywhere), like.dtype)
         numbers = sent(pad(numbers, (0, 1)), columns)
         for rows, found, own_taper in search.chunks():
             columns[rows, : search.count], taper[rows, : search.count] = numbers[found], own_taper
-        columns[:, search.count :], taper[:, search.count :] = sent(everywhere.nonzero().T, columns), 1.0
-        tables = located.nonzero()[:, 0], (~located).nonzero()[:, 0], columns, taper
-        return cls(*(sent(table, like) for table in tables))
+        columns[:, search.count :], taper[:, search.count :] = sent(everywhere[None], columns), 1.0
+        return cls(*(sent(table, like) for table in (located, unlocated, columns, taper)))
 
     def widened(self, neighbours: int) -> "Neighbourhoods":
         """Padded to at least so many."""
