@@ -6,15 +6,19 @@ import torch
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
 import torchda as da
-from torchda.observations.moving import MovingSensor
+from torchda.observations.moving import OUTSIDE, Field
 
 RANDOM = np.random.default_rng
 
 
 def read(field, points, measures="h", **options):
     model = da.Model(lambda t, x, p: {"a": 0.0, "h": 0 * x.h}, {"a": 7.0, "h": np.zeros(field.shape)}, **options)
-    stencil = MovingSensor(model, "s", measures, []).at(torch.tensor(np.array(points, float)), "row 1")
-    return stencil.read(torch.from_numpy(np.append(7.0, field))).numpy()
+    stencil = Field(model, measures, "s").at(torch.tensor(np.array(points, float)))
+    return (
+        stencil.fields(torch.from_numpy(np.append(7.0, field)))[0]
+        .masked_fill(stencil.reasons == OUTSIDE, np.nan)
+        .numpy()
+    )
 
 
 def directions(points):
@@ -42,15 +46,13 @@ def test_a_channel_wraps_along_its_length_and_ends_at_its_walls():
     field, points = RANDOM(0).normal(size=(6, 4)), RANDOM(1).uniform([-13, 0], [13, 3], (60, 2))
     reference = RegularGridInterpolator([np.arange(7), np.arange(4)], np.vstack([field, field[:1]]))
     np.testing.assert_allclose(read(field, points, period=[6, None]), reference(points % [6, 99]), atol=1e-13)
-    with pytest.raises(da.InputError, match=r"In row 1, sensor 's' is at \(2, 3.01\), outside"):
-        read(field, [[1, 1], [2, 3.01]], period=[6, None])
+    assert np.isnan(read(field, [[1, 1], [2, 3.01]], period=[6, None])).tolist() == [False, True]
 
 
 def test_one_layer_of_a_field_is_read_at_its_own_height():
     field = RANDOM(0).normal(size=(2, 5))
     assert read(field, [[1, 2.5]], "h[1,:]") == pytest.approx(field[1, 2:4].mean())
-    with pytest.raises(da.InputError, match="outside"):
-        read(field, [[0.5, 2.5]], "h[1,:]")
+    assert np.isnan(read(field, [[0.5, 2.5]], "h[1,:]")).all()
 
 
 def test_a_global_grid_is_read_across_the_date_line_and_the_poles():
@@ -64,8 +66,7 @@ def test_a_global_grid_is_read_across_the_date_line_and_the_poles():
     for turns in (0, 1, -2):
         found = read(field, points + np.array([360 * turns, 0]), **options)
         np.testing.assert_allclose(found, reference(points[:, ::-1]), atol=1e-12)
-    with pytest.raises(da.InputError, match="outside"):
-        read(field, [[0, 91]], **options)
+    assert np.isnan(read(field, [[0, 91]], **options)).all()
 
 
 @pytest.mark.parametrize("lon", [[160, 170, 180, -170], [-20, -10, 0, 10], [340, 350, 0, 10]])
@@ -74,8 +75,7 @@ def test_a_regional_grid_has_edges_wherever_its_longitudes_jump(lon):
     along = np.array([0, 5, 19, 26, 30])
     assert read(field, np.stack([lon[0] + along, 0 * along + 3], 1), **options) == pytest.approx(along / 10)
     for point in ([lon[0] - 1, 3], [lon[0] + 31, 3], [lon[0] + 190, 3], [lon[0], 10]):
-        with pytest.raises(da.InputError, match="outside"):
-            read(field, [point], **options)
+        assert np.isnan(read(field, [point], **options)).all()
 
 
 def test_scattered_points_are_read_on_their_triangles():
@@ -83,8 +83,7 @@ def test_scattered_points_are_read_on_their_triangles():
     points = np.vstack([RANDOM(2).uniform(0.25, 0.75, (40, 2)), nodes])
     expected = np.append(LinearNDInterpolator(nodes, field)(points[:40]), field)
     np.testing.assert_allclose(read(field, points, positions={"h": nodes}), expected, atol=1e-10)
-    with pytest.raises(da.InputError, match="outside"):
-        read(field, [[1.01, 0.5]], positions={"h": nodes})
+    assert np.isnan(read(field, [[1.01, 0.5]], positions={"h": nodes})).all()
     # With a period, it matters not where the seam is.
     seam, options = np.array([[0.999, 0.5], [-0.02, 0.4]]), {"period": [1.0, None]}
     shifted = LinearNDInterpolator((nodes + [0.5, 0]) % 1, field)(seam % 1 - [0.5, 0])
@@ -105,8 +104,7 @@ def test_scattered_points_on_a_sphere_give_a_smooth_field_to_second_order():
     options = {"positions": {"h": nodes[north]}, "sphere": 6371.0}
     assert read(field[north], [[180, 60]], **options) == pytest.approx(directions([[180, 60]]) @ slope, abs=2e-3)
     for point in ([0, 20], [0, -60]):
-        with pytest.raises(da.InputError, match="outside"):
-            read(field[north], [point], **options)
+        assert np.isnan(read(field[north], [point], **options)).all()
 
 
 @pytest.mark.parametrize(

@@ -184,7 +184,7 @@ def test_a_twin_censors_all_columns_of_a_track_at_one_limit():
         (lambda: live().step(1, {"sat": 1, "x": np.nan, "error": 1}), "needs a finite position"),
         (lambda: live().step(1, {"sat[0]": 1.0}), "as one list"),
         (lambda: live(track=["x", "y"]), "has 2 dimension"),
-        (lambda: da.Sensor(lambda t, x, p: x.u, 1.0, track="x"), "one field by its name"),
+        (lambda: da.Sensor(["u", "v"], 1.0, track="x"), "one field by its name"),
         (lambda: da.Sensor("u", [1.0, 2.0], track="x"), "one noise level"),
         (lambda: da.Sensor("u", da.noise.Wrapped(0.1), track="x"), "cannot have Wrapped"),
         (lambda: da.Sensor("u", 1.0, count=3), "count is for"),
@@ -204,12 +204,12 @@ def test_what_cannot_work_is_refused(call, message):
         call()
 
 
-def test_a_position_outside_the_domain_names_its_row():
+def test_a_twin_that_leaves_the_domain_goes_on():
     line = da.Model(lambda t, x, p: {"u": -x.u}, {"u": normal(np.zeros(SIZE), 1.0)})
-    with pytest.raises(da.InputError, match=r"In row 3, at 3.5, sensor 's' is at \(3.5\)"):
-        da.simulate(line, {"s": da.Sensor("u", 1.0, track=lambda t, rng: t)}, [1, 3, 3.5])
-    with pytest.raises(da.InputError, match=r"In row 1, at 0.5, sensor 'sat' is at \(3.6\)"):
-        estimated(FILTERS.EKF(), model=line)
+    twin = da.simulate(line, {"s": da.Sensor("u", 1.0, track=lambda t, rng: t)}, [1, 3, 3.5])
+    with pytest.warns(da.AssimilationWarning, match="set aside"):
+        aside = da.assimilate(line, twin, FILTERS.EKF()).set_aside()
+    assert aside[["time", "x", "reason"]].to_numpy().tolist() == [[3.5, 3.5, "outside the domain"]]
 
 
 def test_the_local_network_has_the_same_inputs_however_few_measurements_are_in_reach():

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchda.api.live_rows import row_of
+from torchda.api.live_rows import names_of, row_of
 from torchda.api.live_upkeep import Changes, Kernels
 from torchda.core.filter import AnyFilter
 from torchda.core.rows import Rows, on_steps
@@ -24,9 +24,10 @@ from torchda.filters.iterative import WindowEnsemble
 from torchda.io.text import listing, printable
 from torchda.limits import SMALLER, out_of_memory_refused
 from torchda.models.model import Model
+from torchda.observations.aside import joined_aside, listed_aside
 from torchda.observations.clock import Clock, same_instant
 from torchda.observations.inputs import Input, as_inputs
-from torchda.observations.sensors import Sensor, in_order
+from torchda.observations.sensors import Sensor, SensorSet, in_order
 from torchda.run.checkpoint import cycle_state, restore_cycle
 from torchda.run.cycle import Cycle
 from torchda.run.health import Failure
@@ -65,6 +66,12 @@ class Estimate:
     upper: Tensor
     rejected: list[tuple[int, str]]
     withheld: pd.DataFrame | None = None
+    _aside: tuple[pd.DataFrame, ...] = field(default=(), repr=False)
+
+    @property
+    def set_aside(self) -> pd.DataFrame:
+        """This step's reports that were not used, as `Result.set_aside` lists them."""
+        return joined_aside(self._aside)
 
     def __getitem__(self, name: str) -> tuple[Tensor, Tensor]:
         """One variable's mean and standard deviation in each run."""
@@ -84,7 +91,27 @@ class Estimate:
             lines.append(f"  and {len(self.names) - PRINTED:,} more")
         if rejected := [column for run, column in self.rejected if run == 0]:
             lines.append(f"The gate rejected {listing(rejected, PRINTED)}.")
+        for aside in self._aside:
+            if len(misplaced := aside[aside["run"] < 0]):
+                names = [f"{own.name or own.sensor} ({own.reason})" for own in misplaced.itertuples()]
+                lines.append(f"Set aside: {listing(names, PRINTED)}.")
         return "\n".join(lines)
+
+
+def _with_aside(
+    estimate: Estimate, parts: list[tuple[SensorSet, Rows]], names: list[dict[str, np.ndarray]], group: str | None
+) -> Estimate:
+    """The `parts` are the sensors that are assimilated, and any that are withheld."""
+    lists, rejected = [], estimate.rejected
+    for (sensors, row), own in zip(parts, names, strict=True):
+        if rejected or sensors.moving or sensors.unusable is not None:
+            numbers = {column: number for number, column in enumerate(sensors.columns if rejected else ())}
+            gated = torch.tensor([(run, 0, numbers[column]) for run, column in rejected], device="cpu").long()
+            times, runs = np.array([estimate.time]), range(len(estimate.mean))
+            found = listed_aside(sensors, times, row.values, row.tracks, own, gated.reshape(-1, 3).T, runs)
+            lists.append(found if group is None else found.assign(group=group))
+        rejected = []
+    return replace(estimate, _aside=tuple(lists)) if lists else estimate
 
 
 class Assimilator:
@@ -191,7 +218,10 @@ class Assimilator:
             if cycle.setup.withheld:  # They are read after the update, which a failure there must not leave behind.
                 withheld = row_of({} if values is None else values, cycle, row.times[1], str(time), withheld=True)
                 cycle = copy.copy(cycle)
+            parts = [(cycle.context.sensors, row), *([(cycle.withheld_context.sensors, withheld)] if withheld else [])]
+            names = [names_of({} if values is None else values, *part) for part in parts]
             estimate = self._advanced(cycle, row, withheld)
+            estimate = _with_aside(estimate, parts, names, cycle.group)
             self._cycle = cycle
             if cycle.group is not None:
                 self._groups[cycle.group] = cycle

@@ -47,11 +47,28 @@ def row_of(given: Mapping[str, Any], cycle: Cycle, end: float, label: str, withh
     return Rows(times, levels, slopes, measured, *tables, delayed, begins=not cycle.rows)
 
 
+def names_of(given: Mapping[str, Any], sensors: SensorSet, row: Rows) -> dict[str, np.ndarray]:
+    """For the moving sensors whose reports a step names, that text (1, count)."""
+    names = {}
+    for name in sensors.moving:
+        sensor, measured = (
+            sensors.sensors[name],
+            np.flatnonzero(~row.values[0, 0, sensors.places[name]].isnan().numpy()),
+        )
+        if sensor.names is not None and len(measured) and (texts := _listed(given.get(sensor.names))):
+            count = len(_listed(given.get(sensor.track_columns[0])))
+            if len(texts) not in (1, count):
+                raise InputError(f"Sensor '{name}' has {count} report(s). Give as many in '{sensor.names}', or one.")
+            names[name] = np.full((1, row.tracks[name].shape[1]), "", object)
+            names[name][0, :count] = ["" if text is None else str(text) for text in texts]
+    return names
+
+
 def _keys(sensors: SensorSet) -> set[str]:
     """All under which a step may give these sensors something."""
     keys = {*sensors.columns, *sensors.sensors}
     for name, own in sensors.sensors.items():
-        keys |= {*(own.columns or ()), *own.track_columns}
+        keys |= {*(own.columns or ()), *own.track_columns, *filter(None, [own.names])}
         if own.std_column is not None:
             count = sensors.places[name].stop - sensors.places[name].start
             keys |= {own.std_column, *(f"{own.std_column}[{index}]" for index in range(count))}
@@ -100,6 +117,7 @@ def _without_tracks(
     if stray := [key for key in given if str(key).rpartition("[")[0] in moving]:
         raise InputError(f"'{stray[0]}' is part of a sensor that moves. Give all its values as one list.")
     taken = {key for own in moving.values() for key in [*(own.columns or ()), *own.track_columns, own.std_column]}
+    taken |= {own.names for own in moving.values()}
     taken -= {own.std_column for name, own in sensors.sensors.items() if name not in moving}
     rest, tracks = {key: value for key, value in given.items() if key not in taken}, {}
     for name, sensor in moving.items():

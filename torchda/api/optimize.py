@@ -170,8 +170,6 @@ def problem_of(
     schedules = schedules_of(observations, start, None, 0.0, model.time_step)
     context = first_context(setup, schedules)
     require_suitable(setup.stepped_filter, context)
-    for schedule in schedules:
-        schedule.require_inside(context.sensors)
     context = replace(context, plan=replace(context.plan, steps=CALLS * context.plan.steps))
     records = [Record.of(schedule.rows, context) for schedule in schedules]
     likelihood, offsets = likelihood_for(context, records), model.offsets(seed, range(1))[0, 0]

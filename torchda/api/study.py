@@ -19,6 +19,7 @@ from torchda.core.context import Context
 from torchda.errors import AssimilationWarning, TooLarge, TorchdaError
 from torchda.filters.kalman import GaussianFilter
 from torchda.filters.smc import SMC
+from torchda.io.aside import summary_of, with_aside
 from torchda.io.dataset import build, joined
 from torchda.io.fitted import Posed, with_starts
 from torchda.io.groups import joined_groups
@@ -29,6 +30,7 @@ from torchda.io.summary import Tally, summarise
 from torchda.io.text import accuracy, say
 from torchda.io.verification import assimilated_part, listed_scores
 from torchda.limits import memory_share, out_of_memory_refused, require_memory
+from torchda.observations.aside import joined_aside
 from torchda.observations.observations import Observations
 from torchda.run.auto import LARGE
 from torchda.run.check import Check
@@ -95,7 +97,10 @@ class Study:
                 summary["choice"] = {"filter": repr(self.setup.filter), "reason": self.why_chosen}
             summary = self._checked(summary, dataset, loop, stop)
             posed = Posed(self.setup.model, self.observations, self.setup.integrator, self.setup.device)
-            result = Result(dataset, summary | {"accuracy": accuracy(summary)}, posed)
+            aside = joined_aside(own for tally in tallies for own in tally.aside)
+            result = Result(
+                with_aside(dataset, aside), summary | summary_of(aside) | {"accuracy": accuracy(summary)}, posed
+            )
         if self.tensorboard is not None:
             from torchda.io.tensorboard import Board
 

@@ -149,5 +149,6 @@ def in_sensor_noise(context: Context) -> set[str]:
 def measured_variables(context: Context) -> set[str]:
     model, sensors = context.model, context.sensors
     named = {own.name for own in model.variables.values() if set(sensors.variables) & set(model.locate(own.name))}
-    named |= {own.field for own in sensors.moving.values()}
+    named |= {field.name for own in sensors.moving.values() for field in own.fields}
+    named = named.union(*(own.pointwise.function.reads for own in sensors.moving.values() if own.pointwise))
     return named.union(*(function.reads for function in sensors.functions.values()))

@@ -38,6 +38,7 @@ def no_replay(context: Context) -> str | None:
         "the model is a random map": lambda: model.draws,
         "the model has inputs": lambda: plan.inputs,
         "a sensor moves": lambda: sensors.moving,
+        "a station is set aside": lambda: sensors.unusable is not None,
         "rows hold realisations": lambda: context.realisations,
         "the model has breakpoints, counters or restarts": lambda: plan.jumps or len(model.breakpoints),
         "a function reads the time": lambda: any(own.reads_time for own in user_functions(context).values()),

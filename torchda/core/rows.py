@@ -107,8 +107,10 @@ class Rows:
         realisations = None if self.realisations is None else self.realisations.row(index)
         given = self.values.narrow(1, index, 1) if realisations is None else realisations.values
         missing = given.isnan()
-        if stencils := sensors.stencils(self.tracks_at(index), f"the row at time {time:.10g}"):
-            missing = missing | sensors.far(stencils)
+        stencils, aside = sensors.stencils(self.tracks_at(index)), 0
+        if stencils or sensors.unusable is not None:
+            aside = int(((far := sensors.far(stencils)) & ~missing[0, 0]).sum())
+            missing = missing | far
         complete = not missing.any()
         values = sensors.to_noise_scale(given)
         values, used = sent(values if complete else values.masked_fill(missing, 0.0), like), sent(~missing, like)
@@ -117,8 +119,8 @@ class Rows:
         if self.censored is not None and self.censored[:, index].any():
             censored = sent(self.censored[:, index, None].to(like.dtype), like)
         inputs = self.levels[1 + index].tolist()
-        measurement = Measurement(sensors, time, inputs, values, used, complete, std, realisations, censored, stencils)
-        return measurement.for_runs(context.runs)
+        tables = values, used, complete, std, realisations, censored, stencils, aside
+        return Measurement(sensors, time, inputs, *tables).for_runs(context.runs)
 
 
 def driven(

@@ -23,6 +23,7 @@ from torchda.filters.failures import forecast_failures, sensor_failures, surviva
 from torchda.filters.inflation import ADAPTIVE, Widening, require_inflation
 from torchda.filters.localisation import earlier_columns
 from torchda.limits import require_memory
+from torchda.models.geometry import Lengths
 from torchda.models.model import Model
 from torchda.models.priors import Climate
 from torchda.observations.measurement import Measurement
@@ -115,7 +116,7 @@ class EnsembleFilter(Filter[E, Ensemble]):
         return self.propagator(context)
 
     @property
-    def _radius(self) -> float | None:
+    def _radius(self) -> Lengths | None:
         """Of a filter that is localised."""
         return getattr(self, "radius", None)
 

@@ -26,7 +26,8 @@ from torchda.filters.gauss_newton import (
     require_room_by_site,
 )
 from torchda.filters.inflation import ADAPTIVE, DIAGNOSTIC, Widened, evidence, summed
-from torchda.filters.localisation import nearby, require_localisable
+from torchda.filters.localisation import fix_radius, nearby, require_localisable
+from torchda.models.geometry import Lengths
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
 from torchda.randomness import normal
@@ -90,7 +91,7 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
     max_iterations: int = 10
     tolerance: float = 1e-3
     match_prior: bool | None = None
-    radius: float | None = None
+    radius: Lengths | None = None
 
     differentiable = False  # Its iterations decompose matrices whose singular values repeat.
 
@@ -101,7 +102,7 @@ class IEnKS(LaggedSmoother[WindowEnsemble]):
         if self.match_prior is not None:
             require_flag("filter.match_prior", self.match_prior)
         if self.radius is not None:
-            require_number("filter.radius", self.radius, 0, above=True)
+            fix_radius(self)
 
     @property
     def learns_delays(self) -> bool:
@@ -233,13 +234,13 @@ class ESMDA(ShiftingFilter[CalibratedEnsemble], MultiPass[CalibratedEnsemble]):
 
     _: KW_ONLY
     max_iterations: int = 8
-    radius: float | None = None
+    radius: Lengths | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer("filter.max_iterations", self.max_iterations, 1)
         if self.radius is not None:
-            require_number("filter.radius", self.radius, 0, above=True)
+            fix_radius(self)
 
     @property
     def passes(self) -> int:

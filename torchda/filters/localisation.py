@@ -26,7 +26,9 @@ def fix_radius(filter: Any) -> None:
     object.__setattr__(filter, "radius", fixed_lengths("filter.radius", filter.radius))
 
 
-def neighbourhoods(context: Context, radius: Lengths, share: range | None = None, row: Tensor | None = None) -> Neighbourhoods | None:
+def neighbourhoods(
+    context: Context, radius: Lengths, share: range | None = None, row: Tensor | None = None
+) -> Neighbourhoods | None:
     """Of all variables, or of a `share` of them. None for a model without positions, which has nothing to localise."""
     if context.model.positions.isnan().all():
         return None
@@ -48,7 +50,7 @@ def require_localisable(context: Context, radius: Lengths, share: range | None =
     if not context.model.positions.isnan().all():
         require_independent(context.sensors)
         context.sensors.positions_in({})  # The sensors that stay in place need their positions too.
-    if not (context.sensors.moving or context.once(_tiles, radius, share)):
+    if not context.sensors.moving and context.once(_tiles, radius, share) is None:
         context.once(neighbourhoods, radius, share)
     _require_sensors_in_reach(context, radius)
 
@@ -67,6 +69,7 @@ def _require_placed_fields(model: Model) -> None:
 def _require_sensors_in_reach(context: Context, radius: Lengths) -> None:
     model, sensors = context.model, context.sensors
     given = [name for name, sensor in sensors.sensors.items() if sensor.position is not None]
+    given = [name for name in given if name not in sensors.stations]
     if not given or model.positions.isnan().all():
         return
     positions, sites = sensors.positions_in({}), model.positions[~model.positions[:, 0].isnan()]
@@ -88,8 +91,8 @@ def _warn_of_short_radius(context: Context, radius: Lengths) -> None:
     spacing = grid_spacing(taper.stretched(context.model.positions), taper.geometry)
     if spacing is not None and taper.reach < spacing:
         warnings.warn(
-            f"The localisation radius is {taper.radius:g}, and neighbouring variables lie about {spacing:.3g} apart, so a "
-            "measurement updates one place or none. Set filter.radius to a few times that distance.",
+            f"The localisation radius is {taper.radius:g}, and neighbouring variables lie about {spacing:.3g} apart, "
+            "so a measurement updates one place or none. Set filter.radius to a few times that distance.",
             AssimilationWarning,
             stacklevel=2,
         )

@@ -96,7 +96,10 @@ def _by_kernel(own: Tensor, near: Tensor, taper: Tensor) -> Tensor | None:
     trace = float((root[:, :-1].square().sum(1) @ taper).max())
     if not trace < LARGEST_TRACE:
         return None
-    kernel, fractions = compile_kernel(source_of("local"), "analyse", SIGNATURE), _root_fractions(int(trace).bit_length())
+    kernel, fractions = (
+        compile_kernel(source_of("local"), "analyse", SIGNATURE),
+        _root_fractions(int(trace).bit_length()),
+    )
     found = own.permute(0, 3, 2, 1).to(torch.float64, memory_format=torch.contiguous_format, copy=True)
     products = root.new_empty((members + 1) * (members + 2) // 2, len(taper))
     for rows, anomalies in zip(root.numpy(), found.numpy(), strict=True):

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from torchda.errors import InputError, require_choice
-from torchda.io.places import plain_names
 from torchda.io.text import tags
+from torchda.models.geometry import plain_names
 
 ROUNDING = 1e-9  # Of a coordinate's extent. What changes less along an axis is constant along it.
 

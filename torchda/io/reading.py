@@ -132,6 +132,7 @@ def read_observations(
     roles["sudden"] = [column for column in doses if _may_show_at_once(known[column], sensors)]
     noisy = [(name, own) for name, own in sensors.items() if own.std_column is not None and name not in moving]
     roles["deviations"] = [(column, own.std_column) for name, own in noisy for column in own.columns or [name]]
+    roles["labels"] = {column: own.names for column, own in zip(tracks, moving.values(), strict=True)}
     table = read_table(source, wanted, time=time, group=group, time_unit=time_unit, **roles, **options)
     if table.separating and not drawn:
         warnings.warn(
@@ -179,7 +180,9 @@ def read_observations(
         return lines
     axes = {name: {axis: components[axis] for axis in own.track_columns} for name, own in moving.items()}
     positions = {name: positions_of(name, columns[name], axes[name], table.values, table.locate) for name in moving}
-    return gathered(lines, columns, positions, window)
+    named = [name for name in moving if columns[name][0] in table.labels]
+    labels = {name: np.stack([table.labels[column] for column in columns[name]], 1) for name in named}
+    return gathered(lines, columns, positions, labels, window)
 
 
 def _may_show_at_once(dose: Input, sensors: Mapping[str, Sensor]) -> bool:

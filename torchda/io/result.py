@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from torchda.errors import StorageError, require_flag
+from torchda.io.aside import aside_in, write_aside
 from torchda.io.fields import field_named, fields_in
 from torchda.io.fitted import Posed, chains_of, fitted_of
 from torchda.io.notebook import result_html, show_once
 from torchda.io.prediction import Predictions, predict
-from torchda.io.saving import RESULTS, SCORES, SUMMARY, saving, write_estimates, write_netcdf
+from torchda.io.saving import ASIDE, RESULTS, SCORES, SUMMARY, saving, write_estimates, write_netcdf
 from torchda.io.text import result_text, spreadsheet_safe
 from torchda.io.verification import score_table
 from torchda.limits import require_memory
@@ -57,6 +58,13 @@ class Result:
         It holds each quantity that `to_xarray()` has of it, such as `analysis_mean` over (run, time, y, x).
         """
         return field_named(self._dataset, name).shaped()
+
+    def set_aside(self) -> pd.DataFrame:
+        """The reports that were outside the domain, on a masked cell such as land, or rejected by the gate.
+
+        Each has its name, sensor, time, position, value and reason. `run` is −1 for one that no run used.
+        """
+        return aside_in(self._dataset)
 
     def scores(self) -> pd.DataFrame:
         """Forecasts, analyses and each lead against each sensor and each true state; see docs/verification.md.
@@ -156,6 +164,8 @@ class Result:
             write_estimates(self._dataset, path_for)
             if "verified" in self._dataset:
                 self.scores().rename(index=spreadsheet_safe, level="name").to_csv(path_for(SCORES))
+            if len(aside := self.set_aside()):
+                write_aside(aside, path_for(ASIDE))
             for name, figure in figures(self._dataset, Figure):
                 figure.savefig(path_for(f"plots/{name}.png"), format="png", dpi=110)
             summary.write_text(self._summary + "\n", encoding="utf-8")

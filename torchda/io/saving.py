@@ -18,6 +18,7 @@ from torchda.io.text import spreadsheet_safe
 from torchda.keeping import OPTIMUM_TABLES, replacing, set_aside
 
 SUMMARY, RESULTS, SCORES = "summary.json", "results.nc", "scores.csv"
+ASIDE = "set_aside.csv"
 _FIGURE = re.compile(
     r"(states|states_detail|parameters|past|posterior|pairs|predictive|tracks|rank_histogram|consistency|coefficients"
     r"|densities|field_.+|departures_.+|measurement_ranks|leads)\.png"
@@ -52,7 +53,7 @@ def _files_of_result(folder: Path) -> list[str]:
     if not (folder / RESULTS).is_file():
         return []
     figures = [f"plots/{path.name}" for path in sorted(folder.glob("plots/*")) if _FIGURE.fullmatch(path.name)]
-    return [name for name in (RESULTS, SUMMARY, TABLE, NOTE, SCORES, *figures) if (folder / name).is_file()]
+    return [name for name in (RESULTS, SUMMARY, TABLE, NOTE, SCORES, ASIDE, *figures) if (folder / name).is_file()]
 
 
 def _superseded(folder: Path, names: list[str]) -> list[str]:

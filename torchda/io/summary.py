@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchda.filters.neural.filters import NeuralFilter, NeuralPCE
 from torchda.io.dataset import SUMMED_DIAGNOSTICS, diagnostic_names
 from torchda.migrations import FORMAT
 from torchda.models.model import Model
+from torchda.observations.aside import EVERY_RUN, listed_aside
 from torchda.run.loop import Loop
 from torchda.run.recorder import DIAGNOSTIC
 from torchda.run.scores import over_runs
@@ -66,6 +68,7 @@ class Tally:
             }
             for run, row, column in sorted(found.T.tolist())[:LISTED_REJECTIONS]
         ]
+        self.aside: list[pd.DataFrame] = [*(earlier.aside if earlier else ()), *_aside(loop, found)]
         self.seconds = {"total": loop.seconds, "compile": loop.compile_seconds, **cycle.seconds}
         if earlier is not None:
             self.rejected += earlier.rejected
@@ -79,6 +82,21 @@ class Tally:
             self.names = final["variable"].to_numpy().tolist()
             moments = [torch.from_numpy(final[f"analysis_{name}"].to_numpy()[:, -1]) for name in ("mean", "std")]
             self.parameters = torch.stack(moments)[:, self._sound]
+
+
+def _aside(loop: Loop, rejected: Tensor) -> list[pd.DataFrame]:
+    """Of the rows that were reached. What every run sets aside is left to the first batch."""
+    cycle, schedule, lists = loop.cycle, loop.schedule, []
+    parts = [(cycle.context.sensors, schedule.observations, rejected)]
+    if schedule.withheld is not None:
+        parts.append((cycle.withheld_context.sensors, schedule.withheld, rejected[:, :0]))
+    for sensors, given, gated in parts:
+        if sensors.moving or sensors.unusable is not None or gated.numel():
+            times = schedule.clock.moments(schedule.times[: min(cycle.rows, schedule.measured_rows)])
+            own = listed_aside(sensors, times, given.values, given.tracks, given.names, gated, cycle.context.ids)
+            own = own[own["run"] != EVERY_RUN] if cycle.setup.first_run else own
+            lists.append(own if cycle.group is None else own.assign(group=cycle.group))
+    return lists
 
 
 def summarise(tallies: Sequence[Tally], last: Loop) -> dict[str, Any]:

@@ -18,6 +18,7 @@ BEYOND_POLE = POLE * (1 + 1e-6)  # A latitude in single precision may pass the p
 SPHERICAL_NAMES = {"lon": "lon", "long": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat"}
 SPACING_SAMPLES = 16
 FEWEST_IN_A_FIELD = 8  # A shorter vector may have the shape of a field by chance.
+FROM_SURFACE = ("depth", "z", "height", "alt")  # How the names of such axes begin.
 HORIZONTAL, VERTICAL = "horizontal", "vertical"  # On a sphere: longitude with latitude, and all other dimensions.
 
 # One for all directions, one for each dimension, or by their names. None is no limit in that direction.
@@ -31,6 +32,15 @@ class Geometry:
     periods: tuple[float | None, ...]  # For each dimension.
     radius: float | None = None
     names: tuple[str, ...] | None = None
+
+    def labels(self, indexed: bool) -> list[str]:
+        """Its names, or usual ones. Positions that are `indexed` count as in an image, so the last axis is x."""
+        if self.names is not None:
+            return list(self.names)
+        names = plain_names(len(self.periods))
+        if self.radius is not None:
+            return ["lon", "lat", *names[2:]]
+        return names[::-1] if indexed else names
 
     def wrapped(self, positions: np.ndarray) -> np.ndarray:
         """Positions (..., dimensions), each coordinate within its first period."""
@@ -78,7 +88,7 @@ class Geometry:
 
     def between(self, positions: Tensor, others: Tensor) -> Tensor:
         """The `distances` (count, others) of all pairs, by a matrix product. Their squares are right to rounding."""
-        if self.radius is None and any(self.periods):
+        if not len(others) or (self.radius is None and any(self.periods)):
             return self.distances(positions.unsqueeze(1), others)
         first, second = self.cartesian(positions), self.cartesian(others)
         first, second = first - second[:1], second - second[:1]
@@ -140,6 +150,10 @@ def fixed_lengths(label: str, given: Any) -> Any:
     return tuple(sorted((str(name), own) for name, own in given.items()) if isinstance(given, Mapping) else given)
 
 
+def plain_names(count: int) -> list[str]:
+    return ["xyz"[number] if number < 3 else f"x{number}" for number in range(count)]
+
+
 def plain_name(name: str) -> str:
     """The same for `Longitude` and `lon`."""
     return SPHERICAL_NAMES.get(name.lower(), name.lower())
@@ -152,7 +166,7 @@ def space_of(layout: Layout, positions: Mapping[str, Any], period: Any, radius: 
     nowhere = {layout.variable("positions", name).name for name, own in positions.items() if own is None}
     positions = {name: own for name, own in positions.items() if own is not None}
     names = _axis_names(positions, spherical=radius is not None)
-    given = {name: _coordinates(layout.variable("positions", name), own, names) for name, own in positions.items()}
+    given = _on_all_axes(layout, positions, names)
     placed = {name: own for name, own in (given or _indices(layout)).items() if name not in nowhere}
     table = _table(layout, placed)
     _place_alike(layout, table, list(placed), nowhere)
@@ -193,14 +207,46 @@ def grid_spacing(positions: Tensor, geometry: Geometry) -> float | None:
 
 
 def _axis_names(positions: Mapping[str, Any], spherical: bool) -> tuple[str, ...] | None:
-    """In the order of the first grid that names its axes; on a sphere, longitude and latitude come first."""
-    names = next((tuple(map(str, own)) for own in positions.values() if isinstance(own, Mapping)), None)
+    """In the order of the first grid that names the most axes; on a sphere, longitude and latitude come first."""
+    names = max((tuple(map(str, own)) for own in positions.values() if isinstance(own, Mapping)), key=len, default=None)
     if names is None or not spherical:
         return names
     angles = [name for angle in ("lon", "lat") for name in names if plain_name(name) == angle]
     if list(map(plain_name, angles)) != ["lon", "lat"]:
         raise InputError(f"On a sphere, a grid needs axes named lon and lat, and these are {', '.join(names)}.")
     return (*angles, *(name for name in names if name not in angles))
+
+
+def _on_all_axes(layout: Layout, positions: Mapping[str, Any], names: Sequence[str] | None) -> dict[str, Tensor]:
+    """A grid that lacks an axis lies at the one number that it gives for it, or else at the others' surface."""
+    found, levels = dict[str, Tensor](), dict[str, dict[str, Any]]()
+    for name, own in positions.items():
+        variable, kept = layout.variable("positions", name), names
+        if isinstance(own, Mapping) and names and set(map(str, own)) <= set(names):
+            levels[name] = {str(axis): level for axis, level in own.items() if isinstance(level, Real)}
+            own = {axis: along for axis, along in own.items() if str(axis) not in levels[name]}
+            kept = [axis for axis in names if axis in map(str, own)]
+            levels[name] = {axis: levels[name].get(axis) for axis in names if axis not in kept}
+        found[name] = _coordinates(variable, own, kept)
+    axes = {name: [axis for axis in names or () if axis not in lacking] for name, lacking in levels.items()}
+    columns = {name: dict(zip(own, found[name].unbind(-1), strict=True)) for name, own in axes.items()}
+    for name, lacking in levels.items():
+        own = dict(columns[name])
+        for axis, level in lacking.items():
+            if level is None:
+                level = _surface(name, axis, [other[axis].flatten() for other in columns.values() if axis in other])
+            require_number(f"'{axis}' in the positions of '{name}'", level)
+            own[axis] = torch.full_like(found[name][..., 0], level)
+        found[name] = torch.stack([own[axis] for axis in names or ()], -1)
+    return found
+
+
+def _surface(name: str, axis: str, others: Sequence[Tensor]) -> float:
+    """A depth or a height counts from the surface. Of other levels, such as pressures, the first is taken for it."""
+    if not others or plain_name(axis) in ("lon", "lat"):
+        raise InputError(f"positions of '{name}' lack the axis {axis}. Give its coordinates, or one number.")
+    levels = torch.cat(list(others))
+    return float(levels[levels.abs().argmin() if axis.lower().startswith(FROM_SURFACE) else 0])
 
 
 def _coordinates(variable: Variable, given: Any, names: Sequence[str] | None) -> Tensor:

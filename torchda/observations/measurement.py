@@ -73,6 +73,7 @@ class Measurement:
         realisations: If there are any, `values` and `used` have one row for each.
         censored: (runs or 1, 1, columns): −1 where all that is known is "below the value", and +1 for "above".
         stencils: Where each moving sensor is in this row.
+        aside: How many values are not used because of where they were measured.
     """
 
     sensors: SensorSet
@@ -85,6 +86,7 @@ class Measurement:
     realisations: Realisations | None = None
     censored: Tensor | None = None
     stencils: Mapping[str, Stencil] = field(default_factory=dict)
+    aside: int = 0
 
     @property
     def positions(self) -> Tensor:

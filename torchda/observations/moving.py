@@ -1,273 +1,190 @@
-"""Sensors that read a field at other positions in each row.
+"""Sensors that read fields between their nodes: at other positions in each row, or at fixed stations."""
 
-Between the field's nodes they interpolate: multilinearly on a grid, and linearly on triangles between scattered points.
-"""
-
-import itertools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from torchda.devices import sent
-from torchda.errors import InputError
-from torchda.models.geometry import BEYOND_POLE, POLE, TURN, Geometry, plain_name
+from torchda.errors import InputError, as_numbers
+from torchda.models.functions import MemberFunction, listed
+from torchda.models.geometry import plain_name
 from torchda.models.model import Model
+from torchda.observations.interpolation import interpolation_on
+from torchda.randomness import Stream, generator
 
-EDGE = 1e-4  # Of a cell: how far rounding to single precision may put a position beyond the domain.
-GAP = 1.5  # Meridians that lie so much further apart than any others are the edges of a regional grid.
-NEIGHBOURS = 8  # The distance to so many of them is the width of the cells around a node.
-CANDIDATES = 16  # The nearest triangles, which are tried before all the others.
-
-
-class Weighted(NamedTuple):
-    nodes: np.ndarray  # (points, corners)
-    weights: np.ndarray  # (points, corners)
-    inside: np.ndarray  # (points,). The entries of the others mean nothing.
-
-
-class Interpolation(ABC):
-    surroundings: "Surroundings | None" = None  # Of scattered nodes, whose triangles also bridge holes such as land.
-
-    @abstractmethod
-    def __call__(self, points: np.ndarray) -> Weighted:
-        """For finite positions (points, dimensions)."""
-
-
-def interpolation_on(nodes: np.ndarray, geometry: Geometry, label: str) -> Interpolation:
-    """For a field at these positions (nodes, dimensions), in any order."""
-    from scipy.spatial import QhullError
-
-    axes, places = zip(*(np.unique(column, return_inverse=True) for column in nodes.T), strict=True)
-    if math.prod(map(len, axes)) == len(nodes):
-        numbers = np.full([len(axis) for axis in axes], -1)
-        numbers[places] = np.arange(len(nodes))
-        if (numbers >= 0).all():
-            return Multilinear(list(axes), numbers, geometry)
-    if len(np.unique(nodes, axis=0)) < len(nodes):
-        raise InputError(f"{label} has several components at one position. Measure one layer of it, as in name[0,:].")
-    if geometry.radius is not None and nodes.shape[1] > 2:
-        raise InputError(f"{label} has heights on a sphere, and can be interpolated only on a grid with named axes.")
-    try:
-        return Triangles(nodes, geometry) if geometry.radius is None else SphericalTriangles(nodes, geometry)
-    except QhullError:
-        raise InputError(
-            f"{label} lies on too few points, or on a line or a plane, to be interpolated in {nodes.shape[1]} "
-            "dimensions. Give it positions with fewer dimensions."
-        ) from None
-
-
-class Surroundings:
-    """Tells which positions lie in a hole: further from their nearest node than cells are wide, there and usually."""
-
-    def __init__(self, nodes: np.ndarray, simplices: np.ndarray, geometry: Geometry) -> None:
-        self.geometry, self.tree, points = geometry, geometry.tree(nodes), torch.from_numpy(nodes)
-        edges = geometry.chords(points[simplices], points[np.roll(simplices, 1, 1)]).norm(dim=-1)
-        around = self.tree.query(self.tree.data, [min(NEIGHBOURS, len(nodes) - 1) + 1])[0][:, 0]
-        self.reach = np.maximum(around, float(edges.amax(1).median()))
-
-    def in_a_hole(self, points: np.ndarray) -> np.ndarray:
-        distance, nearest = self.tree.query(self.geometry.searchable(points))
-        return np.asarray(distance > self.reach[nearest])
-
-
-class _Axis:
-    """Increasing coordinates `edges`, and the index along the grid's axis that each stands for."""
-
-    def __init__(self, coordinates: np.ndarray, period: float | None, may_be_regional: bool) -> None:
-        self.period, self.closed = period, period is not None
-        self.edges, self.indices = coordinates, np.arange(len(coordinates))
-        if period is None:
-            return
-        turn, indices = np.unique(coordinates % period % period, return_index=True)
-        self.edges = np.concatenate([turn[-1:] - period, turn, turn[:1] + period])
-        self.indices = np.concatenate([indices[-1:], indices, indices[:1]])
-        widths = np.sort(np.diff(self.edges[1:]))
-        self.closed = not may_be_regional or (len(widths) > 1 and widths[-1] <= GAP * widths[-2])
-        self.widest = widths[-2] if len(widths) > 1 else 0.0  # Of the cells inside a regional grid.
-
-    def cells(self, coordinates: np.ndarray) -> Weighted:
-        """The two edges around each coordinate."""
-        if self.period is not None:
-            coordinates = coordinates % self.period % self.period
-        if len(self.edges) == 1:
-            edges = np.zeros((len(coordinates), 2), int)
-            return Weighted(edges, edges + np.array([1.0, 0.0]), np.isclose(coordinates, self.edges, 1e-6, 0))
-        below = (np.searchsorted(self.edges, coordinates, side="right") - 1).clip(0, len(self.edges) - 2)
-        width = self.edges[below + 1] - self.edges[below]
-        share = (coordinates - self.edges[below]) / width
-        inside = (share >= -EDGE) & (share <= 1 + EDGE)
-        if self.period is not None and not self.closed:
-            inside &= (width <= GAP * self.widest) | (np.minimum(share, 1 - share) <= EDGE)
-        share = share.clip(0, 1)
-        return Weighted(np.stack([below, below + 1], 1), np.stack([1 - share, share], 1), inside)
-
-
-class Multilinear(Interpolation):
-    """`numbers` has an axis for each dimension, and holds the node at each point of the grid."""
-
-    def __init__(self, axes: list[np.ndarray], numbers: np.ndarray, geometry: Geometry) -> None:
-        self.numbers, self.spherical = numbers, geometry.radius is not None
-        self.axes = [_Axis(own, period, self.spherical) for own, period in zip(axes, geometry.periods, strict=True)]
-        if self.spherical and self.axes[0].closed and len(axes[1]) > 1:
-            _continue_over_poles(self.axes[1])
-
-    def __call__(self, points: np.ndarray) -> Weighted:
-        cells = [axis.cells(column) for axis, column in zip(self.axes, points.T, strict=True)]
-        inside = np.all([cell.inside for cell in cells], 0)
-        if self.spherical:
-            inside &= abs(points[:, 1]) <= BEYOND_POLE
-        nodes, weights = [], []
-        for corner in itertools.product((0, 1), repeat=len(cells)):
-            if self.spherical:
-                beyond_pole = abs(self.axes[1].edges[cells[1].nodes[:, corner[1]]]) > BEYOND_POLE
-                cells[0] = self.axes[0].cells(points[:, 0] + TURN / 2 * beyond_pole)
-            chosen = list(zip(self.axes, cells, corner, strict=True))
-            nodes.append(self.numbers[tuple(axis.indices[cell.nodes[:, side]] for axis, cell, side in chosen)])
-            weights.append(np.prod([cell.weights[:, side] for _, cell, side in chosen], 0))
-        return Weighted(np.stack(nodes, 1), np.stack(weights, 1), inside)
-
-
-def _continue_over_poles(latitude: _Axis) -> None:
-    """A parallel within a cell of a pole comes again on the far side of it, half a turn of longitude away."""
-    south, north = latitude.edges[[0, -1]]
-    if 0 < POLE + south <= (latitude.edges[1] - south) * (1 + EDGE):
-        latitude.edges, latitude.indices = np.append(-2 * POLE - south, latitude.edges), np.append(0, latitude.indices)
-    if 0 < POLE - north <= (north - latitude.edges[-2]) * (1 + EDGE):
-        latitude.edges = np.append(latitude.edges, 2 * POLE - north)
-        latitude.indices = np.append(latitude.indices, latitude.indices[-1])
-
-
-class Triangles(Interpolation):
-    """The Delaunay simplices of the nodes, and of their copies one period to each side."""
-
-    def __init__(self, nodes: np.ndarray, geometry: Geometry) -> None:
-        from scipy.spatial import Delaunay
-
-        shifts = list(itertools.product(*([0.0] if own is None else [0.0, -own, own] for own in geometry.periods)))
-        self.geometry, self.count = geometry, len(nodes)
-        copies = (geometry.wrapped(nodes) + np.array(shifts)[:, None]).reshape(-1, nodes.shape[1])
-        self.centre = copies.mean(0)  # Qhull loses the digits that a far origin takes up.
-        self.mesh = Delaunay(copies - self.centre)
-        self.surroundings = Surroundings(nodes, self.mesh.simplices % self.count, geometry)
-
-    def __call__(self, points: np.ndarray) -> Weighted:
-        points = self.geometry.wrapped(points) - self.centre
-        found = self.mesh.find_simplex(points, tol=1e-9)
-        affine = self.mesh.transform[found]
-        leading = np.einsum("pij,pj->pi", affine[:, :-1], points - affine[:, -1])
-        weights = np.column_stack([leading, 1 - leading.sum(1)])
-        return Weighted(self.mesh.simplices[found] % self.count, weights, found >= 0)
-
-
-class SphericalTriangles(Interpolation):
-    """The faces of the nodes' convex hull are their Delaunay triangles. A point is seen on them from the centre."""
-
-    def __init__(self, nodes: np.ndarray, geometry: Geometry) -> None:
-        from scipy.spatial import ConvexHull, KDTree
-
-        self.unit = Geometry(geometry.periods, 1.0)
-        directions = self._directions(nodes)
-        # With the centre, a regional hull's underside is made of faces through it, which are no part of the surface.
-        hull = ConvexHull(np.vstack([directions, np.zeros(3)]))
-        self.triangles = hull.simplices[hull.equations[:, -1] < -1e-9]
-        self.corners = directions[self.triangles]
-        self.tree = KDTree(self.corners.mean(1))
-        self.surroundings = Surroundings(nodes, self.triangles, geometry)
-
-    def __call__(self, points: np.ndarray) -> Weighted:
-        directions = self._directions(points)
-        nearest = self.tree.query(directions, np.arange(1, 1 + min(CANDIDATES, len(self.triangles))))[1]
-        found, weights = self._best(directions, nearest)
-        for point in np.flatnonzero(weights.min(1) < -EDGE):
-            found[[point]], weights[[point]] = self._best(directions[[point]], np.arange(len(self.triangles))[None])
-        return Weighted(self.triangles[found], weights, (weights.min(1) >= -EDGE) & (abs(points[:, 1]) <= BEYOND_POLE))
-
-    def _directions(self, positions: np.ndarray) -> np.ndarray:
-        return self.unit.cartesian(torch.from_numpy(positions)).numpy()
-
-    def _best(self, directions: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the triangles (points, candidates), the one that each point lies deepest in, and its weights there."""
-        weights = np.linalg.solve(self.corners[candidates].swapaxes(-1, -2), directions[:, None, :, None])[..., 0]
-        weights /= abs(weights).sum(-1, keepdims=True)
-        best = np.arange(len(directions)), weights.min(-1).argmax(1)
-        return candidates[best], weights[best]
+# Why a report is set aside. The first stands for one that is not.
+REASONS = ("", "outside the domain", "on a masked cell", "in a hole among the nodes", "rejected by the gate")
+OUTSIDE, MASKED, HOLE, GATE = range(1, len(REASONS))
 
 
 class Stencil(NamedTuple):
-    """How one moving sensor reads one row, on the CPU."""
+    """How one sensor reads one row, on the CPU."""
 
-    positions: Tensor  # (count, dimensions), with NaN for a column that is only padding
+    positions: Tensor  # (count, dimensions), with NaN for a column that is only padding, or is set aside
     variables: Tensor  # (count, corners)
     weights: Tensor  # (count, corners)
-    far: Tensor  # (count,): which lie in a hole of the field, so that no node speaks for them
+    reasons: Tensor  # (count,): among the `REASONS`
+    widths: tuple[int, ...]  # How many of the corners belong to each field that it reads.
 
-    def read(self, values: Tensor) -> Tensor:
-        """(..., variables) to (..., count)."""
+    @property
+    def far(self) -> Tensor:
+        """Which are set aside, because no node speaks for them."""
+        return self.reasons > 0
+
+    def fields(self, values: Tensor) -> list[Tensor]:
+        """From (..., variables), each field at the positions: (..., count)."""
         corners = values.index_select(-1, sent(self.variables.flatten(), values)).unflatten(-1, self.variables.shape)
-        return (corners * sent(self.weights, values)).sum(-1)
+        return [own.sum(-1) for own in (corners * sent(self.weights, values)).split(list(self.widths), -1)]
+
+
+class Field:
+    """A field, or the part of one that `measures` selects, as the sensor `name` interpolates it."""
+
+    def __init__(self, model: Model, measures: str, name: str) -> None:
+        variable, chosen = model.selection(measures)
+        self.name, self.measures, self.geometry = variable.name, measures, model.geometry
+        self.variables = variable.place.start + chosen.ravel()
+        nodes, whole = model.positions.numpy()[self.variables], model.positions.numpy()[variable.place]
+        if np.isnan(nodes).any():
+            raise InputError(
+                f"Sensor '{name}' reads '{measures}' at positions, and that has no place. Give the model its positions."
+            )
+        self.masked = None if (masked := getattr(model, "masked", None)) is None else masked.numpy()[self.variables]
+        self.first, self.varies = nodes[0], np.ptp(nodes, axis=0) > 0
+        self.varies[: 0 if self.geometry.radius is None else 2] = True
+        # A surface field is the same at any depth, where one layer of a deep field is not.
+        self.axes = np.flatnonzero(self.varies | (np.ptp(whole, axis=0) > 0) | ~self.varies.any())
+        names = [plain_name(own) for own in self.geometry.names or ()]
+        self.depths = [axis for axis, own in enumerate(names) if own.startswith("depth")]
+        self.top = whole.min(0)
+        geometry = replace(self.geometry, periods=tuple(self.geometry.periods[axis] for axis in self.axes))
+        label = f"'{measures}', which sensor '{name}' reads,"
+        self._interpolation = interpolation_on(nodes[:, self.axes], geometry, label)
+
+    def at(self, positions: Tensor) -> Stencil:
+        """For positions (count, dimensions), with NaN for padding."""
+        given = ~positions.isnan().any(1).numpy()
+        points = positions.numpy()[given]
+        for axis in self.depths:  # The top level stands for the water above it.
+            points[(points[:, axis] >= 0) & (points[:, axis] < self.top[axis]), axis] = self.top[axis]
+        nodes, weights, inside = self._interpolation(points := points[:, self.axes])
+        reasons = HOLE * self._interpolation.in_a_hole(points)
+        if self.masked is not None:
+            masked = weights * self.masked[nodes]
+            weights = weights - masked
+            reasons[(masked.max(1) > weights.max(1)) & (masked.sum(1) > 0.5)] = MASKED
+            nodes = np.where(self.masked[nodes], np.take_along_axis(nodes, weights.argmax(1)[:, None], 1), nodes)
+            weights = weights / weights.sum(1, keepdims=True).clip(min=1e-300)
+        reasons[~inside] = OUTSIDE
+        # What is not used reads one sound node, as a fixed sensor with a missing value would, and so stays finite.
+        all_nodes = np.full((len(given), nodes.shape[1]), 0 if self.masked is None else self.masked.argmin())
+        all_weights, all_reasons = np.full(all_nodes.shape, 1 / nodes.shape[1]), np.zeros(len(given), np.int8)
+        all_reasons[given] = reasons
+        used = given & (all_reasons == 0)
+        all_nodes[used], all_weights[used] = nodes[reasons == 0], weights[reasons == 0]
+        tables = (
+            torch.from_numpy(self.variables[all_nodes]),
+            torch.from_numpy(all_weights),
+            torch.from_numpy(all_reasons),
+        )
+        return Stencil(positions.where(torch.from_numpy(used)[:, None], math.nan), *tables, (nodes.shape[1],))
+
+
+class Pointwise:
+    """A function `(t, x, p)` that gets each field's value at one position, in the place of the field."""
+
+    def __init__(self, model: Model, function: Callable[..., Any], label: str, time: float, inputs: Sequence[str]):
+        draw = model.sample(1, generator(0, Stream.PROBE))[0].detach()
+        draw = draw if (masked := getattr(model, "masked", None)) is None else draw.masked_fill(masked, math.nan)
+        placed = {name for name, own in model.variables.items() if not model.positions[own.place].isnan().all()}
+
+        def knowing(names: Collection[str]) -> MemberFunction:
+            starts = {
+                name: draw[own.place].reshape(own.shape) for name, own in model.variables.items() if name in names
+            }
+            starts |= {name: starts[name].nanmedian() for name in placed & starts.keys()}
+            states = {own.name: starts.pop(own.name) for own in model.states if own.name in names}
+            unknown = {name: Normal(value, 1e-6 * (1e-6 + value.abs())) for name, value in starts.items()}
+            return MemberFunction(
+                Model(lambda t, x, p: {}, states, model.constants | unknown), listed(function), label, time, inputs
+            )
+
+        reads = knowing(model.variables).reads
+        if not reads & placed:
+            raise InputError(f"{label} has a track, and its function reads no field that has positions.")
+        states = [own.name for own in model.states]
+        self.function = knowing({states[0], *reads} if reads.isdisjoint(states) else reads)  # A model needs a state.
+        if self.function.size != 1:
+            raise InputError(
+                f"{label} has a track, so its function gives one value for one position. Give each its own sensor."
+            )
+        self.fields = [name for name in self.function.model.variables if name in placed]
+        self._places = {name: model.variables[name].place for name in self.function.model.variables}
+
+    def variables(self, stencil: Stencil, values: Tensor) -> Tensor:
+        """From (..., variables), those of the function at each position: (..., count, its variables)."""
+        fields, shape = (
+            dict(zip(self.fields, stencil.fields(values), strict=True)),
+            (*values.shape[:-1], len(stencil.weights), -1),
+        )
+        parts = [
+            fields[name].unsqueeze(-1) if name in fields else values[..., None, place].expand(shape)
+            for name, place in self._places.items()
+        ]
+        return torch.cat(parts, -1)
 
 
 class MovingSensor:
-    """The sensor `name` bound to the field that it `measures`. `columns` are those of its positions, if it has any."""
+    """The sensor `name` bound to the `fields` that it reads. `columns` are those of its positions, if it has any."""
 
-    def __init__(self, model: Model, name: str, measures: str, columns: Sequence[str]) -> None:
-        self.name, self.measures, self.geometry = name, measures, model.geometry
-        variable, chosen = model.selection(measures)
-        self.field, self.variables = variable.name, variable.place.start + chosen.ravel()
-        nodes = model.positions.numpy()[self.variables]
-        if np.isnan(nodes).any():
-            raise InputError(
-                f"Sensor '{name}' has a track, and '{measures}' has no place. Give the model its positions."
-            )
-        self.extent = np.stack([nodes.min(0), nodes.max(0)], 1)
-        if columns:
-            self._require_dimensions(len(columns))
-            self._require_order(columns)
-        self._interpolation = interpolation_on(nodes, model.geometry, f"'{measures}', which sensor '{name}' reads,")
-
-    def at(self, positions: Tensor, row: str) -> Stencil:
-        """For positions (count, dimensions) in the row that the words `row` name."""
-        self._require_dimensions(positions.shape[-1])
-        points = positions.numpy()
-        given = ~np.isnan(points).any(1)
-        found = self._interpolation(points[given])
-        self._require_inside(points[given], found, row)
-        # Padding reads the first node, as a fixed sensor with a missing value would, so that its logarithm is finite.
-        nodes = np.zeros((len(points), found.nodes.shape[1]), int)
-        weights = np.full(nodes.shape, 1 / nodes.shape[1])
-        nodes[given], weights[given] = found.nodes, found.weights
-        far = np.zeros(len(points), bool)
-        if (surroundings := self._interpolation.surroundings) is not None:
-            far[given] = surroundings.in_a_hole(points[given])
-        return Stencil(positions, *map(torch.from_numpy, (self.variables[nodes], weights, far)))
-
-    def _require_inside(self, points: np.ndarray, found: Weighted, row: str) -> None:
-        for point in points[~found.inside][:1]:
-            names = self.geometry.names or [f"dimension {axis}" for axis in range(len(point))]
-            spans = (f"{name} from {low:g} to {high:g}" for name, (low, high) in zip(names, self.extent, strict=True))
-            raise InputError(
-                f"In {row}, sensor '{self.name}' is at ({', '.join(f'{own:.8g}' for own in point)}), outside the "
-                f"domain of '{self.measures}', whose nodes have {' and '.join(spans)}. Leave that measurement out, or "
-                "check the model's positions and period."
-            )
-
-    def _require_dimensions(self, given: int) -> None:
-        if given != len(self.extent):
-            raise InputError(
-                f"The track of sensor '{self.name}' has {given} dimension(s), and the positions of '{self.measures}' "
-                f"have {len(self.extent)}. Give it one coordinate for each."
-            )
-
-    def _require_order(self, columns: Sequence[str]) -> None:
-        names = [plain_name(name) for name in self.geometry.names or ()]
-        for axis, column in enumerate(map(plain_name, columns)):
-            if column in names and names[axis] != column:
+    def __init__(self, name: str, fields: Sequence[Field], columns: Sequence[str], pointwise: Pointwise | None = None):
+        self.name, self.fields, self.pointwise = name, fields, pointwise
+        self.varies = np.any([own.varies for own in fields], 0)
+        axes, known = self._axes(len(columns) or len(self.varies)), self.fields[0].geometry.names
+        names = [known[axis] for axis in axes] if known else []
+        for column, expected in zip(map(plain_name, columns), names, strict=False):
+            if column != plain_name(expected) and column in map(plain_name, names):
                 raise InputError(
-                    f"The track of sensor '{self.name}' lists {', '.join(columns)}, and the model's dimensions are "
-                    f"{', '.join(self.geometry.names or ())}. List the columns in that order."
+                    f"The track of sensor '{name}' lists {', '.join(columns)}, and the model's dimensions are "
+                    f"{', '.join(names)}. List the columns in that order."
                 )
+
+    def _axes(self, given: int) -> list[int]:
+        """The dimensions that so many coordinates are for: all, or those in which its fields extend."""
+        if given not in (len(self.varies), self.varies.sum()):
+            raise InputError(
+                f"A position of sensor '{self.name}' has {given} dimension(s), and the positions of "
+                f"'{self.fields[0].measures}' have {self.varies.sum() or len(self.varies)}. Give one for each."
+            )
+        return np.flatnonzero(self.varies | (given == len(self.varies))).tolist()
+
+    def placed(self, positions: Tensor) -> Tensor:
+        """Positions (..., coordinates) in all of the model's dimensions."""
+        whole = positions[..., :1] * 0 + torch.from_numpy(self.fields[0].first)
+        whole[..., self._axes(positions.shape[-1])] = positions
+        return whole
+
+    def at(self, positions: Tensor) -> Stencil:
+        first, *others = stencils = [field.at(self.placed(positions)) for field in self.fields]
+        if not others:
+            return first
+        places, variables, weights, reasons, widths = zip(*stencils, strict=True)
+        tables = torch.cat(variables, 1), torch.cat(weights, 1), torch.stack(reasons).amax(0)
+        return Stencil(torch.stack(places).amax(0), *tables, sum(widths, ()))
+
+    def stations(self, position: Any) -> Tensor:
+        """From one position, or from several, (count, coordinates)."""
+        positions = torch.atleast_1d(as_numbers(f"The position of sensor '{self.name}'", position).detach())
+        return positions.reshape(1 if positions.ndim == 1 and self.varies.sum() > 1 else len(positions), -1)
+
+    def read(self, stencil: Stencil, values: Tensor, time: float, inputs: Sequence[float]) -> Tensor:
+        """(..., variables) to (..., count)."""
+        if self.pointwise is None:
+            return stencil.fields(values)[0]
+        return self.pointwise.function.at(self.pointwise.variables(stencil, values), time, inputs)[..., 0]

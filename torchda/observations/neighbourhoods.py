@@ -53,6 +53,14 @@ class Taper:
     def at(self, distances: Tensor) -> Tensor:
         return gaspari_cohn(distances, self.radius)
 
+    def between(self, positions: Tensor, others: Tensor) -> Tensor:
+        """A correlation (count, others). Where it reaches over half way round, it is one only with chords."""
+        geometry, positions, others = self.geometry, self.stretched(positions), self.stretched(others)
+        rounds = geometry.periods if geometry.radius is None else [2 * math.pi * geometry.radius]
+        if any(length and 2 * self.reach > length for length in rounds):
+            return self.at(geometry.chords(positions.unsqueeze(1), others).norm(dim=-1))
+        return self.at(geometry.between(positions, others))
+
 
 class Places(NamedTuple):
     """Where variables and columns lie, on the CPU. A track's padding is neither `placed` nor `everywhere`."""

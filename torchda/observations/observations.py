@@ -121,6 +121,7 @@ class Observations:
         truths: In place of `truth`, if there are groups.
         start: The one that a twin experiment was given.
         tracks: Each moving sensor's positions (rows, count, dimensions), with NaN where a row has fewer measurements.
+        names: For those whose table names its reports, that text (rows, count).
         origin: The date from which the times count, if the table's were in a climate model's own calendar.
     """
 
@@ -141,6 +142,7 @@ class Observations:
     truths: Mapping[str, Truth] = field(default_factory=dict)
     start: Any = None
     tracks: Mapping[str, Tensor] = field(default_factory=dict)
+    names: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     origin: Any = None
 
     @property
@@ -172,6 +174,7 @@ class Observations:
                 truth=self.truths.get(str(name)),
                 truths={},
                 tracks={sensor: track[rows] for sensor, track in self.tracks.items()},
+                names={sensor: own[rows] for sensor, own in self.names.items()},
             )
             for name, rows in self.rows_by_group().items()
         ]

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -19,7 +21,7 @@ from torchda.models.model import Model
 from torchda.models.options import parameter_named
 from torchda.noise import Binomial, Gaussian, NoiseLaw
 from torchda.noise.base import Varying
-from torchda.observations.moving import MovingSensor, Stencil
+from torchda.observations.moving import Field, MovingSensor, Pointwise, Stencil
 
 Reading = Callable[[Any, Any, Any], Sequence[Any]]  # From (t, x, p) to a sensor's values.
 
@@ -33,9 +35,12 @@ class Sensor:
         noise: A Gaussian standard deviation or a function `(t, x, p)` that gives one, a law from `torchda.noise`, or
             the name of the column that holds each value's standard deviation.
         columns: The columns of a vector's components, if they are not `name[0]`, `name[1]`, ...
-        position: Where a function measures, for localised filters.
+        position: With a field's name, where its station stands, or its stations (count, dimensions): the field is
+            interpolated there. With a function, where that measures, for localised filters.
         track: Makes it read a field at other positions in each row. It names the columns that hold them, one for each
             dimension; or for a twin experiment it is a function `(t, rng)` that gives them, as (count, dimensions).
+            If it `measures` a function, that gets each field's value at one position.
+        names: With a track, the column that names each report's station or platform. Usual headings may be left out.
         count: With a track, the most measurements in one row. Only live use needs it.
         assimilate: False withholds its values: they are predicted and scored, and change no estimate or likelihood.
     """
@@ -46,6 +51,7 @@ class Sensor:
     columns: Sequence[str] | None = None
     position: Any = None
     track: str | Sequence[str] | Callable[[float, Generator], Any] | None = None
+    names: str | None = None
     count: int | None = None
     assimilate: bool = True
     law: NoiseLaw = field(init=False, repr=False, compare=False)
@@ -59,12 +65,17 @@ class Sensor:
         object.__setattr__(self, "law", law if isinstance(law, NoiseLaw) else Gaussian(law))
         if self.track is not None:
             self._check_track()
-        elif self.count is not None:
-            raise InputError("count is for a sensor with a track. Leave it out, or give the track.")
+        elif self.count is not None or self.names is not None:
+            option = "names" if self.count is None else "count"
+            raise InputError(f"{option} is for a sensor with a track. Leave it out, or give the track.")
 
     def _check_track(self) -> None:
-        if not isinstance(self.measures, str) or self.position is not None:
-            raise InputError('A sensor with a track measures one field by its name, such as "h", and has no position.')
+        if not (isinstance(self.measures, str) or callable(self.measures)) or self.position is not None:
+            raise InputError(
+                'A sensor with a track measures one field by its name, such as "h", or a function, and has no position.'
+            )
+        if self.names is not None and (callable(self.track) or not isinstance(self.names, str)):
+            raise InputError('names is the heading of a column beside those of the track, as in names="station".')
         if self.count is not None:
             require_integer("count", self.count, 1)
         if isinstance(self.law, Binomial) or self.law.period is not None:
@@ -147,14 +158,17 @@ class SensorSet:
         self.places: dict[str, slice] = {}
         self.variables: list[int] = []  # The variable that each column measures, or -1 for a function or a track.
         self.moving: dict[str, MovingSensor] = {}
+        self.stations: dict[str, Stencil] = {}  # Sensors that stay in place between the nodes. Each is a function too.
         self.functions: dict[str, MemberFunction] = {}
         self.arguments = NoiseArguments(model, time, inputs)
+        self._fields: dict[str, Field] = {}
+        self._given: dict[str, Tensor] = {}  # The stations' positions.
         self._sites: list[int] = []  # The variable where each column lies, if the sensor names one.
         for name, sensor in self.sensors.items():
             if sensor.track is None:
                 self._add(name, sensor, time, inputs)
             else:
-                self._add_moving(name, sensor)
+                self._add_moving(name, sensor, time, inputs)
         if len(set(self.columns)) < len(self.columns):
             raise InputError("Two sensors read the same column. Give each column one sensor.")
         self.laws = _merged([(self.places[name], sensor.law) for name, sensor in self.sensors.items()])
@@ -163,30 +177,36 @@ class SensorSet:
         self.logarithmic = [place for place, law in self.laws if law.logarithmic]
         self.periodic = [(place, law.period) for place, law in self.laws if law.period is not None]
         # Whether a finite member may have readings or noise levels that are not finite.
-        self.may_fail = bool(self.functions or self.arguments.functions or self.logarithmic)
+        pointwise = any(own.pointwise for own in self.moving.values())
+        self.may_fail = bool(self.functions or pointwise or self.arguments.functions or self.logarithmic)
         self._index = torch.tensor(self._sites, device="cpu").clamp_min(0)
         self._identity = self.variables == list(range(model.size))
         for name, sensor in self.sensors.items() if model.sphere is not None else ():
             if sensor.position is not None:
-                _require_on_the_sphere(name, sensor.position, model.positions.shape[1])
+                _require_on_the_sphere(name, self._given.get(name, sensor.position), model.positions.shape[1])
         # Whether the columns are linear in the variables, on the scales on which both are updated.
-        transformed = self.functions or self.logarithmic or self.periodic
-        fields = [model.variables[own.field].place.start for own in self.moving.values()]
+        transformed = self.functions or pointwise or self.logarithmic or self.periodic
+        fields = [int(field.variables[0]) for own in self.moving.values() for field in own.fields]
         self.linear = not (transformed or {*self.variables, *fields} & set(model.logarithmic))
+        # The columns that are set aside in every row, if there are any.
+        self.unusable = self.far({}) if any(own.far.any() for own in self.stations.values()) else None
 
-    def stencils(self, tracks: Mapping[str, Tensor], row: str) -> dict[str, Stencil]:
-        """From each moving sensor's positions (count, dimensions) in the row that the words `row` name."""
+    def stencils(self, tracks: Mapping[str, Tensor]) -> dict[str, Stencil]:
+        """From each moving sensor's positions (count, dimensions) in one row."""
         if tracks.keys() != self.moving.keys():
             name = min(tracks.keys() ^ self.moving.keys())
             raise InputError(f"Sensor '{name}' needs a track if, and only if, the observations were made with one.")
-        return {name: own.at(tracks[name], row) for name, own in self.moving.items()}
+        return {name: own.at(tracks[name]) for name, own in self.moving.items()}
+
+    def reasons(self, stencils: Mapping[str, Stencil]) -> Tensor:
+        """For each column (columns,) of a row, which of the `REASONS` sets it aside for its position."""
+        reasons = torch.zeros(len(self.columns), dtype=torch.int8, device="cpu")
+        for name, stencil in (*self.stations.items(), *stencils.items()):
+            reasons[self.places[name]] = stencil.reasons
+        return reasons
 
     def far(self, stencils: Mapping[str, Stencil]) -> Tensor:
-        """Which columns (columns,) of a row lie in a hole of their field."""
-        far = torch.zeros(len(self.columns), dtype=torch.bool, device="cpu")
-        for name, stencil in stencils.items():
-            far[self.places[name]] = stencil.far
-        return far
+        return self.reasons(stencils) > 0
 
     def measure(
         self, values: Tensor, time: float, inputs: Sequence[float] = (), stencils: Mapping[str, Stencil] | None = None
@@ -200,7 +220,7 @@ class SensorSet:
         for name in self.moving:
             if not stencils:
                 raise InputError(f"Sensor '{name}' moves, so only a row can be predicted. Use measurement.predict.")
-            readings[..., self.places[name]] = stencils[name].read(values)
+            readings[..., self.places[name]] = self.moving[name].read(stencils[name], values, time, inputs)
         return readings
 
     def laws_given(self, arguments: Tensor | None) -> list[tuple[slice, NoiseLaw]]:
@@ -231,12 +251,28 @@ class SensorSet:
             table[self.places[name]] = stencils[name].positions if stencils else math.nan
         return table
 
+    def known_positions(self) -> np.ndarray:
+        """(columns, dimensions), for a record. What moves, is missing or is unusable is NaN."""
+        variables = np.array(self.variables)
+        table = self.model.positions.detach().numpy()[variables]
+        table[variables < 0] = math.nan
+        for name, sensor in self.sensors.items():
+            rows = table[self.places[name]]
+            if (position := self._given.get(name, sensor.position)) is not None:
+                with suppress(InputError, ValueError):
+                    rows[:] = as_numbers("position", position).detach().numpy().reshape(rows.shape)
+        return table
+
     @cached_property
     def _fixed_positions(self) -> Tensor:
         table = self.model.positions[self._index]
         for name, sensor in self.sensors.items():
             rows = table[self.places[name]]
-            if sensor.position is not None:
+            if name in self.moving:
+                continue
+            if name in self.stations:
+                rows.copy_(self.stations[name].positions.where(~self.stations[name].far[:, None], rows))
+            elif sensor.position is not None:
                 position = as_numbers(f"The position of sensor '{name}'", sensor.position)
                 if position.numel() != rows.numel():
                     raise InputError(f"The position of sensor '{name}' needs the shape {tuple(rows.shape)}.")
@@ -251,6 +287,8 @@ class SensorSet:
         measures, shape = sensor.measures, tuple[int, ...]()
         if callable(measures):
             function, sites = listed(measures), None
+        elif isinstance(measures, str) and self._interpolates(name, measures, sensor.position):
+            function, sites = self._at_stations(name, measures, sensor.position), None
         else:
             names = [measures] if isinstance(measures, str) else measures
             function = self._selecting(names)
@@ -269,7 +307,31 @@ class SensorSet:
             raise InputError(f"Sensor '{name}' measures {size} value(s), which its columns or its noise do not match.")
         self._append(name, sensor, columns, sites)
 
-    def _add_moving(self, name: str, sensor: Sensor) -> None:
+    def _interpolates(self, name: str, measures: str, position: Any) -> bool:
+        """Whether it is not a position for each of the components that the sensor names."""
+        if position is None or (size := self.model.selection(measures)[1].size) == 1:
+            return False
+        return as_numbers(f"The position of sensor '{name}'", position).numel() != size * self.model.positions.shape[1]
+
+    def _at_stations(self, name: str, measures: str, position: Any) -> Reading:
+        station = MovingSensor(name, [field := self._field(measures, name)], ())
+        self._given[name] = station.placed(station.stations(position))
+        self.stations[name] = stencil = station.at(self._given[name])
+        cells, weights = stencil.variables - self.model.variables[field.name].place.start, stencil.weights
+        is_state = self.model.variables[field.name].place.start < self.model.state_size
+
+        def interpolated(t: Any, x: Any, p: Any) -> Sequence[Any]:
+            corners = (x if is_state else p)[field.name].reshape(-1)[cells.flatten()].reshape(cells.shape)
+            return [(corners * weights).sum(-1)]
+
+        return interpolated
+
+    def _field(self, measures: str, name: str) -> Field:
+        if measures not in self._fields:
+            self._fields[measures] = Field(self.model, measures, name)
+        return self._fields[measures]
+
+    def _add_moving(self, name: str, sensor: Sensor, time: float, inputs: Sequence[str]) -> None:
         if sensor.count is None:
             raise InputError(
                 f"Sensor '{name}' has a track, and no record tells how many measurements a row may hold. Give it "
@@ -277,7 +339,10 @@ class SensorSet:
             )
         if sensor.law.size not in (None, sensor.count):
             raise InputError(f"Sensor '{name}' measures {sensor.count} value(s), which its noise does not match.")
-        self.moving[name] = MovingSensor(self.model, name, str(sensor.measures), sensor.track_columns)
+        measures = sensor.measures
+        pointwise = Pointwise(self.model, measures, f"Sensor '{name}'", time, inputs) if callable(measures) else None
+        fields = [self._field(own, name) for own in (pointwise.fields if pointwise else [str(measures)])]
+        self.moving[name] = MovingSensor(name, fields, sensor.track_columns, pointwise)
         self._append(name, sensor, component_names(name, (sensor.count,)), [-1] * sensor.count)
 
     def _append(self, name: str, sensor: Sensor, columns: Sequence[str], sites: Sequence[int]) -> None:

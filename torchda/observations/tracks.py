@@ -35,7 +35,14 @@ def drawn_track(
     for number, (rows, times) in enumerate(groups):
         rng = generator(seed, Stream.MEASUREMENTS, BEYOND_RUNS + zlib.crc32(name.encode()), group=number)
         found |= {row: _positions(name, sensor, float(t), rng, dimensions) for row, t in zip(rows, times, strict=True)}
-    track = pad_sequence([found[row] for row in range(len(found))], batch_first=True, padding_value=math.nan)
+    widths = {own.shape[1] for own in found.values() if len(own)} or {dimensions}
+    if len(widths) > 1:
+        raise InputError(
+            f"The track of sensor '{name}' gives positions of {' and of '.join(map(str, widths))} dimensions."
+        )
+    track = pad_sequence(
+        [found[row].reshape(-1, *widths) for row in range(len(found))], batch_first=True, padding_value=math.nan
+    )
     if not track.shape[1]:
         raise InputError(f"The track of sensor '{name}' gives no position at any time.")
     return torch.nn.functional.pad(
@@ -72,18 +79,23 @@ def _positions(name: str, sensor: Sensor, time: float, rng: Generator, dimension
     positions = as_numbers(label, given).detach().clone()
     if not positions.numel() or (positions.ndim < 2 and dimensions in (1, len(positions.flatten()))):
         return positions.reshape(-1, dimensions)
-    if positions.shape[1:] != (dimensions,):
+    if positions.ndim != 2 or positions.shape[1] > dimensions:
         raise InputError(f"{label} needs the shape (count, {dimensions}), not {tuple(positions.shape)}.")
     return positions
 
 
 def gathered(
-    lines: Observations, columns: Mapping[str, Sequence[str]], positions: Mapping[str, Tensor], window: float | None
+    lines: Observations,
+    columns: Mapping[str, Sequence[str]],
+    positions: Mapping[str, Tensor],
+    labels: Mapping[str, np.ndarray],
+    window: float | None,
 ) -> Observations:
     """From observations with a row for each line, in which each sensor has these `columns`.
 
     Args:
         positions: For each moving sensor, those of its values: (lines, its columns, dimensions).
+        labels: For some of them, the names of those values: (lines, its columns).
     """
     ends = np.cumsum([len(own) for own in columns.values()]).tolist()
     places = {name: slice(end - len(own), end) for (name, own), end in zip(columns.items(), ends, strict=True)}
@@ -122,6 +134,7 @@ def gathered(
         input_values=inputs,
         groups=None if lines.groups is None else lines.groups[rows.source],
         tracks=tracks,
+        names={name: slots[name].named(own, len(rows.times)) for name, own in labels.items()},
         report=replace(lines.report, notes=(*lines.report.notes, *_notes(slots, window))),
     )
 
@@ -173,6 +186,11 @@ class _Slots(NamedTuple):
         """(lines, components, ...) to (rows, count, ...)."""
         laid_out = table.new_full((rows, self.count, *table.shape[2:]), fill)
         laid_out.numpy()[self.row, self.column] = table.numpy()[self.line, self.component]
+        return laid_out
+
+    def named(self, labels: np.ndarray, rows: int) -> np.ndarray:
+        laid_out = np.full((rows, self.count), "", object)
+        laid_out[self.row, self.column] = labels[self.line, self.component]
         return laid_out
 
 

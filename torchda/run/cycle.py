@@ -155,7 +155,6 @@ def first_cycle(setup: Setup, schedules: Sequence[Schedule]) -> Cycle:
     first = schedules[0]
     cycle = Cycle(setup, first.clock, first.start, setup.passes * _effort(setup, schedules), first.observations.group)
     for schedule in schedules:
-        schedule.require_inside(cycle.context.sensors)
         if isinstance(setup.filter, FixedInterval):
             setup.filter.check_times(schedule.times[: schedule.measured_rows])
     return cycle

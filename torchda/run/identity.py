@@ -111,8 +111,9 @@ def _attributes(law: Distribution | NoiseLaw) -> Description:
 
 
 def _sensor(sensors: SensorSet, name: str) -> Description:
-    sensor = sensors.sensors[name]
-    return {
+    sensor, pointwise = sensors.sensors[name], name in sensors.moving and sensors.moving[name].pointwise
+    own = pointwise and pointwise.function
+    return ({"function": numbers(own.at(own.trial, own.time, [1.0] * len(own.inputs)).float())} if own else {}) | {
         "measures": "a function" if callable(sensor.measures) else str(np.ravel(sensor.measures).tolist()),
         "noise": _noise(sensor.law, sensors.places[name]) | {"from a column": str(sensor.std_column is not None)},
         "position": setting(sensor.position),

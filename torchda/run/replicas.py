@@ -37,10 +37,12 @@ class Read(NamedTuple):
         for row, values in enumerate(course.split(1, 1) if varies else [course]):
             tracks = {name: track[row] for name, track in table.tracks.items()}
             moment = float(times[row]), inputs[row].tolist()
-            readings.append(sensors.measure(values, *moment, stencils := sensors.stencils(tracks, f"row {row + 1}")))
+            readings.append(sensors.measure(values, *moment, stencils := sensors.stencils(tracks)))
             for name, track in tracks.items():
                 nowhere = (track[:, 0].isnan() | stencils[name].far).to(values.device)
                 readings[-1][..., sensors.places[name]].masked_fill_(nowhere, math.nan)
+            if sensors.unusable is not None:
+                readings[-1] = readings[-1].masked_fill(sensors.unusable.to(values.device), math.nan)
             if (own := sensors.arguments.at(values, *moment)) is not None:
                 arguments.append(own)
         return cls(torch.cat(readings, 1), torch.cat(arguments, 1) if arguments else None)

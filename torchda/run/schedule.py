@@ -158,12 +158,7 @@ class Schedule:
         return driven(np.append(self.start, self.times), first, cells, inputs, self.clock)
 
     def require_inside(self, sensors: SensorSet) -> None:
-        """Refuses a track that leaves the model's domain, before the run gets there."""
-        if not sensors.moving:
-            return
-        rows, group = self.rows, "" if self.observations.group is None else f" of group {self.observations.group}"
-        for index in range(self.measured_rows):
-            sensors.stencils(rows.tracks_at(index), f"row {index + 1}{group}, at {self.clock.label(self.times[index])}")
+        sensors.stencils(self.rows.tracks_at(0))
 
     def require_columns(self, sensors: SensorSet) -> None:
         read, measured = list(self.observations.columns), sensors.columns

@@ -208,8 +208,8 @@ def _simulate(
     size = 8 * runs * (steps * model.size + 2 * len(design.times) * len(bound.columns))
     require_memory(size, f"The truth of {runs} run(s) over {steps:.0f} steps", "Lower runs or observations.count.")
     stencils = [
-        bound.stencils({name: track[row] for name, track in design.tracks.items()}, f"row {row + 1}, at {time}")
-        for row, time in enumerate(design.times if bound.moving else ())
+        bound.stencils({name: track[row] for name, track in design.tracks.items()})
+        for row in range(len(design.times) if bound.moving else 0)
     ]
     readings = torch.empty((runs, len(design.times), len(bound.columns)), dtype=torch.float64, device="cpu")
     # The solver must not depend on the number of runs, so the kernel is chosen as if there were one.

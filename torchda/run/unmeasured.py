@@ -27,6 +27,7 @@ class Unmeasured:
         self.fixed = torch.ones(len(self.sensors.columns), dtype=torch.bool, device="cpu")
         for name in self.sensors.moving:
             self.fixed[self.sensors.places[name]] = False
+        self.fixed &= ~self.sensors.far({})
         self.rows = np.zeros(len(schedule), bool)
         if not (cycle.setup.realisations or cycle.setup.distributed):
             empty = (schedule.observations.values[0].isnan() & self.fixed).any(1)
@@ -52,8 +53,8 @@ class Unmeasured:
             values[..., place] = NO_FLOOR
         used, time = self.fixed.to(values.device).expand_as(values), float(self.schedule.times[row])
         inputs = self.table.levels[1 + row].tolist()
-        stencils = self.sensors.stencils(self.table.tracks_at(row), f"row {row + 1}")
-        measurement = Measurement(self.sensors, time, inputs, values, used, not stencils, stencils=stencils)
+        stencils = self.sensors.stencils(self.table.tracks_at(row))
+        measurement = Measurement(self.sensors, time, inputs, values, used, bool(self.fixed.all()), stencils=stencils)
         context = replace(self.cycle.context, rng=generator(self.cycle.setup.seed, Stream.PROBE, row, values.device))
         with repeatable(values.device):
             return self._predicted(forecast, measurement, context)

@@ -68,7 +68,6 @@ class Verifier:
         if schedule.withheld is not None:
             own, sensors = schedule.of_withheld(), cycle.withheld_context.sensors
             own.require_columns(sensors)
-            own.require_inside(sensors)
             self.parts.append(Part("withheld", own, cycle.withheld_context, len(context.sensors.places)))
         self.sources = [(name, part.kind) for part in self.parts for name in part.sensors.places]
         self._true_sources = torch.zeros(model.state_size, dtype=torch.long, device="cpu")

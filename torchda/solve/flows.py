@@ -226,6 +226,9 @@ class TaylorFlow(Flow):
     def __init__(self, plan: Plan, sensors: SensorSet, algebra: Taylor, wide: Taylor, lift: Lift, runs: int) -> None:
         self.algebra, self.wide = algebra, wide
         self.sensors = {name: lift(function, wide) for name, function in sensors.functions.items()}
+        self.pointwise = {
+            name: lift(own.pointwise.function, wide) for name, own in sensors.moving.items() if own.pointwise
+        }
         rhs = plan.rhs
         derive = partial(tangent, directions=algebra.germs) if algebra.order == 1 else None
         self.solver = SeriesSolver(
@@ -255,7 +258,13 @@ class TaylorFlow(Flow):
             states, parameters = as_rows(values, self.model.state_size)
             readings[..., sensors.places[name]] = from_rows(function(time, states, parameters, inputs), wide.terms)
         for name, stencil in measurement.stencils.items():
-            readings[..., sensors.places[name]] = stencil.read(values)
+            if (pointwise := sensors.moving[name].pointwise) is None:
+                readings[..., sensors.places[name]] = stencil.fields(values)[0]
+                continue
+            points = pointwise.variables(stencil, values).transpose(1, 2).flatten(0, 1)
+            states, parameters = as_rows(points, pointwise.function.model.state_size)
+            found = self.pointwise[name](time, states, parameters, inputs)
+            readings[..., sensors.places[name]] = from_rows(found, wide.terms).reshape(len(values), -1, wide.terms).mT
         logarithmic = [column for place in sensors.logarithmic for column in range(place.start, place.stop)]
         predicted = wide.to_hermite(_applied(wide, "log", readings, logarithmic))
         for place, period in sensors.periodic:

@@ -22,7 +22,7 @@ from torchda.errors import InputError, StorageError, require_flag, require_integ
 from torchda.filters.chaos import ChaosFilter
 from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
 from torchda.filters.expansion import ExpansionPrediction
-from torchda.filters.localisation import nearby, require_localisable
+from torchda.filters.localisation import fix_radius, nearby, require_localisable
 from torchda.filters.neural.network import Network, OwnNetwork, Perceptron
 from torchda.filters.neural.regression import (
     KalmanRegression,
@@ -37,6 +37,7 @@ from torchda.filters.neural.samples import CANDIDATES, FocusedSamples, Samples, 
 from torchda.filters.neural.task import CholeskyHead, DiagonalHead, MeanHead, NeuralMap, Task, allowed_share
 from torchda.filters.neural.training import Training
 from torchda.limits import require_memory
+from torchda.models.geometry import Lengths
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
 from torchda.polynomials.regression import nataf_expansion
@@ -325,12 +326,12 @@ class LocalNeuralTransport(NeuralFilter):
 
     members: int = 400
     _: KW_ONLY
-    radius: float = 6.0
+    radius: Lengths = 6.0
     neighbours: int = 5
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_number("filter.radius", self.radius, 0, above=True)
+        fix_radius(self)
         require_integer("filter.neighbours", self.neighbours, 1)
 
     def start(self, context: Context) -> NeuralEnsemble:

@@ -34,7 +34,7 @@ class Table:
         with torch.inference_mode(False), torch.enable_grad():  # A gradient must be able to keep them.
             given = torch.cat([record.values[0, rows] for record, rows in parts])[:, None]
             missing = given.isnan()
-            if self.sensors.moving:
+            if self.sensors.moving or self.sensors.unusable is not None:
                 missing = ~torch.cat([own.used for own in self.each_row]).cpu()
             std, censored = None, None
             if any(record.std is not None for record in self.records):

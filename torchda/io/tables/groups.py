@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from torchda.errors import InputError
-from torchda.io.tables.grid import Grid, Selection, quote
-from torchda.io.tables.layout import fold
+from torchda.io.tables.grid import Column, Grid, Selection, quote
+from torchda.io.tables.layout import Names, fold
 from torchda.io.tables.numerals import SPREADSHEET_ERROR, is_missing, looks_measured
+from torchda.io.tables.options import Request
 
 UNLABELLED = -1
 
@@ -29,6 +30,9 @@ _MOST_WORDS = 4  # in a typical label; more make a remark
 _LABEL_HEADING = re.compile(
     r"(?:.*_)?(?:id|u?subj(?:ect)?|patient|participant|individual|animal|specimen|batch|lot|group|rep(?:licate)?|run"
     r"|trial|experiment|site|station|plot|well)_?(?:id|no\.?|nr\.?|number)?"
+)
+_PLATFORM_HEADING = re.compile(
+    r"(?:station|stn|platform|site|buoy|ship|float|drifter|wmo|call_?sign|report)_?(?:id|name|code|no\.?|number)?|id|name"
 )
 _REMARK_HEADING = re.compile(r"(?:.*_)?(?:remark|comment|note|flag)s?")
 
@@ -63,6 +67,22 @@ def _label(cell: Any) -> str:
     if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool) and float(cell).is_integer():
         return str(int(cell))  # type: ignore[arg-type]
     return str(cell)
+
+
+def find_naming(header: Names, request: Request, selection: Selection) -> dict[str, int]:
+    """For each name in `request.labels`, the column that names its reports, if there is one."""
+    free = (position for position in range(len(header.names)) if position not in selection.wanted)
+    usual = next((position for position in free if _PLATFORM_HEADING.fullmatch(fold(header.names[position]))), None)
+    advice = " A sensor's names are a column of the table."
+    found = {name: usual if own is None else header.require(own, advice) for name, own in request.labels.items()}
+    return {name: position for name, position in found.items() if position is not None}
+
+
+def labels_on(column: Column, lines: np.ndarray) -> np.ndarray:
+    """The text on these lines, which is empty where there is none."""
+    names, codes = read_labels(column.cells)
+    by_line = dict(zip(column.lines.tolist(), np.append(names, "")[codes], strict=True))
+    return np.array([by_line.get(line, "") for line in lines.tolist()], object)
 
 
 def note_groups(heading: str, labels: np.ndarray, notes: list[str]) -> None:

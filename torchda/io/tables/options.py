@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import pandas as pd
 
@@ -34,11 +34,11 @@ class TableFormat:
     where: Mapping[str, tuple[str | float, ...]] | None = None  # by column, the values of the rows that are read
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            is_text = field.name not in ("sheet", "missing", "where")
+        for own in fields(self):
+            value = getattr(self, own.name)
+            is_text = own.name not in ("sheet", "missing", "where")
             if is_text and not (value is None or (isinstance(value, str) and value)):
-                raise InputError(f"{field.name} must be text that is not empty, not {value!r}.")
+                raise InputError(f"{own.name} must be text that is not empty, not {value!r}.")
         if self.encoding is not None:
             _check_encoding(self.encoding)
         if self.separator is not None:
@@ -87,6 +87,7 @@ class Request:
     options: TableFormat
     sudden: Collection[str] = ()
     deviations: tuple[tuple[str, str], ...] = ()  # Names of values, each with that of its standard deviations.
+    labels: Mapping[str, str | None] = field(default_factory=dict)  # For names of values, the column that names each.
 
     @property
     def beside(self) -> list[str]:

@@ -11,7 +11,7 @@ from torchda.errors import InputError, require_choice
 from torchda.io.tables.codes import refuse_codes, refuse_unknown_doses
 from torchda.io.tables.events import Events, chosen_rows, find_events
 from torchda.io.tables.grid import Grid
-from torchda.io.tables.groups import find_separating, note_groups, read_labels
+from torchda.io.tables.groups import find_naming, find_separating, labels_on, note_groups, read_labels
 from torchda.io.tables.layout import Names, is_among, select_columns
 from torchda.io.tables.numerals import Values, find_decimal, parse_values
 from torchda.io.tables.options import Request, TableFormat
@@ -64,6 +64,7 @@ class Table:
     # In a long table with a column of standard deviations: for a name, where `values` has those beside its own.
     deviations: dict[str, str] = field(default_factory=dict)
     origin: cftime.datetime | None = None  # From which the times count, if they were dates of a model's own calendar.
+    labels: dict[str, np.ndarray] = field(default_factory=dict)  # For some names, the text that names each value.
 
     def locate(self, row: int, column: str) -> str:
         """Where a value is written in the source, such as "flu.csv, line 12, column 'in_bed'"."""
@@ -112,6 +113,7 @@ def read_table(
     doses: Collection[str] = (),
     sudden: Collection[str] = (),
     deviations: Iterable[tuple[str, str]] = (),
+    labels: Mapping[str, str | None] | None = None,
     time_unit: str = "days",
     **options: Any,
 ) -> Table:
@@ -121,7 +123,8 @@ def read_table(
     `censorable`, and their components, may have cells such as `<2`. `tracks` gives, for the name of a moving sensor's
     values, those of `columns` that belong to each value. `inputs` are those that drive the model, `doses` among them.
     Those that are `sudden` may show in a measurement at their own time. `deviations` pairs a name with that of its
-    standard deviations, which may be a column of a long table.
+    standard deviations, which may be a column of a long table. `labels` gives, for a name, the column of text that
+    names each of its values, or None for any with a usual heading.
     Elapsed times come out in `time_unit`. `options` are the fields of `TableFormat`.
     A table that is ambiguous or has a bad cell raises an `InputError` that says where, and what settles it.
     """
@@ -137,7 +140,7 @@ def read_table(
     date, clock, *_ = *times, None, None
     unit, form = unit_named(time_unit), TableFormat(**options)
     request = Request(names, date, clock, group, set(censorable), tracks or {}, inputs, doses, unit, form, sudden)
-    request, notes = replace(request, deviations=tuple(deviations)), list[str]()
+    request, notes = replace(request, deviations=tuple(deviations), labels=labels or {}), list[str]()
     return _read_grid(open_grid(source, request, notes), request, notes)
 
 
@@ -155,7 +158,9 @@ def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
     doses = [own.get(name, selection.numbers[0]) for name in request.doses]
     header, advice = Names(grid.header, grid.header_place), " The where option names columns."
     chosen = {header.require(name, advice): wanted for name, wanted in (form.where or {}).items()}
-    selection = replace(selection, spare=(*flags.values(), *doses, *chosen, *([] if zone is None else [zone])))
+    naming = find_naming(header, request, selection)
+    spare = (*flags.values(), *doses, *chosen, *naming.values(), *([] if zone is None else [zone]))
+    selection = replace(selection, spare=spare)
     cells = timed_rows(grid.read(selection, notes), selection, notes)
     if not len(cells[selection.time].cells):
         raise InputError(f"{grid.header_place}: there are no rows of data under the header.")
@@ -196,12 +201,19 @@ def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
         separating = find_separating(grid, selection, stamps.lines[wanted], times[wanted], quantities.name_of[wanted])
 
     used = {*selection.wanted, *chosen, *map(flags.get, events.honoured if events else ()), zone if zones else None}
+    used |= {*naming.values()}
     ignored = [name for position, name in enumerate(grid.header) if position not in used] + quantities.other_names
     report = make_report(grid.source, stamps.name, request.group, rows, timezone, ignored, notes)
     origins = {name: (own.name, rows.value_lines.get(name, rows.lines)) for name, own in quantities.columns.items()}
+    texts = {
+        name: labels_on(cells[position], lines)
+        for wanted, position in naming.items()
+        for name, (_, lines) in origins.items()
+        if is_among(name, [wanted])
+    }
     more = rows.sides, groups, separating, quantities.deviations
     origin = stamps.cells.min() if times.dtype.kind == "f" and isinstance(stamps.cells[0], cftime.datetime) else None
-    return Table(rows.times, timezone, rows.values, report, stamps.prefix, origins, *more, origin=origin)
+    return Table(rows.times, timezone, rows.values, report, stamps.prefix, origins, *more, origin=origin, labels=texts)
 
 
 def _values(
