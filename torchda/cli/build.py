@@ -70,6 +70,8 @@ class Builder:
             settings["training"] = self._training(settings["training"])
         if kind in (da.filters.Var3D, da.filters.Var4D):
             settings |= {key: self._function(settings[key]) for key in ("background", "climate") if key in settings}
+        if isinstance(settings.get("static"), dict | str):
+            settings["static"] = self.covariance(settings["static"])
         return call("filter", kind, settings)
 
     def _training(self, settings: Any) -> da.Training:

@@ -14,8 +14,8 @@ from torchda.core.gain import Spectrum, increments, series_analysis
 from torchda.core.whitening import Whitened
 from torchda.errors import require_integer
 from torchda.filters.ensemble import EnsemblePrediction, LinearFilter, ShiftingFilter
-from torchda.filters.localisation import fix_radius, nearby, require_localisable, tiled
-from torchda.models.geometry import Lengths
+from torchda.filters.hybrid import LocalFilter
+from torchda.filters.localisation import nearby, tiled
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
 from torchda.solve.integrator import Interval
@@ -74,24 +74,11 @@ def local_analysis(anomalies: Tensor, predicted: Tensor, innovation: Tensor, nea
 
 
 @dataclass(frozen=True)
-class LETKF(LinearFilter):
+class LETKF(LocalFilter, LinearFilter):
     """Analyses each variable with the measurements near it (Hunt, Kostelich and Szunyogh, 2007).
 
-    Args:
-        radius: The distance at which the Gaspari-Cohn taper of a measurement's precision is exp(−1/2).
+    The taper acts on each measurement's precision.
     """
-
-    members: int = 40
-    _: KW_ONLY
-    radius: Lengths = 4.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        fix_radius(self)
-
-    def start(self, context: Context) -> Ensemble:
-        require_localisable(context, self.radius)
-        return super().start(context)
 
     def analyse(self, anomalies: Tensor, whitened: Whitened, context: Context) -> Tensor:
         free, held = anomalies.tensor_split([context.model.free], -1)

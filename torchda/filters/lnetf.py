@@ -12,7 +12,8 @@ from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble, effective_size
 from torchda.core.filter import Analysis
 from torchda.errors import require_number
-from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
+from torchda.filters.ensemble import EnsemblePrediction
+from torchda.filters.hybrid import LocalFilter
 from torchda.filters.localisation import nearby, require_localisable
 from torchda.filters.particle import EXACT_SENSOR_WIDTH, degeneracy
 from torchda.observations.densities import log_densities, require_densities, with_width
@@ -71,27 +72,26 @@ ON_COLLAPSE = "Raise filter.members or filter.noise_scale, lower filter.radius, 
 
 
 @dataclass(frozen=True)
-class LNETF(ShiftingFilter):
+class LNETF(LocalFilter):
     """Gives each site the mean and covariance of the members, weighted by the measurements near it.
 
     Each measurement's likelihood is raised to the power of its taper (Tödter and Ahrens, 2015).
 
     Args:
-        radius: The distance at which the Gaspari-Cohn taper is exp(−1/2).
         noise_scale: Flattens the weights, as normal noise so many times as wide would. By default each site gets the
             least that keeps half of the members in effect, or 25 if that is fewer.
     """
+
+    blends_covariances = False
 
     members: int = 80
     _: KW_ONLY
     inflation: float | Literal["adaptive"] = "adaptive"
     rotate: bool = True
-    radius: float = 4.0
     noise_scale: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_number("filter.radius", self.radius, 0, above=True)
         if self.noise_scale is not None:
             require_number("filter.noise_scale", self.noise_scale, 0, above=True)
 

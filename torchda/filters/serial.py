@@ -19,9 +19,11 @@ from torchda.core.ensemble import Ensemble, running_sum
 from torchda.core.filter import Analysis
 from torchda.core.whitening import Whitened
 from torchda.devices import sent
-from torchda.errors import InputError, require_number
-from torchda.filters.ensemble import EnsemblePrediction, LinearFilter, ShiftingFilter
+from torchda.errors import InputError
+from torchda.filters.ensemble import EnsemblePrediction, LinearFilter
+from torchda.filters.hybrid import LocalFilter
 from torchda.filters.localisation import require_localisable
+from torchda.models.geometry import Lengths
 from torchda.observations.densities import log_densities, require_densities, with_width
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import within_reach
@@ -95,21 +97,11 @@ class Turn:
 
 
 @dataclass(frozen=True)
-class SerialFilter(ShiftingFilter):
-    """A filter whose cost for each measured value is that of the variables near it.
+class SerialFilter(LocalFilter):
+    """A filter whose cost for each measured value is that of the variables near it. The regression is tapered."""
 
-    Args:
-        radius: The distance at which the Gaspari-Cohn taper of the regression is exp(−1/2).
-    """
-
-    members: int = 40
     _: KW_ONLY
     inflation: float | Literal["adaptive"] = "adaptive"
-    radius: float = 4.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_number("filter.radius", self.radius, 0, above=True)
 
     def check(self, context: Context) -> None:
         super().check(context)
@@ -136,7 +128,7 @@ class SerialFilter(ShiftingFilter):
 class _Turns:
     """Keeps the latest row's turns for as long as the same columns are measured at the same places."""
 
-    def __init__(self, context: Context, radius: float) -> None:
+    def __init__(self, context: Context, radius: Lengths) -> None:
         self.model, self.radius, self.like = context.model, radius, context.empty()
         self.kept: tuple[Tensor, Tensor, list[Turn]] | None = None
 
@@ -209,6 +201,7 @@ class RHF(SerialFilter):
     The prior of a prediction is the rank histogram of the members, with normal tails. Variables follow by regression.
     """
 
+    blends_covariances = False
     differentiable = False  # It sorts the members, and looks them up in a table.
 
     @property

@@ -54,7 +54,7 @@ def _on_a_gpu(filter: AnyFilter, context: Context, rows: float) -> Backend:
     # A simulator is never called in vain, and what other processes have done cannot be taken back.
     if context.model.simulator is not None or not filter.repeatable:
         return Backend("a row cannot be done twice")
-    if type(filter) not in REPLAYED or getattr(filter, "smooth", False):
+    if type(filter) not in REPLAYED or getattr(filter, "smooth", False) or getattr(filter, "hybrid", 0):
         return context.once(_unwaiting, f"the step of {type(filter).__name__} is no CUDA graph")
     if reason := "rows come one at a time" if rows == math.inf else no_replay(context):
         return context.once(_unwaiting, f"the step is no CUDA graph, because {reason}")

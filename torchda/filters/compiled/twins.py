@@ -75,6 +75,7 @@ def _require_small_and_plain(context: Context) -> None:
     ]
     refusals = {
         "it computes in float32": context.dtype != torch.float64,
+        "a station is set aside": sensors.unusable is not None,
         "the model is a simulator": model.simulator is not None,
         "the model is a random map": model.draws,
         "its process noise is correlated": bool(model.correlated),
@@ -115,6 +116,8 @@ def _of_members(filter: EnsembleFilter, context: Context, drawing: Drawing, meth
 def _of_linear_filter(filter: LinearFilter, context: Context) -> CycleKernel:
     if filter.widening_part:
         raise NoKernel("it has adaptive inflation or relaxation")
+    if isinstance(filter, LETKF) and filter.hybrid:
+        raise NoKernel("its covariance is a hybrid")
     if isinstance(filter, LETKF) and not context.reports:
         raise NoKernel("its likelihood is localised")
     sensors, method = context.sensors, NO_METHOD._replace(analysis=ANALYSES[type(filter)], evidence=not context.reports)

@@ -111,6 +111,8 @@ class Distributed(Filter[SpreadEnsemble, Readings]):
             raise InputError(
                 f"This filter cannot be shared among {processes} processes. Use letkf, etkf or enkf, or {ALONE}."
             )
+        if isinstance(self.filter, LETKF) and self.filter.hybrid:
+            raise InputError(f"A hybrid cannot be shared among processes. Leave filter.hybrid out, or {ALONE}.")
         if self.filter.members < processes:
             raise InputError(
                 f"{processes} processes need a member each, and there are {self.filter.members}. Raise filter.members, "
