@@ -238,7 +238,7 @@ def compared(apply: Apply, states: Tensor, parameters: Tensor) -> Tensor:
     The function gets all members at once. That result is kept only if each member has the same in half the company,
     and if no decision was made on values that differ. Otherwise the members take turns.
     """
-    with _Deciding(states.shape[1]) as deciding:
+    with Deciding(states.shape[1]) as deciding:
         whole = apply(states, parameters)
     if states.shape[1] > 1 and deciding.unanimous:
         halves = torch.cat([*map(apply, states.tensor_split(2, 1), parameters.tensor_split(2, 1))], 1)
@@ -247,7 +247,7 @@ def compared(apply: Apply, states: Tensor, parameters: Tensor) -> Tensor:
     return torch.stack([*map(apply, states.T, parameters.T)], 1)
 
 
-class _Deciding(TorchFunctionMode):
+class Deciding(TorchFunctionMode):
     """Notes whether each test such as `(x.a > 0).any()` has the outcome that every member alone would give it."""
 
     def __init__(self, members: int) -> None:

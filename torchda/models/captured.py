@@ -21,8 +21,8 @@ LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "xarray", "to
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 ATTEMPTS = 3  # A first call may fill a cache or set a seed, and another thread may draw.
 ADVICE = (
-    "Put randomness in process_noise, in a parameter's prior or in a da.Simulator, and a module in eval(). A map may "
-    "draw from a fourth argument, random."
+    "Put randomness in process_noise, in a parameter's prior or in a da.Simulator. A map may draw from a fourth "
+    "argument, random. What a module remembers between calls, such as a hidden state, must be a state of the model."
 )
 
 
@@ -32,18 +32,23 @@ class Captured:
     Attributes:
         names: The attributes and strings that the code mentions, also in branches that have not run.
         numbers: Those that it mentions or holds, any of which may be the time of an event.
+        modules: The outermost `torch.nn.Module`s.
         scripted: Whether there is TorchScript, whose operations cannot be watched.
     """
 
     def __init__(self, label: str, functions: Iterable[object], advice: str = ADVICE) -> None:
         self.label, self.advice, self.names, self.scripted = label, advice, set[str](), False
         self.numbers, self._generators = set[float](), list[object]()
+        self.modules, inner = list[torch.nn.Module](), set[int]()
         pending, seen = deque(functions), dict[int, object]()
         while pending and len(seen) < MOST_OBJECTS:
             if id(thing := pending.popleft()) in seen:
                 continue
             seen[id(thing)] = thing
             self.scripted |= isinstance(thing, torch.jit.ScriptFunction | torch.jit.ScriptModule)
+            if isinstance(thing, torch.nn.Module) and id(thing) not in inner:
+                self.modules.append(thing)
+                inner.update(map(id, thing.modules()))
             if isinstance(thing, str):
                 self.names.add(thing)
             elif isinstance(thing, float | int) and abs(thing) < sys.float_info.max:

@@ -25,6 +25,7 @@ from torchda.models.captured import Captured
 from torchda.models.layout import Variable
 from torchda.models.model import Model
 from torchda.models.named import ModuleFunction, Named, noting, split
+from torchda.models.networks import Networks
 from torchda.models.random import KEY
 from torchda.randomness import Stream, generator, uniform
 
@@ -92,6 +93,7 @@ class MemberFunction:
         self._misplaced: set[tuple[torch.device, torch.dtype]] = set()  # Where the plain call has failed.
         self._rounds_time, self._copies, self._calls, self.reads = False, True, 0, set[str]()
         self.captured, self._named = Captured(self.label, self.function.parts), noting(self.reads)
+        self.networks = Networks(self.captured.modules) if self.captured.modules else None
         t, inputs = self.trial_drive()
         states, parameters = self._trial_rows()
         try:
@@ -109,6 +111,7 @@ class MemberFunction:
             self.reads |= self.captured.names & {*self.model.variables, *self.model.constants, *self.inputs}
         scalars = not any(variable.shape for variable in self.model.variables.values())
         self._ways: list[Way] = [mapped, mapped_with_known_values, *([compared] if scalars and not self.draws else [])]
+        self._ways += [self.networks.unmapped] if self.networks else []
         if scalars and self.steady and watch.elementwise:
             self._ways.insert(0, lambda apply, states, parameters: apply(states, parameters))
         self._choose_way(t, inputs, states, parameters, single)
@@ -149,7 +152,7 @@ class MemberFunction:
     def results(self, arguments: Sequence[Arguments]) -> Sequence[Any]:
         """The function's list, from the arguments for each of its parts."""
         large = {name: arguments[0][2][name] for name in self._large} if self._copies else {}
-        with Guarding(large) if large else nullcontext():
+        with Guarding(large) if large else nullcontext(), self.networks.in_use() if self.networks else nullcontext():
             calls = zip(self.function.parts, arguments, strict=True)
             shown = self.model.shown
             results = self.function.joined(
@@ -234,7 +237,7 @@ class MemberFunction:
         """Placing every operand is slow, so it is done only on a device and in a dtype where it proves needed."""
         key = (like.device, like.dtype)
         if key not in self._misplaced and not self._rounds_time:
-            with suppress(RuntimeError, TypeError):
+            with suppress(RuntimeError, TypeError, *([Exception] if self.networks else [])):
                 return call()
         with like.device, Placing(like):
             result = call()
