@@ -26,7 +26,7 @@ class HostLibdevice:
     """Triton's interpreter lacks CUDA's library of elementary functions, so torch's of the same names stand in."""
 
     def __getattr__(self, name):
-        function = getattr(torch, name)
+        function = {"normcdfinv": torch.special.ndtri, "rint": torch.round}.get(name) or getattr(torch, name)
 
         def apply(*blocks):
             result = blocks[0] + 0.0  # A new block of the right type.

@@ -55,7 +55,7 @@ def test_a_random_map_stays_on_the_cpu_whatever_the_estimate(monkeypatch, capsys
     options = {"start": 0, "device": "auto", "progress": True, "check": False}
     result = da.assimilate(chain.model(), chain.observations(), da.filters.ParticleFilter(64), **options)
     assert result.summary()["device"] == "cpu"
-    assert "Device: cpu. A random map has a kernel only on the CPU" in capsys.readouterr().out
+    assert "Device: cpu. Random maps have not been timed on a GPU" in capsys.readouterr().out
 
 
 @pytest.mark.gpu

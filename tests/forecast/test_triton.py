@@ -15,6 +15,7 @@ from forecast.test_fused import EXPRESSIONS, other_when_traced, vector_model
 from hypothesis import HealthCheck, Phase, given, settings
 from kernels.test_graph import arguments_for
 from problems import ROOT, composed, normal, oscillator, table
+from random_maps.test_kernel import LAWS, members_with, seasons
 from simulated_triton import DEVICE as SIMULATED
 from simulated_triton import HAS_TRITON, interpreted
 
@@ -31,6 +32,7 @@ from torchda.solve.kernels.equations import Equations
 from torchda.solve.kernels.graph import Graph, Varies
 from torchda.solve.kernels.operations import OPERATIONS, on_tensors
 from torchda.solve.propagator import Propagator
+from torchda.solve.random_map import Keyed
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not HAS_TRITON, reason="Triton is not installed")]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -419,3 +421,32 @@ def test_the_benchmark_compares_the_kernels(monkeypatch, capsys):
     importlib.import_module("gpu_kernels").kernels(DEVICE, torch.float64, quick=True)
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if "lorenz63" in line]
     assert len(rows) == 3 and all(float(row[3]) < 1e-5 for row in rows)
+
+
+def assert_draws_alike(model, values, interval=UNIT, inputs=()):
+    """The keys come from a generator, which gives others on a device. So both get the same."""
+    keys, found = 1000.0 * torch.arange(values.shape[1], dtype=torch.float64)[None] + 2**51, []
+    for device, fused in (DEVICE, True), (torch.device("cpu"), False):
+        integrator = da.Integrator(fused=fused).suiting(model)
+        solvers = Propagator(Plan(model, integrator, interval.start, inputs, device)).solvers
+        assert (solvers.kernel is not None) == fused, solvers.reason
+        keyed, times = Keyed(solvers.suiting(values), keys.to(device)), integrator.grid(interval.start, interval.end)
+        found.append([own.cpu() for own in keyed.ensemble(values.to(device), model.state_size, None, times, interval)])
+    torch.testing.assert_close(*found, rtol=1e-11, atol=1e-300, equal_nan=True)
+
+
+@pytest.mark.slow
+def test_every_law_has_the_draws_of_torch_at_sizes_up_to_1e8():
+    """So the tests of the laws against SciPy's hold here too."""
+    rng, count = np.random.default_rng(0), 60_000 if DEVICE.type == "cuda" else 250
+    sizes, odds = np.floor(10 ** rng.uniform(-0.2, 8, count)), 10 ** rng.uniform(-8, 3, count)
+    sizes[:6], chances = [0, 2.5, -1, math.inf, math.nan, 7], np.append(odds / (1 + odds), [0, 1, 1.1, math.nan])
+    assert_draws_alike(LAWS, members_with(np.append(sizes, [9] * 4), chances))
+
+
+@pytest.mark.slow
+def test_a_random_map_with_arrays_inputs_bounds_and_counters():
+    states = {"towns": [500.0, 20_000.0], "cases": 0.0, "level": 0.5, "before": 0.0}
+    options = {"time_step": 0.25, "counters": {"cases": 0.5}, "bounds": {"level": (0, 2)}}
+    model = da.Model(seasons, states, {"rate": torch.distributions.Uniform(0.1, 0.5)}, **options)
+    assert_draws_alike(model, drawn(model, 1, 20), Interval(5.0, 6.0, (1.0,), (0.5,)), ["contact"])

@@ -101,6 +101,19 @@ def run_compiled():
         )
 
 
+def compile_draws():
+    """Prints the targets for which every law compiles."""
+    from random_maps.test_kernel import LAWS
+
+    plan = Plan(LAWS, da.Integrator().suiting(LAWS))
+    for capability in 80, 90:
+        with compiling_for(capability) as compiled, mock.patch.object(GpuKernel, "_agrees"):
+            kernel = ON_GPU[plan.integrator.kind](System.of_members(plan.rhs), plan.integrator, "cpu")
+            kernel.last(torch.ones(8, 3).double(), torch.ones(3, 3).double(), np.arange(3.0), Interval(0.0, 2.0))
+        assert compiled[0].asm["cubin"][:4] == b"\x7fELF" and "convert_layout" not in compiled[0].asm["ttgir"]
+        print(compiled[0].asm["ptx"].partition(".target ")[2][:5])
+
+
 def printed_by(function, folder):
     """In a process without the interpreter, and with an empty cache."""
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
@@ -129,6 +142,11 @@ def test_each_kernel_and_operation_compiles_once_for_sm_80_and_sm_90(tmp_path):
         "steps sm_90 f32": 2,
         "moments sm_90 f64": 2,
     }
+
+
+@pytest.mark.slow
+def test_every_law_of_a_random_map_compiles(tmp_path):
+    assert printed_by(compile_draws, tmp_path) == ["sm_80", "sm_90"]
 
 
 def test_other_constants_need_no_other_kernel():

@@ -12,6 +12,7 @@ from torch.distributions import Uniform
 
 import torchda as da
 from torchda.randomness import seeded
+from torchda.solve.compiled import random_map
 from torchda.solve.integrator import Interval, Plan
 from torchda.solve.propagator import Propagator
 
@@ -19,7 +20,7 @@ UNIT = Interval(0.0, 1.0)
 
 
 def forecast(model, values, fused, interval=UNIT, inputs=()):
-    plan = Plan(model, da.Integrator(fused=fused).suiting(model), interval.start, inputs)
+    plan = Plan(model, da.Integrator(fused=fused).suiting(model), interval.start, inputs, steps=1)
     moved, path = Propagator(plan)(values, interval, seeded(1, "cpu"))
     return moved, path.mean, path.std
 
@@ -103,6 +104,42 @@ def test_what_depends_on_time_alone_is_right_at_every_step():
         model, model.sample(20, seeded(0, "cpu"))[None], Interval(5.0, 7.0, (1.0,), (0.5,)), ["contact"]
     )
     np.testing.assert_allclose(moved[0, :, 0], math.exp(math.sin(6.95) * 1.975))
+
+
+def test_the_exponential_and_the_normal_quantile_are_right_to_their_ends():
+    def step(t, x, p, random):
+        return {"v": x.v.exp(), "z": random.normal()}
+
+    ends = [0.0, 1e-300, -745.1, -745.2, -708.5, 709.78, 709.79, 1e300, -1e300, math.inf, -math.inf, math.nan]
+    given = torch.tensor([*ends, *np.linspace(-750, 710, 20_001), *np.linspace(-1, 1, 2001)], dtype=torch.float64)
+    model, values = da.Model(step, {"v": 0.0, "z": 0.0}, time_step=1.0), torch.stack([given, given], 1)[None]
+    found = forecast(model, values, True)[0]
+    torch.testing.assert_close(found[0, :, 0], given.exp(), rtol=5e-16, atol=1e-323, equal_nan=True)
+    torch.testing.assert_close(found[..., 1], forecast(model, values, False)[0][..., 1], rtol=1e-14, atol=1e-15)
+
+
+@pytest.mark.slow
+def test_a_maps_own_kernel_gives_the_bits_of_the_shared_one(monkeypatch):
+    def step(t, x, p, random):
+        grown = x.a * torch.exp(p.rate * t.cos()) + torch.sin(x.a * x.b) * random.normal() - (x.a + x.b).round()
+        return {"a": grown.clamp(-9, 9), "b": x.a, "n": x.n + random.poisson(grown.abs()) * random.uniform()}
+
+    model = da.Model(step, {"a": Uniform(0.0, 1.0), "b": 1.0, "n": 0.0}, {"rate": Uniform(0.1, 0.5)}, time_step=0.25)
+    values, sources = model.sample(70, seeded(0, "cpu"))[None], []
+    shared, spelled = assert_alike(model, values), random_map._own_step
+    for name, value in {"REPAYS": 1, "DRAW_WORK": 1, "_own_step": lambda c: sources.append(c) or spelled(c)}.items():
+        monkeypatch.setattr(random_map, name, value)
+    assert torch.equal(forecast(model, values, True)[0], shared) and sources
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_a_forecast_without_its_path_ends_alike(fused):
+    states = {"towns": [500.0, 20_000.0], "cases": 0.0, "level": 0.5, "before": 0.0}
+    model = da.Model(seasons, states, {"rate": Uniform(0.1, 0.5)}, time_step=0.25, counters={"cases": 0.75})
+    values, interval = model.sample(6, seeded(0, "cpu")).unflatten(0, (2, 3)), Interval(5.0, 7.0, (1.0,), (0.5,))
+    propagate = Propagator(Plan(model, da.Integrator(fused=fused).suiting(model), 5.0, ["contact"], steps=1))
+    expected = propagate(values, interval, seeded(1, "cpu"))[0]
+    assert torch.equal(propagate.drawn(values, interval, seeded(1, "cpu")), expected)
 
 
 def test_a_map_that_cannot_be_traced_stays_in_torch():

@@ -89,8 +89,7 @@ def test_the_hats_lie_above_the_probabilities(monkeypatch):
     assert not laws._try_poisson(across, means)[1].any()
     for share in (1e-6, 0.1, 0.3, 0.5):
         sizes, chance = (means / share).ceil(), torch.tensor(share, dtype=torch.float64)
-        top = laws._log_binomial(((sizes + 1) * chance).floor(), sizes, chance)
-        assert not laws._try_binomial(across, sizes, chance, top)[1].any()
+        assert not laws._try_binomial(across, sizes, chance)[1].any()
 
 
 @pytest.mark.parametrize("level", [2.0**-53, 1e-9, 0.3, 1 - 1e-9, 1 - 1e-12])

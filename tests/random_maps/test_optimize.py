@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from torch.distributions import Normal, Uniform
 
 import torchda as da
-from torchda.infer.optimiser.noisy_profiles import adjusted
+from torchda.infer.optimiser.noisy_profiles import _sharpened, adjusted
 
 
 def exact_top(log_prior=lambda beta: 0.0):
@@ -46,14 +46,17 @@ def test_a_profile_that_stays_high_up_to_a_bound_is_open_there():
     assert best.profile("beta").interval == pytest.approx((low, 0.45), abs=0.02)
 
 
-def test_noisy_profiles_nearly_keep_their_coverage():
+@pytest.mark.parametrize("scatter", [0.5, 1.5])
+def test_noisy_profiles_keep_their_coverage(scatter):
     """The estimate misses the truth, zero, by a standard normal number."""
     rng, places = np.random.default_rng(0), np.linspace(-3, 3, 20)
-    noisy = [adjusted(places, -(places**2) / 2 + 0.7 * rng.normal(size=20), 1.96) for _ in range(40)]
-    exact = adjusted(places, -(places**2) / 2, 1.96)
-    assert exact.ends == pytest.approx((-1.96, 1.96), abs=0.02)
-    covered = [np.diff(stats.norm.cdf(own.ends)) for own in noisy]
-    assert np.mean(covered) == pytest.approx(0.95, abs=0.02)
+
+    def heights_at(places):
+        return -(places**2) / 2 + scatter * rng.normal(size=len(places))
+
+    assert adjusted(places, -(places**2) / 2, 1.96).ends == pytest.approx((-1.96, 1.96), abs=0.02)
+    noisy = [_sharpened(heights_at, places, heights_at(places), 1.96, 7.8) for _ in range(25)]
+    assert np.mean([np.diff(stats.norm.cdf(own.ends)) for own in noisy]) == pytest.approx(0.95, abs=0.015)
 
 
 def test_it_makes_up_no_standard_errors(best, tmp_path):

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.api.record import require_observations
+from torchda.core.context import Context
 from torchda.core.ensemble import log_mean_exp
 from torchda.core.filter import AnyFilter, WholeRecord
 from torchda.core.handover import Handover
@@ -38,7 +40,9 @@ from torchda.run.cycle import first_context
 from torchda.run.schedule import Schedule, schedules_of
 from torchda.run.setup import Setup, device_named, dtype_named, require_suitable
 from torchda.solve.integrator import Integrator
+from torchda.solve.kernels.threads import cores_for_kernels
 
+FEW_VALUES = 10**6  # In all members together. On more, torch gains from its threads.
 Values = dict[str, Tensor]  # By name: (sets, components), in float64 on the CPU.
 
 
@@ -243,12 +247,21 @@ def _filtered(setup: Setup, schedules: Sequence[Schedule], values: Values, sets:
             handover = None if independent or state is None else Handover(setup.model, number, state.belief)
             state = started(filter, replace(context, handover=handover), (state or base).rng)
             rows = Rows.joined([schedule.rows for schedule in groups])
-            by_row, state, losses = evidence_of(filter, context, state, rows, backend_for(filter, context, len(rows)))
+            backend = backend_for(filter, context, len(rows))
+            with _threads_for(filter, context):
+                by_row, state, losses = evidence_of(filter, context, state, rows, backend)
             total = total + by_row.reshape(sets, len(groups), setup.runs, -1).sum((1, 3))
             failures = _failures(losses, groups, setup.runs) | failures
             if len(failures) == total.numel():
                 break
     return total, failures
+
+
+def _threads_for(filter: AnyFilter, context: Context) -> AbstractContextManager[None]:
+    """A compiled random map takes most of the time, and leaves torch small operations unless the batch is large."""
+    values = context.runs * getattr(filter, "members", 1) * context.model.size
+    small = context.model.draws and context.device.type == "cpu" and values <= FEW_VALUES
+    return cores_for_kernels() if small and filter.forecaster(context).fused else nullcontext()
 
 
 def _alike(schedules: Sequence[Schedule]) -> Iterable[list[Schedule]]:

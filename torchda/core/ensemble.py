@@ -18,6 +18,8 @@ from torchda.rare import happens
 
 def take(values: Tensor, members: Tensor) -> Tensor:
     """From (runs, members, ...), the members with the indices (runs, count)."""
+    if values.ndim == 3 and values.stride(1) == 1 < values.stride(2):  # Each variable stays in one piece of memory.
+        return values.permute(2, 0, 1).gather(2, members.expand(values.shape[2], -1, -1)).permute(1, 2, 0)
     index = members.reshape(*members.shape, *[1] * (values.ndim - 2))
     return values.gather(1, index.expand(*members.shape, *values.shape[2:]))
 
@@ -42,9 +44,12 @@ def running_sum(weights: Tensor) -> Tensor:
 
 def systematic(weights: Tensor, count: int, offset: Tensor | float) -> Tensor:
     """The indices (runs, count) that evenly spaced points, shifted by `offset` in (0, 1), pick from the weights."""
-    points = (torch.arange(count, dtype=weights.dtype, device=weights.device) + offset) / count
     total = running_sum(weights)
-    return torch.searchsorted(total, (points * total[:, -1:]).contiguous()).clamp_max(weights.shape[-1] - 1)
+    # The points under each running sum are counted, which is faster than a search for each point.
+    under = (total / total[:, -1:] * count - offset).ceil_().nan_to_num_(0.0).clamp_(0, count).long()
+    under.masked_fill_(total == total[:, -1:], count)  # Rounding must leave no point over.
+    passed = under.new_zeros(len(under), count + 1).scatter_add_(1, under, torch.ones_like(under))
+    return passed[:, :-1].cumsum(1).clamp_max_(weights.shape[-1] - 1)
 
 
 def rotated(anomalies: Tensor, rng: Generator) -> Tensor:
@@ -182,11 +187,11 @@ OUTLIER = 1e6  # How many times the bulk's magnitude a member must reach to coun
 
 def blown_up(values: Tensor, before: Tensor | None = None) -> Tensor | None:
     """Which members (runs, members) are not finite, or have run away from the rest since `before`. None if none."""
-    magnitude = values.detach().abs()
-    ceiling = ceiling_of(values.dtype)
+    values, ceiling = values.detach(), ceiling_of(values.dtype)
     if before is None:
-        return ~(magnitude <= ceiling).all(-1) if happens(~(magnitude.amax() <= ceiling)) else None
-    earlier = before.detach().abs().amax(1, keepdim=True)
+        within = (values.amax() <= ceiling) & (values.amin() >= -ceiling)
+        return ~(values.abs() <= ceiling).all(-1) if happens(~within) else None
+    magnitude, earlier = values.abs(), before.detach().abs().amax(1, keepdim=True)
     if not happens(~(magnitude.amax(1, keepdim=True) <= (SUSPECT_GROWTH * earlier).clamp_max_(ceiling))):
         return None
     ordered = magnitude.nan_to_num(0.0, 0.0).sort(1).values

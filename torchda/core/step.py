@@ -176,7 +176,8 @@ def _checked(outcome: Outcome, cause: str, lost: dict[str, Tensor], context: Con
     if context.reports:
         figures = belief.moments[1]
     else:  # Nothing else needs the moments then.
-        figures = torch.stack([tensor.detach().flatten(1).sum(1) for tensor in belief.bare().values()], 1)
+        parts = [tensor.detach().unsqueeze(1) for tensor in belief.bare().values()]
+        figures = torch.stack([part.sum(list(range(1, part.ndim))) for part in parts], 1)
     if not happens(figures - figures):  # That is zero, unless a figure is not finite.
         return outcome
     sound = figures.isfinite().all(1)

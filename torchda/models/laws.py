@@ -2,6 +2,8 @@
 
 A draw reads no generator and no other draw, so a batch, a single member and a kernel all get the same. Counters are
 int64, and arguments float64, all of one shape (draws,). Impossible arguments give NaN.
+
+The kernel for a GPU is written by these very functions, with two loops of its own. So only those may index or branch.
 """
 
 import math
@@ -12,15 +14,16 @@ import torch
 from torch import Tensor
 
 
-def _signed(bits: int) -> int:
+def signed(bits: int) -> int:
     return (bits + 2**63) % 2**64 - 2**63
 
 
 # What a counter gains from one key, call, place in an array, and uniform number of a draw to the next. They and the
 # mixer decide what a seed gives, so they never change.
-NEXT_KEY, NEXT_CALL = _signed(0x9E3779B97F4A7C15), _signed(0xC2B2AE3D27D4EB4F)
-NEXT_PLACE, NEXT_NUMBER = _signed(0xD1B54A32D192ED03), _signed(0xDB4F0B9175AE2165)
-MIXER = ((30, _signed(0xBF58476D1CE4E5B9)), (27, _signed(0x94D049BB133111EB)))
+NEXT_KEY, NEXT_CALL = signed(0x9E3779B97F4A7C15), signed(0xC2B2AE3D27D4EB4F)
+NEXT_PLACE, NEXT_NUMBER = signed(0xD1B54A32D192ED03), signed(0xDB4F0B9175AE2165)
+NEXT_TRY = signed(2 * NEXT_NUMBER)  # A try of a rejection takes two numbers.
+MIXER = ((30, signed(0xBF58476D1CE4E5B9)), (27, signed(0x94D049BB133111EB)))
 INVERTED = 10.0  # A count with a smaller mean is found by inversion, and any other by rejection.
 NEGLIGIBLE = 1e-20  # A probability that no uniform number resolves. It ends a search that rounding would prolong.
 TERMS = 4  # Of an inversion, between two looks at which draws are left.
@@ -39,12 +42,12 @@ def counters_of(keys: Tensor, call: int, places: Tensor) -> Tensor:
 
 def offset_of(call: int, places: Places) -> Places:
     """The part of a counter that all members and steps share."""
-    return places * NEXT_PLACE + _signed(call * NEXT_CALL)
+    return places * NEXT_PLACE + signed(call * NEXT_CALL)
 
 
 def uniform(counters: Tensor, number: int = 0) -> Tensor:
     """Strictly between 0 and 1, with 52 bits, by the mixer of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = counters + _signed(number * NEXT_NUMBER)
+    bits = counters + signed(number * NEXT_NUMBER)
     for shift, factor in MIXER:
         bits = (bits ^ _shifted(bits, shift)) * factor
     return (_shifted(bits ^ _shifted(bits, 31), 12).double() + 0.5) * 2.0**-52
@@ -64,7 +67,7 @@ def gamma(counters: Tensor, shape: Tensor) -> Tensor:
     """With scale one (Marsaglia and Tsang, 2000). A shape under one is raised by one, and the draw scaled back."""
     possible = (shape >= 0) & (shape < math.inf)
     shape = shape.abs().where(possible, 1.0)
-    draws = _by_rejection(_try_gamma, 2, counters, shape + (shape < 1) - 1 / 3)
+    draws = _by_rejection(_try_gamma, possible, shape, counters, shape + (shape < 1) - 1 / 3)
     draws = torch.where(shape < 1, draws * (uniform(counters, -1).log() / shape).exp(), draws)
     return draws.where(possible, math.nan)
 
@@ -74,7 +77,7 @@ def _try_gamma(counters: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
     y = z / (9 * centre).sqrt()
     # This is 1 − v + log v for v = (1 + y)³, without the cancellation that a large shape would magnify.
     bound = z * z / 2 + centre * (3 * y.log1p() - y * (3 + y * (3 + y)))
-    return centre * (1 + y) ** 3, uniform(counters, 1).log() < bound
+    return centre * (1 + y) * (1 + y) * (1 + y), uniform(counters, 1).log() < bound
 
 
 def poisson(counters: Tensor, mean: Tensor) -> Tensor:
@@ -82,9 +85,7 @@ def poisson(counters: Tensor, mean: Tensor) -> Tensor:
     mean = mean.where(possible, 0.0)
     small = mean.where(mean < INVERTED, 0.0)
     draws = _by_inversion(counters, (-small).exp(), small, torch.zeros_like(small))
-    if len(large := (mean >= INVERTED).nonzero()[:, 0]):
-        draws[large] = _by_rejection(_try_poisson, 2, counters[large], mean[large])
-    return draws.where(possible, math.nan)
+    return _by_rejection(_try_poisson, mean >= INVERTED, draws, counters, mean).where(possible, math.nan)
 
 
 def _try_poisson(counters: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,22 +98,18 @@ def _try_poisson(counters: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
 
 def binomial(counters: Tensor, size: Tensor, chance: Tensor) -> Tensor:
     rarer = torch.minimum(chance, 1 - chance)
-    possible = (size >= 0) & (size.frac() == 0) & (rarer >= 0)
+    possible = (size >= 0) & (size < math.inf) & (size.floor() >= size) & (rarer >= 0)
     size, rarer = size.where(possible, 0.0), rarer.where(possible, 0.0)
-    is_large = size * rarer >= INVERTED
-    small = rarer.masked_fill(is_large, 0.0)
+    small = rarer.where(size * rarer < INVERTED, 0.0)
     odds = small / (1 - small)
     draws = _by_inversion(counters, (size * (-small).log1p()).exp(), size * odds, odds).minimum(size)
-    if len(large := is_large.nonzero()[:, 0]):
-        trials, each = size[large], rarer[large]
-        top = _log_binomial(((trials + 1) * each).floor(), trials, each)
-        draws[large] = _by_rejection(_try_binomial, 2, counters[large], trials, each, top)
+    draws = _by_rejection(_try_binomial, size * rarer >= INVERTED, draws, counters, size, rarer)
     return torch.where(chance > 0.5, size - draws, draws).where(possible, math.nan)
 
 
-def _try_binomial(counters: Tensor, size: Tensor, chance: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
-    """Hörmann's (1993) BTRS. `top` is `_log_binomial` at the mode."""
-    mean = size * chance
+def _try_binomial(counters: Tensor, size: Tensor, chance: Tensor) -> tuple[Tensor, Tensor]:
+    """Hörmann's (1993) BTRS."""
+    mean, top = size * chance, _log_binomial(((size + 1) * chance).floor(), size, chance)
     spread = (mean * (1 - chance)).sqrt()
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * chance
@@ -158,13 +155,14 @@ def _by_inversion(counters: Tensor, chance: Tensor, first: Tensor, fall: Tensor)
     return counts
 
 
-def _by_rejection(attempt: Try, numbers: int, counters: Tensor, *constants: Tensor) -> Tensor:
-    """Each draw's first accepted try, of which each takes the next so many uniform numbers."""
-    draws, places, made = torch.empty_like(constants[0]), torch.arange(len(counters), device=counters.device), 0
+def _by_rejection(attempt: Try, wanted: Tensor, others: Tensor, counters: Tensor, *constants: Tensor) -> Tensor:
+    """The first accepted try of each draw that is `wanted`, among the `others`."""
+    draws, places, made = others.clone(), wanted.nonzero()[:, 0], 0
+    counters, constants = counters[places], tuple(own[places] for own in constants)
     while len(places):
         width = max(1, min(MOST_TRIES, FEW // len(places)))
         tries = torch.arange(made, made + width, device=counters.device).unsqueeze(1)
-        proposed, accepted = attempt(counters + tries * _signed(numbers * NEXT_NUMBER), *constants)
+        proposed, accepted = attempt(counters + tries * NEXT_TRY, *constants)
         first = proposed[-1]
         for earlier in reversed(range(width - 1)):
             first = proposed[earlier].where(accepted[earlier], first)

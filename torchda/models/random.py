@@ -20,7 +20,7 @@ from torchda.models.calling import as_tensor
 from torchda.models.laws import LAWS, counters_of
 
 KEY = "the key"  # Its name among a member's parameters, on its way to `Random`. No variable can have it.
-KEYS = 2.0**52  # A forecast's first key lies below this, and each step adds one.
+KEYS = 2.0**52  # A forecast's first key lies below this, and each step of each member adds one.
 COUNTING = {"poisson", "binomial", "euler_multinomial"}
 IMPOSSIBLE = "A draw is NaN if its arguments are impossible, such as a size that is not whole, or a negative rate."
 Numbers = Tensor | np.ndarray | float | Sequence[Any]

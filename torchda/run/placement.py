@@ -56,7 +56,7 @@ def faster_device(setup: Setup, schedules: Sequence[Schedule]) -> tuple[torch.de
     if setup.model.simulator is not None:
         return torch.device("cpu"), "A GPU cannot speed a simulator up."
     if setup.model.draws:
-        return torch.device("cpu"), "A random map has a kernel only on the CPU, and its draws make a GPU wait."
+        return torch.device("cpu"), "Random maps have not been timed on a GPU; device=cuda tries one."
     on_cpu, on_gpu = size_of(setup, schedules).seconds
     why = f"A rough estimate is {on_cpu:,.1f} s on the CPU, and {on_gpu:,.1f} s on the GPU."
     return device_named("cuda" if on_gpu < on_cpu else "cpu"), why

@@ -113,18 +113,28 @@ class Jumping(Counting):
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
         self.start_counting()
         for span in self._spans(times, interval):
-            kept = sent_numbers(span.kept.repeat(self.terms), states).unsqueeze(1)
-            added = torch.zeros_like(kept)
-            added[:: self.terms, 0] = sent_numbers(span.added, states)
-            for place, amounts in span.scaled.items():
-                scale = parameters.unflatten(0, (-1, self.terms))[place - len(amounts)]
-                added = added + (sent_numbers(amounts, states)[:, None, None] * scale).flatten(0, 1)
             left = span.reported
-            for piece in self.solver.pieces(kept * states + added, parameters, span.times, interval):
+            for piece in self.solver.pieces(self._jumped(span, states, parameters), parameters, span.times, interval):
                 if left > 0:
                     yield piece[:left]
                 states, left = piece[-1], left - len(piece)
             self.count(self.solver)
+
+    def last(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Tensor:
+        self.start_counting()
+        for span in self._spans(times, interval):
+            states = self.solver.last(self._jumped(span, states, parameters), parameters, span.times, interval)
+            self.count(self.solver)
+        return states
+
+    def _jumped(self, span: Span, states: Tensor, parameters: Tensor) -> Tensor:
+        kept = sent_numbers(span.kept.repeat(self.terms), states).unsqueeze(1)
+        added = torch.zeros_like(kept)
+        added[:: self.terms, 0] = sent_numbers(span.added, states)
+        for place, amounts in span.scaled.items():
+            scale = parameters.unflatten(0, (-1, self.terms))[place - len(amounts)]
+            added = added + (sent_numbers(amounts, states)[:, None, None] * scale).flatten(0, 1)
+        return torch.addcmul(added, kept, states)
 
     def ensemble(
         self, values: Tensor, state_size: int, weights: Tensor | None, times: np.ndarray, interval: Interval

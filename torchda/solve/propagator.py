@@ -1,6 +1,5 @@
 """Chooses the stepper and the kernel that suit a run, and forecasts an ensemble with them, with process noise."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +12,7 @@ from torch import Generator, Tensor
 from torchda.graphs import Replays
 from torchda.models.functions import MemberFunction, noise_levels
 from torchda.solve.compiled.gpu import GpuAuto, GpuDopri5, GpuKernel, GpuRK4, GpuRosenbrock
+from torchda.solve.compiled.gpu_random import GpuRandomMap
 from torchda.solve.compiled.gradients import Differentiated
 from torchda.solve.compiled.interpreted import AdaptiveKernel, InterpretedRK4
 from torchda.solve.compiled.random_map import RandomMapKernel
@@ -43,6 +43,7 @@ ON_GPU: dict[type[Stepper], type[GpuKernel]] = {
     Dopri5UnlessStiff: GpuDopri5,
     Auto: GpuAuto,
     Rosenbrock: GpuRosenbrock,
+    RandomMap: GpuRandomMap,
 }
 NO_EQUATIONS: dict[type[Stepper], str] = {Map: "the model is a map", Simulated: "the model is a simulator"}
 
@@ -114,7 +115,7 @@ class Solvers:
         if isinstance(stepper, RandomMap):
             if plan.makes_data and plan.integrator.fused is not True:
                 raise NoKernel("simulating the data does not repay a kernel")
-            return RandomMapKernel(stepper), "the map can be traced"
+            return RandomMapKernel(stepper, plan.steps * self.batch), "the map can be traced"
         if kind is RK4:
             return self._twin_of_rk4(stepper)
         if kind in (Auto, Rosenbrock):
@@ -191,7 +192,7 @@ class Propagator:
         if self.simulation is not None:
             self.simulation.seeds_from = rng
         if self.model.draws:
-            solver = Keyed(solver, keys_for(values, rng, self.portion))
+            solver = Keyed(solver, keys_for(values, len(times), rng, self.portion))
         if self.model.noisy and not interval.only_settles:
             if interval.steady:  # The steady state would wipe the first kick out.
                 values, interval = self(values, interval.settling(), rng, weights)[0], replace(interval, steady=False)
@@ -204,10 +205,11 @@ class Propagator:
     def drawn(self, values: Tensor, interval: Interval, rng: Generator) -> Tensor:
         """The same members for a random map without process noise, and no time is spent on their path."""
         times = self.integrator.grid(interval.start, interval.end)
-        solver = Keyed(self.solvers.suiting(values), keys_for(values, rng, self.portion))
-        states, parameters = values.flatten(0, 1).T.contiguous().tensor_split([self.model.state_size])
-        (solved,) = deque(solver.pieces(states, parameters, times, interval), maxlen=1)
-        return torch.cat([solved[-1].T.unflatten(0, values.shape[:2]), values[..., len(states) :]], -1)
+        solver = Keyed(self.solvers.suiting(values), keys_for(values, len(times), rng, self.portion))
+        states, parameters = values.flatten(0, 1).T.tensor_split([self.model.state_size])
+        states = solver.last(states, parameters, times, interval)
+        # Each variable stays in one piece of memory, as the sensors and the next forecast want it.
+        return (torch.cat([states, parameters]) if len(parameters) else states).T.unflatten(0, values.shape[:2])
 
     def members(self, values: Tensor, interval: Interval) -> Iterator[Tensor]:
         """Every member's states (runs, steps, members, states) after each step without noise, some steps at a time."""

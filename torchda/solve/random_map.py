@@ -24,15 +24,21 @@ class RandomMap(Stepper):
     def advance(self, field: Field, states: Tensor, times: np.ndarray) -> Iterator[Tensor]:
         self.require_keys(field.parameters)
         parameters, keys = field.parameters.tensor_split([-1])
-        for time, number in zip(times[:-1].tolist(), self.numbers(times[:-1], field.interval).tolist(), strict=True):
+        for number, time in enumerate(times[:-1].tolist(), self.number(times[0], field.interval)):
             t = in_double(time, states)
             states = field.rates(t, states, torch.cat([parameters, keys + number]), field.inputs_at(t))
             yield states
 
-    def numbers(self, times: np.ndarray, interval: Interval) -> np.ndarray:
-        """Of the steps that begin at these times, within the forecast."""
+    def number(self, time: float, interval: Interval) -> int:
+        """Of the step that begins at this time, within the forecast."""
         assert self.integrator.step is not None
-        return np.round((times - interval.start) / self.integrator.step).astype(np.int64)
+        return round((time - interval.start) / self.integrator.step)
+
+    def trial(self) -> tuple[Tensor, Tensor, np.ndarray, Interval]:
+        """One step of the trial members, with keys, on which a kernel is held against this stepper."""
+        states, parameters, interval = self.system.trial()
+        keyed = torch.cat([parameters, torch.arange(states.shape[1], dtype=torch.float64, device="cpu")[None]])
+        return states, keyed, interval.start + np.array([0.0, self.integrator.step]), interval
 
     def require_keys(self, parameters: Tensor) -> None:
         assert self.system.rhs is not None
@@ -40,14 +46,17 @@ class RandomMap(Stepper):
             raise InputError(f"This method runs the model without randomness, and so {NOT_FOLLOWED}")
 
 
-def keys_for(values: Tensor, rng: Generator | Sequence[Generator], portion: Portion) -> Tensor:
-    """For members (runs, members, variables): (runs, members, 1). They are the same however the members are divided."""
-    (members, own), like = portion.among(values.shape[1]), values.new_empty(0, dtype=torch.float64)
+def keys_for(values: Tensor, steps: int, rng: Generator | Sequence[Generator], portion: Portion) -> Tensor:
+    """For members (runs, members, variables): (runs, members). They are the same however the members are divided.
+
+    A run's first key is drawn, and each member's lies so many steps after the one before.
+    """
+    own, like = portion.among(values.shape[1])[1], values.new_empty(0, dtype=torch.float64)
     if isinstance(rng, Generator):
-        shares = uniform((len(values), members, 1), like, rng)
+        shares = uniform((len(values), 1), like, rng)
     else:
-        shares = torch.stack([uniform((members, 1), like, each) for each in rng])
-    return (KEYS * shares[:, own.start : own.stop]).floor()
+        shares = torch.stack([uniform((1,), like, each) for each in rng])
+    return (KEYS * shares).floor() + steps * torch.arange(own.start, own.stop, dtype=like.dtype, device=like.device)
 
 
 class Keyed(Solver):
@@ -57,6 +66,12 @@ class Keyed(Solver):
         self.solver, self.keys = solver, keys
 
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
-        keyed = torch.cat([parameters.double(), self.keys.reshape(1, -1)])
-        for piece in self.solver.pieces(states.double(), keyed, times, interval):
+        for piece in self.solver.pieces(states.double(), self._keyed(parameters), times, interval):
             yield piece.to(states.dtype)
+
+    def last(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Tensor:
+        return self.solver.last(states.double(), self._keyed(parameters), times, interval).to(states.dtype)
+
+    def _keyed(self, parameters: Tensor) -> Tensor:
+        keys = self.keys.reshape(1, -1)
+        return torch.cat([parameters.double(), keys]) if len(parameters) else keys

@@ -1,6 +1,7 @@
 """What moves members through time: any `Solver`, and the `Stepper` that does it in torch."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 from typing import ClassVar, Protocol
@@ -66,6 +67,10 @@ class Solver(ABC):
     @abstractmethod
     def pieces(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Iterator[Tensor]:
         """From states and parameters (rows, batch), the states (steps, rows, batch) at `times[1:]`, some at a time."""
+
+    def last(self, states: Tensor, parameters: Tensor, times: np.ndarray, interval: Interval) -> Tensor:
+        """As `pieces`, but only the states (rows, batch) at the end."""
+        return deque(self.pieces(states, parameters, times, interval), maxlen=1)[0][-1]
 
     def after_steps(
         self, states: Tensor, parameters: Tensor, times: np.ndarray, steps: np.ndarray, interval: Interval

@@ -6,7 +6,9 @@ Groups are passed one after another (Bretó, Ionides and King, 2020).
 """
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +19,7 @@ from torchda.core.ensemble import Ensemble, log_mean_exp, per_member, systematic
 from torchda.core.scan import Backend, evidence_of
 from torchda.core.step import State
 from torchda.filters.particle import ParticleFilter
+from torchda.infer.likelihood.base import Record
 from torchda.infer.likelihood.inner import InnerParticles
 from torchda.infer.optimiser.box import DRAWS, Box
 from torchda.infer.optimiser.objective import Fit
@@ -27,6 +30,7 @@ from torchda.randomness import next_seed, normal, seeded, uniform
 SWARMS, PARTICLES, MOST_PARTICLES = 8, 1000, 8000
 PASSES = 40  # In a round.
 FIRST, LAST = 0.5, 0.01  # How far the walk goes in a round's first and last pass, in widths.
+MOST_STEPS = 100  # Of the walk, in one record.
 NEAR_GUESS = 0.1  # Of the priors' widths: those of a swarm that starts at a guess.
 REPEATS = 8  # Of the filter, to estimate the likelihood where a swarm has ended.
 ALIKE = 0.25  # Ends agree if their log likelihoods differ by less than this and two Monte Carlo errors,
@@ -40,19 +44,27 @@ class Swarm(Ensemble):
 
 @dataclass(frozen=True, kw_only=True)
 class WalkingParticles(ParticleFilter):
-    """Before each row, the coordinates take normal `steps` (swarms, 1, coordinates), and the parameters follow."""
+    """Before the rows at these `times`, the coordinates take normal `steps`, and the parameters follow."""
 
     box: Box
-    steps: Tensor
+    times: Container[float]
+    steps: Tensor  # (swarms, 1, coordinates)
     places: dict[int, int]  # Of the components that walk, among a member's variables.
 
     def resampled(self, belief: Ensemble, context: Context) -> Ensemble:
         swarm = super().resampled(belief, context)
-        assert isinstance(swarm, Swarm)
+        assert isinstance(swarm, Swarm) and context.interval is not None
+        if context.interval.end not in self.times:
+            return swarm
         points, values = _walked(swarm.points.cpu(), self.steps, self.box, context.rng), swarm.values.clone()
         components = self.box.values(points.flatten(0, 1)).unflatten(0, points.shape[:2])
         values[..., list(self.places.values())] = components[..., list(self.places)].to(values)
         return swarm.moved(values, points=points.to(values))
+
+
+def _walking_times(record: Record) -> set[float]:
+    """In a long record, fewer and longer steps do as well, and a step costs more than a row of a small model."""
+    return set(record.times[1 :: math.ceil(len(record) / MOST_STEPS)].tolist())
 
 
 def _walked(points: Tensor, steps: Tensor, box: Box, rng: Generator) -> Tensor:
@@ -130,6 +142,7 @@ class IteratedSearch:
         if self.passes == PASSES:
             self.points, self.passes, self.rounds = self.swarms.mean(1), 0, self.rounds + 1
             self.heights, self.errors = self.estimated(self.points, REPEATS)
+            self._try_their_mean(REPEATS)
 
     def cut_short(self) -> None:
         """Within a round, a swarm counts where it stands, unless it ended the last one higher."""
@@ -139,6 +152,20 @@ class IteratedSearch:
         higher = heights >= self.heights
         self.points, self.errors = points.where(higher[:, None], self.points), errors.where(higher, self.errors)
         self.heights = heights.where(higher, self.heights)
+        self._try_their_mean(2)
+
+    def _better_half(self) -> Tensor:
+        better = self.heights.argsort(descending=True, stable=True)[: len(self.swarms) // 2]
+        return better[self.heights[better].isfinite()]
+
+    def _try_their_mean(self, repeats: int) -> None:
+        """Resampling makes each swarm drift around the top, by more the more unknowns there are. The drifts cancel in
+        the mean of the better ends, which takes the best one's place if it is higher.
+        """
+        if len(better := self._better_half()) > 1:
+            height, error = self.estimated(mean := self.points[better].mean(0, keepdim=True), repeats)
+            if height > self.top:
+                self.points[better[:1]], self.heights[better[:1]], self.errors[better[:1]] = mean, height, error
 
     def held(self, start: Tensor, coordinate: int, places: np.ndarray) -> np.ndarray:
         """The heights after a round in which a swarm holds the coordinate at each of the places. It ends any search."""
@@ -169,9 +196,7 @@ class IteratedSearch:
     def _begin_again(self) -> None:
         """With more particles. The better half go on, as widely as their ends lie apart, and the others start anew."""
         self.particles, count = min(2 * self.particles, MOST_PARTICLES), len(self.swarms)
-        better = self.heights.argsort(descending=True, stable=True)[: count // 2]
-        better = better[self.heights[better].isfinite()]
-        ends = self.points[better]
+        ends = self.points[better := self._better_half()]
         self.swarms, self.widths = self._fresh(count), self.prior_widths.repeat(count, 1)
         self.swarms[better] = ends[:, None]
         self.widths[better] = (ends.amax(0) - ends.amin(0)).clamp(LAST * self.prior_widths, self.prior_widths)
@@ -188,9 +213,8 @@ class IteratedSearch:
             weights = (prior[:, 0] / box.groups + prior[:, 1 + group]).unflatten(0, points.shape[:2]).softmax(1)
             given = members[:, group].unflatten(0, points.shape[:2]), weights, points
             values, weights, points = (own.to(likelihood.context.empty()) for own in given)
-            filter = WalkingParticles(
-                self.particles, resample_below=1.0, bandwidth=0.0, box=box, steps=distances * at_rows, places=places
-            )
+            walk: dict[str, Any] = {"times": _walking_times(record), "steps": distances * at_rows, "places": places}
+            filter = WalkingParticles(self.particles, resample_below=1.0, bandwidth=0.0, box=box, **walk)
             context = replace(likelihood.context_for(record), ids=range(len(points)))
             state = State(Swarm(values, weights, points=points), seeded(next_seed(self.rng), context.device))
             by_row, (swarm, _), _ = evidence_of(filter, context, state, record, Backend())
@@ -213,7 +237,7 @@ class IteratedSearch:
         at_start, at_rows = list[float](), list[float]()
         for part, owner in box.parts:
             passed, walks = records if owner is None else [records[owner]], part.variable.name in read
-            steps = sum(1 + walks * len(record) for record in passed)
+            steps = sum(1 + walks * len(_walking_times(record)) for record in passed)
             share = steps**-0.5 if owner in (None, group) else 0.0
             at_start += [share] * part.size
             at_rows += [share * walks] * part.size

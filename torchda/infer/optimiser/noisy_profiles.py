@@ -4,6 +4,8 @@ The method is that of Ionides, Bretó, Park, Smith and King (2017).
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from torchda.infer.optimiser.objective import Fit
 REACHES = 0.02 * 4.0 ** np.arange(6)  # From the best fit, in the prior's widths: where the profile's extent is sought.
 BEYOND = 2.0  # The profile is followed until it lies so far under the plain cut-off.
 POINTS, SPAN, FINE = 20, 0.75, 400  # `SPAN` is the share of the points that each local parabola is fitted to.
+SCATTER, MOST_REPEATS = 0.4, 8  # Of the heights: what the cut-off allows for, and how often each may be estimated.
 ATTEMPTS, FEWEST = 3, 10  # The points are drawn closer together until so many are near the top.
 
 
@@ -38,10 +41,26 @@ def noisy_profile(fit: Fit, best: Tensor, top: float, coordinate: int, depth: fl
         places = np.linspace(*_extent(np.insert(places, at, centre), np.insert(heights, at, top), fall), POINTS)
         heights = search.held(best, coordinate, places)
         if np.isfinite(heights.max()) and (heights > heights.max() - 2 * fall).sum() >= FEWEST:
-            return adjusted(places, heights, depth, 2 * fall)
+            return _sharpened(partial(search.held, best, coordinate), places, heights, depth, 2 * fall)
     raise TorchdaError(
         "The likelihood's estimates are too rough for a profile. Narrow the priors, or use assimilate for intervals."
     )
+
+
+def _sharpened(
+    heights_at: Callable[[np.ndarray], np.ndarray], places: np.ndarray, heights: np.ndarray, depth: float, lowest: float
+) -> NoisyProfile:
+    """Estimates the heights again while they scatter widely, since the cut-off allows only for a moderate scatter."""
+    estimates = [np.maximum(heights, heights.max() - lowest)]
+    while len(estimates) < MOST_REPEATS and _scatter(places, np.mean(estimates, 0), lowest) > SCATTER:
+        estimates.append(np.maximum(heights_at(places), heights.max() - lowest))
+    return adjusted(places, np.mean(estimates, 0) if estimates[1:] else heights, depth, lowest)
+
+
+def _scatter(places: np.ndarray, heights: np.ndarray, lowest: float) -> float:
+    """About the smoothed profile, among the heights in its upper half."""
+    smooth = np.array([_parabola(places, heights, place)[0][0] for place in places])
+    return float(np.sqrt(np.mean(np.square(heights - smooth)[smooth > smooth.max() - lowest / 2])))
 
 
 def _extent(places: np.ndarray, heights: np.ndarray, fall: float) -> tuple[float, float]:

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import ClassVar
 
@@ -66,16 +66,24 @@ class GpuKernel(Solver):
         if refusal := gpu_code.no_triton(device):
             raise NoKernel(refusal)
         self.system, self.integrator, self.stepper, self.device = system, integrator, integrator.stepper(system), device
-        try:
-            self.equations = _small_equations(self.system)
-        except Untraceable as cause:
-            raise NoKernel(f"the right-hand side cannot be traced ({cause})") from None
-        if not self.system.agrees_with(self._traced_rates):
-            raise NoKernel(UNFAITHFUL)
+        self.equations = self.traced()
         began = time.perf_counter()
         self.kernels: dict[tuple[type[Steps], torch.dtype], Kernel | None] = {}
         self.kernels[self.method, torch.float64] = self.double = self._checked(self.method, torch.float64)
         self.compile_seconds = time.perf_counter() - began
+
+    def traced(self) -> Equations:
+        """The equations, if they are few enough and give what the function does."""
+        system = self.system
+        if system.rhs is not None and system.derive is not None:  # Deriving a large model's equations takes seconds.
+            _require_few(system.rhs.model.state_size * system.terms, "equations")
+        try:
+            equations = small(system.equations)
+        except Untraceable as cause:
+            raise NoKernel(f"the right-hand side cannot be traced ({cause})") from None
+        if not system.agrees_with(partial(_traced_rates, equations)):
+            raise NoKernel(UNFAITHFUL)
+        return equations
 
     def further(self, method: type[Steps], dtype: torch.dtype, instead: str) -> Kernel | None:
         """A kernel that is compiled when it is first needed. If it cannot be had, a warning says what is done."""
@@ -102,7 +110,7 @@ class GpuKernel(Solver):
         return trajectory
 
     def launch(self, kernel: Kernel, values: Tensor, times: np.ndarray, interval: Interval, trajectory: Tensor) -> None:
-        _launch(kernel, values, times, interval, trajectory, times[:0])
+        launch_steps(kernel, values, times, interval, trajectory, times[:0])
 
     def handed_over(self, kernel: Kernel) -> Tensor | list[int]:
         """The members that this kernel, which was the last to be launched, has left to another."""
@@ -130,11 +138,6 @@ class GpuKernel(Solver):
         dtype = values.dtype if kernel else torch.float64
         return kernel or self.double, values.new_empty(values.shape, dtype=dtype).copy_(values)
 
-    def _traced_rates(self, states: Tensor, parameters: Tensor, interval: Interval) -> Tensor:
-        leaves, rates = self.equations.leaves, self.equations.rates
-        given = [*in_double([interval.start, *interval.shared], states), *states, *parameters]
-        return torch.stack(Evaluation(rates)(dict(zip(leaves, given, strict=True)), states[0]))
-
     def _checked(self, method: type[Steps], dtype: torch.dtype) -> Kernel:
         kernel = Kernel(self.written(method, dtype))
         try:
@@ -149,7 +152,7 @@ class GpuKernel(Solver):
 
     def _agrees(self, kernel: Kernel, dtype: torch.dtype) -> bool:
         """Whether a short forecast of the trial members is the stepper's on the CPU, and its statistics torch's."""
-        states, parameters, times, interval = self._trial()
+        states, parameters, times, interval = self.trial()
         states, parameters, finest = states.to(dtype).double(), parameters.to(dtype).double(), _finest(dtype)
         strict = copy.copy(self)
         strict.integrator = replace(self.integrator, rtol=TRIAL_RTOL, atol=None, max_step=None, max_steps=10_000)
@@ -172,7 +175,7 @@ class GpuKernel(Solver):
         slack = (1e-5 + 100 * finest) * change + (self.rounding + finest) * size
         return not (((found - expected).abs() > slack).any() or (found.isnan() != expected.isnan()).any())
 
-    def _trial(self) -> tuple[Tensor, Tensor, np.ndarray, Interval]:
+    def trial(self) -> tuple[Tensor, Tensor, np.ndarray, Interval]:
         """States, parameters, and a forecast in which they change so little that neither chaos nor stiffness tells."""
         states, parameters, interval = self.system.trial()
         start = interval.start
@@ -184,7 +187,7 @@ class GpuKernel(Solver):
         return states, parameters, start + span * np.array([0.0, 0.5, 1.0]), replace(interval, end=start + span)
 
 
-def _launch(
+def launch_steps(
     kernel: Kernel,
     values: Tensor,
     times: np.ndarray,
@@ -214,17 +217,20 @@ def _finest(dtype: torch.dtype) -> float:
     return ROUNDINGS * torch.finfo(dtype).eps
 
 
-def _small_equations(system: System) -> Equations:
-    def require(count: int, most: int, what: str) -> None:
-        if count > most:
-            raise NoKernel(f"the model is too large for Triton: it has {count:,} {what}, where {most:,} fit")
-
-    if system.rhs is not None and system.derive is not None:  # Deriving a large model's equations takes seconds.
-        require(system.rhs.model.state_size * system.terms, MOST_ROWS, "equations")
-    equations = system.equations
-    require(len(equations.states), MOST_ROWS, "equations")
-    require(len(equations.parameters), MOST_ROWS, "unknown parameters")
+def small(equations: Equations) -> Equations:
+    _require_few(len(equations.states), "equations")
+    _require_few(len(equations.parameters), "unknown parameters")
     return equations
+
+
+def _require_few(count: int, what: str) -> None:
+    if count > MOST_ROWS:
+        raise NoKernel(f"the model is too large for Triton: it has {count:,} {what}, where {MOST_ROWS:,} fit")
+
+
+def _traced_rates(equations: Equations, states: Tensor, parameters: Tensor, interval: Interval) -> Tensor:
+    given = [*in_double([interval.start, *interval.shared], states), *states, *parameters]
+    return torch.stack(Evaluation(equations.rates)(dict(zip(equations.leaves, given, strict=True)), states[0]))
 
 
 def _cause_of(error: Exception) -> str:
@@ -273,7 +279,7 @@ class GpuDopri5(GpuKernel):
         if report is None:  # Only stiff steps read it.
             report = (values.new_zeros if stiff else values.new_empty)((2, len(values)), dtype=torch.int32)
         self._report = report
-        _launch(kernel, values, times, interval, trajectory, np.append(settings, stops), len(stops), self._report)
+        launch_steps(kernel, values, times, interval, trajectory, np.append(settings, stops), len(stops), self._report)
 
     def left(self) -> Tensor:
         """Which members are neither through nor blown up."""

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 
 from torchda.solve.holding import clipped
+from torchda.solve.kernels.equations import Equations
 from torchda.solve.kernels.gpu_code import BLOCK, COUNT, DOUBLE, INDEX, POINTER, Code, Values
 from torchda.solve.kernels.graph import Scalar, ordered
 from torchda.solve.kernels.operations import OPERATIONS
@@ -22,7 +23,7 @@ class Steps(Code):
 
     def __init__(self, system: System, real: str, most_work: float = math.inf) -> None:
         super().__init__(real, most_work)
-        self.system, self.equations, self.numbers = system, system.equations, list[float]()
+        self.system, self.equations, self.numbers = system, self.equations_of(system), list[float]()
         self.size, equations = len(self.equations.states), self.equations
         with self.once():
             self.members = self.shared("members", COUNT).to(INDEX)
@@ -35,6 +36,12 @@ class Steps(Code):
             self.known = dict(zip(equations.parameters, self.variables[self.size :].to(DOUBLE), strict=True))
             self.known |= {own: self.shared(f"tl.load(table + {place})") for place, own in enumerate(equations.shared)}
         self.states = self.variables[: self.size].copy()
+
+    def equations_of(self, system: System) -> Equations:
+        return system.equations
+
+    def operation(self, name: str, *arguments: Values) -> Values:
+        return self.apply(OPERATIONS[name].on_gpu, *arguments)
 
     @property
     def source(self) -> str:
@@ -59,8 +66,7 @@ class Steps(Code):
                 if scalar.number is not None:
                     found[scalar] = self.number(scalar.number)
                 else:
-                    arguments = [found[argument] for argument in scalar.arguments]
-                    found[scalar] = self.apply(OPERATIONS[scalar.operation].on_gpu, *arguments)
+                    found[scalar] = self.operation(scalar.operation, *(found[own] for own in scalar.arguments))
             if not scalar.varies:
                 self.known[scalar] = found[scalar]
         return self.stacked((found[result] for result in results), kind)

@@ -5,7 +5,7 @@ The LU factorisation of a sparse Jacobian, whose pivots are its diagonal, is pla
 
 import heapq
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,9 +103,14 @@ def _dispatch(values: Sequence[str], first: int, last: int, depth: int) -> list[
     return [f"{indent}if opcode < {middle}:", *below, f"{indent}else:", *above]
 
 
-def interpreter() -> str:
-    """The source of `play`, which runs instructions on the first `width` lanes, or where that is no dearer on all."""
+def interpreter(further: Mapping[str, str] | None = None) -> str:
+    """The source of `play`, which runs instructions on the first `width` lanes, or where that is no dearer on all.
+
+    `further` has the code on lanes of operations that only this kernel can do so.
+    """
     wide = [f"        if opcode < {len(ON_LANES)}:", *_dispatch(list(ON_LANES.values()), 0, len(ON_LANES), 3)]
+    for name, code in (further or {}).items():
+        wide += [f"        elif opcode == {OPCODES[name]}:", *_dispatch([code], 0, 1, 3)]
     narrow = list[str]()
     for name, operation in OPERATIONS.items():
         if not operation.on_lanes:

@@ -57,9 +57,14 @@ class Values:
     __array_ufunc__ = None  # numpy's numbers then leave the operation to this class.
     __add__, __sub__, __mul__, __truediv__ = (_operator(f"{{0}} {sign} {{1}}") for sign in "+-*/")
     __radd__, __rsub__, __rmul__, __rtruediv__ = (_operator(f"{{1}} {sign} {{0}}") for sign in "+-*/")
-    __mod__, __and__, __or__ = (_operator(f"{{0}} {sign} {{1}}") for sign in "%&|")
+    __mod__, __and__, __or__, __xor__, __rshift__ = (_operator(f"{{0}} {sign} {{1}}") for sign in [*"%&|^", ">>"])
     __lt__, __le__, __gt__, __ge__ = (_operator(f"{{0}} {sign} {{1}}", FLAG) for sign in ("<", "<=", ">", ">="))
     equals, __neg__ = _operator("{0} == {1}", FLAG), _operator("-{0}")
+    # Under the names of a tensor's methods, so that `models/laws.py` can write a kernel.
+    abs, floor = (_operator(f"tl.{name}({{0}})") for name in ("abs", "floor"))
+    sqrt, exp, log = (_operator(f"libdevice.{name}({{0}})") for name in ("sqrt", "exp", "log"))
+    log1p, lgamma = (_operator(f"libdevice.{name}({{0}})") for name in ("log1p", "lgamma"))
+    where, minimum, clamp_min = map(_operator, ["tl.where({1}, {0}, {2})", "tl.minimum({}, {})", "tl.maximum({}, {})"])
 
     def __len__(self) -> int:
         return len(self.names)
@@ -72,6 +77,9 @@ class Values:
 
     def to(self, kind: str) -> "Values":
         return self if kind == self.kind else self.code.defined([f"{name}.to(tl.{kind})" for name in self.names], kind)
+
+    def double(self) -> "Values":
+        return self.to(DOUBLE)
 
     def copy(self) -> "Values":
         """Variables of their own, which may be `set`.
@@ -90,6 +98,15 @@ class Values:
         return reduce(combine, self)
 
 
+def respelled(module: ModuleType, replaced: dict[str, object]) -> SimpleNamespace:
+    """Copies of a module's functions, which see these in the place of its globals."""
+    scope = vars(module) | replaced
+    for name, own in vars(module).items():
+        if type(own) is FunctionType and name not in replaced:
+            scope[name] = FunctionType(own.__code__, scope, argdefs=own.__defaults__)
+    return SimpleNamespace(**scope)
+
+
 class Code:
     """The body of a kernel as it is being written. `rules` are those of every back end, on `Values`."""
 
@@ -100,10 +117,8 @@ class Code:
         self._constants: dict[tuple[float, str], Values] = {}
         spellings = {"where": "tl.where({}, {}, {})", "larger": "tl.maximum({}, {})", "smaller": "tl.minimum({}, {})"}
         spellings |= {"absolute": "tl.abs({})", "root": "tl.sqrt({})", "negated": "{} == 0"}
-        scope = vars(rules) | {name: partial(self.apply, text) for name, text in spellings.items()}
-        scope |= {"TINIEST": TINIEST_SINGLE} if real == SINGLE else {}
-        scope |= {name: FunctionType(own.__code__, scope) for name, own in scope.items() if type(own) is FunctionType}
-        self.rules = SimpleNamespace(**scope)
+        replaced: dict[str, object] = {name: partial(self.apply, text) for name, text in spellings.items()}
+        self.rules = respelled(rules, replaced | ({"TINIEST": TINIEST_SINGLE} if real == SINGLE else {}))
 
     @property
     def lines(self) -> list[str]:

@@ -164,6 +164,9 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "floor": Operation("np.floor({0})", _flat, edges=lambda f, a: [a - f, a - f - 1], on_gpu="tl.floor({0})"),
     "ceil": Operation("np.ceil({0})", _flat, edges=lambda f, a: [a - f, a - f + 1], on_gpu="tl.ceil({0})"),
+    "round": Operation(
+        "np.rint({0})", _flat, edges=lambda f, a: [a - f + 0.5, a - f - 0.5], on_gpu="libdevice.rint({0})"
+    ),
     "remainder": Operation(
         "{0} % {1}",
         lambda f, a, b: [1.0, -(a / b).apply("floor")],

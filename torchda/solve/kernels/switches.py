@@ -155,7 +155,7 @@ def _crossings(scalar: Scalar) -> Iterator[Scalar]:
 
 def _is_sawtooth(scalar: Scalar) -> bool:
     """As `t − 24 floor(t / 24 + 0.5)` is."""
-    steps = any(own.operation in ("floor", "ceil") for own in ordered([scalar], Varies.TIME))
+    steps = any(own.operation in ("floor", "ceil", "round") for own in ordered([scalar], Varies.TIME))
     return steps and scalar.operation in ("add", "sub")
 
 

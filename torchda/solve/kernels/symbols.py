@@ -61,7 +61,7 @@ ON_TRUTHS = {  # Those that give truth values as they do numbers, or have a coun
     *(*TRUTHS, *LOGICAL, "where", "maximum", "minimum", "any", "all"),
     *("cat", "stack", "copy", "zeros_like", "ones_like", "full_like"),
 }
-ROUNDING = {"floor", "ceil", "remainder", "floordiv", "fmod"}
+ROUNDING = {"floor", "ceil", "round", "remainder", "floordiv", "fmod"}
 
 
 class Tracer:

@@ -1,14 +1,18 @@
 """Shares a kernel's tasks among threads, and gives it room to work in."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import torch
 
 THREADED_WORK = 1e7  # Operations below which starting threads costs more than it saves.
+MOST_THREADS = 4096
 _LEFT_TO_KERNELS = ContextVar("threads left to kernels", default=0)
 
 
@@ -32,10 +36,19 @@ def in_threads(do: Callable[[int, int], None], tasks: int, work: float) -> None:
         do(0, tasks)
         return
     edges = [tasks * thread // threads for thread in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(do, edges[1:-1], edges[2:])
+    others = [_pool(os.getpid()).submit(do, *share) for share in pairwise(edges[1:])]
+    try:
         do(0, edges[1])
-        list(others)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process needs its own. A thread is started only when none is idle, so no task waits for another."""
+    return ThreadPoolExecutor(MOST_THREADS, "torchda")
 
 
 def each_in_threads(tasks: Sequence[Callable[[], None]], work: float) -> None:

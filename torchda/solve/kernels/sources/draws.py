@@ -10,14 +10,15 @@ from numpy import ndarray, uint64
 if TYPE_CHECKING:
     from torchda.models.laws import INVERTED, NEGLIGIBLE, STIRLING
     from torchda.solve.kernels.sources.common import entry, helper, rule
+    from torchda.solve.kernels.sources.elementary import logarithm, multiply_add
     from torchda.solve.kernels.sources.lanes import (
         Pointer,
         Rows,
         absolute,
         bits,
         first_lane,
-        negated,
         pointer,
+        root,
         rows,
         spread,
         where,
@@ -95,16 +96,19 @@ def normal(counter: uint64, number: int) -> float:
 
 
 @helper
-def to_normal(work: Rows, row: int, width: int) -> None:
-    """Turns a row of uniform numbers into their quantiles: the central ones all at once, and then the few others."""
+def to_normal(work: Rows, row: int) -> None:
+    """Turns a row of uniform numbers into their quantiles, all at once but for the few in the far tail."""
     off = work[row] - 0.5
-    x, above, below, central = CENTRAL**2 - off * off, spread(0.0), spread(0.0), absolute(off) <= CENTRAL
-    for upper, lower in CENTRE:
-        above, below = above * x + upper, below * x + lower
-    work[row], others = where(central, off * (above / below), off), bits(negated(central)) & ((1 << width) - 1)
-    while others:
-        lane = first_lane(others)
-        work[row, lane], others = in_tail(work[row, lane]), others & (others - 1)
+    central, depth = absolute(off) <= CENTRAL, root(0.0 - logarithm(0.5 - absolute(off)))
+    x, above, below = where(central, CENTRAL**2 - off * off, depth - 1.6), spread(0.0), spread(0.0)
+    for power in range(len(CENTRE)):
+        above = multiply_add(above, x, where(central, CENTRE[power][0], TAIL[power][0]))
+        below = multiply_add(below, x, where(central, CENTRE[power][1], TAIL[power][1]))
+    factor, far = where(central, off, where(off < 0, -1.0, 1.0)), bits(depth > 5)
+    work[row] = where(depth > 5, off, factor * (above / below))
+    while far:
+        lane = first_lane(far)
+        work[row, lane], far = in_tail(work[row, lane]), far & (far - 1)
 
 
 @helper
@@ -116,7 +120,7 @@ def gamma(counter: uint64, shape: float) -> float:
         z = normal(counter, number)
         y = z / math.sqrt(9 * centre)
         if math.log(uniform(counter, number + 1)) < z * z / 2 + centre * (3 * math.log1p(y) - y * (3 + y * (3 + y))):
-            draw = centre * (1 + y) ** 3
+            draw = centre * (1 + y) * (1 + y) * (1 + y)
             return draw * math.exp(math.log(uniform(counter, -1)) / abs(shape)) if shape < 1 else draw
         number += 2
 
@@ -204,6 +208,46 @@ def drawn(opcode: int, counter: uint64, first: float, second: float) -> float:
     return poisson(counter, first) if opcode == OPCODES[3] else binomial(counter, first, second)
 
 
+@rule
+def draw(code: Pointer, line: int, work: Rows, width: int, counters: Pointer, offsets: Pointer) -> None:
+    """Does an instruction whose opcode is a law's."""
+    opcode, target, offset = code[5 * line], code[5 * line + 1], offsets[code[5 * line + 2]]
+    if opcode <= OPCODES[1]:  # A loop of its own runs as SIMD.
+        for lane in range(LANES):
+            work[target, lane] = uniform(counters[lane] + offset, 0)
+    else:
+        a, b = code[5 * line + 3], code[5 * line + 4]
+        for lane in range(width):
+            work[target, lane] = drawn(opcode, counters[lane] + offset, work[a, lane], work[b, lane])
+    if opcode == OPCODES[1]:
+        to_normal(work, target)
+
+
+@rule
+def one_step(
+    code: Pointer,
+    marks: Pointer,
+    results: ndarray,
+    work: Rows,
+    spare: int,
+    width: int,
+    counters: Pointer,
+    offsets: Pointer,
+) -> None:
+    """Of the states in `work`. A map's own kernel has another in its place."""
+    played = marks[1]
+    for line in range(marks[1], marks[2]):
+        if code[5 * line] >= OPCODES[0]:
+            play(code, played, line, work, width)
+            draw(code, line, work, width, counters, offsets)
+            played = line + 1
+    play(code, played, marks[2], work, width)
+    for row in range(len(results)):
+        work[spare + row] = work[results[row]]
+    for row in range(len(results)):  # Only now, since one state's result may be another state as it was.
+        work[1 + row] = work[spare + row]
+
+
 @entry
 def take_steps(
     first: int,
@@ -212,50 +256,35 @@ def take_steps(
     parameters: ndarray,  # (parameters + 1, members), with the keys.
     times: ndarray,  # At which the steps begin.
     timed: ndarray,  # (values, steps): what changes with time alone.
-    numbers: ndarray,  # Of those steps, within the forecast.
+    number: int,  # Of the first of those steps, within the forecast.
     offsets: ndarray,  # By the row of a draw's label: what its counter has beyond the key's.
     code: ndarray,
     marks: ndarray,
     results: ndarray,
-    room: ndarray,  # The bytecode's workspace: the time, the states, the parameters, `timed`, and more.
-    trajectory: ndarray,  # (steps, states, members)
+    room: ndarray,  # The bytecode's workspace: the time, the states, the parameters, `timed`, more, and spare states.
+    trajectory: ndarray,  # (steps, states, members), which may have room for the last steps only.
 ) -> None:
     work, lines, (size, members), keys = rows(room), pointer(code), states.shape, parameters[-1]
-    counters, stored = np.zeros(LANES, np.uint64), pointer(trajectory)
+    counters, spare, unkept = np.zeros(LANES, np.uint64), len(room) - size, len(times) - len(trajectory)
     for block in range(first, last):
         begin = block * LANES
         width = min(members - begin, LANES)
         for lane in range(width):
-            counters[lane] = uint64(np.int64(keys[begin + lane])) * NEXT_KEY
-            for row in range(size):
-                work[1 + row, lane] = states[row, begin + lane]
-            for row in range(len(parameters) - 1):
-                work[1 + size + row, lane] = parameters[row, begin + lane]
+            counters[lane] = uint64(np.int64(keys[begin + lane]) + number) * NEXT_KEY
+        for row in range(size + len(parameters) - 1):
+            given = states[row, begin:] if row < size else parameters[row - size, begin:]
+            for lane in range(width):
+                work[1 + row, lane] = given[lane]
         play(lines, marks[0], marks[1], work, width)
         for step in range(len(times)):
-            work[0], played = times[step], marks[1]
+            work[0] = times[step]
             for row in range(len(timed)):
                 work[size + len(parameters) + row] = timed[row, step]
-            for line in range(marks[1], marks[2]):
-                if code[line, 0] >= OPCODES[0]:
-                    play(lines, played, line, work, width)
-                    opcode, target, label, a, b = code[line]
-                    offset = uint64(numbers[step]) * NEXT_KEY + offsets[label]
-                    if opcode <= OPCODES[1]:  # A loop of its own runs as SIMD.
-                        for lane in range(LANES):
-                            work[target, lane] = uniform(counters[lane] + offset, 0)
-                    else:
-                        for lane in range(width):
-                            work[target, lane] = drawn(opcode, counters[lane] + offset, work[a, lane], work[b, lane])
-                    if opcode == OPCODES[1]:
-                        to_normal(work, target, width)
-                    played = line + 1
-            play(lines, played, marks[2], work, width)
-            for row in range(size):
-                place, result = (step * size + row) * members + begin, results[row]
-                for lane in range(width):
-                    stored[place + lane] = work[result, lane]
-            for row in range(size):  # Only now, since one state's result may be another state as it was.
-                place = (step * size + row) * members + begin
-                for lane in range(width):
-                    work[1 + row, lane] = stored[place + lane]
+            one_step(lines, pointer(marks), results, work, spare, width, pointer(counters), pointer(offsets))
+            for lane in range(LANES):
+                counters[lane] += NEXT_KEY
+            if step >= unkept:
+                for row in range(size):
+                    stored = trajectory[step - unkept, row, begin:]
+                    for lane in range(width):
+                        stored[lane] = work[1 + row, lane]

@@ -44,7 +44,7 @@ def _lowering(build: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
     return lower
 
 
-def _function(build: Callable[..., ir.Value], result: types.Type = LANES_TYPE) -> Callable[..., Lanes]:
+def lifted(build: Callable[..., ir.Value], result: types.Type = LANES_TYPE) -> Callable[..., Lanes]:
     """A function of lanes or numbers, from one that builds its instructions."""
 
     def stub(*arguments: Lanes) -> None: ...
@@ -82,9 +82,9 @@ def _extreme(sign: str) -> Callable[..., ir.Value]:
     return build
 
 
-def _of_llvm(name: str) -> Callable[..., ir.Value]:
-    kind, name = ir.FunctionType(VECTOR, [VECTOR]), f"llvm.{name}.v{LANES}f64"
-    return lambda builder, a: builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a])
+def of_llvm(name: str, arity: int = 1) -> Callable[..., ir.Value]:
+    kind, name = ir.FunctionType(VECTOR, [VECTOR] * arity), f"llvm.{name}.v{LANES}f64"
+    return lambda builder, *given: builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
 
 
 def _bits(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
@@ -103,12 +103,12 @@ _operator(
     operator.and_, lambda builder, a, b: _truth(builder, builder.and_(_nonzero(builder, a), _nonzero(builder, b)))
 )
 _operator(operator.or_, lambda builder, a, b: _truth(builder, builder.or_(_nonzero(builder, a), _nonzero(builder, b))))
-negated = _function(lambda builder, a: _truth(builder, builder.not_(_nonzero(builder, a))))
-where = _function(lambda builder, test, yes, no: builder.select(_nonzero(builder, test), yes, no))
-spread = _function(lambda builder, a: a)
-absolute, root = _function(_of_llvm("fabs")), _function(_of_llvm("sqrt"))
-larger, smaller = _function(_extreme(">")), _function(_extreme("<"))
-bits = _function(_bits, types.int64)  # One for each lane that is true.
+negated = lifted(lambda builder, a: _truth(builder, builder.not_(_nonzero(builder, a))))
+where = lifted(lambda builder, test, yes, no: builder.select(_nonzero(builder, test), yes, no))
+spread = lifted(lambda builder, a: a)
+absolute, root = lifted(of_llvm("fabs")), lifted(of_llvm("sqrt"))
+larger, smaller = lifted(_extreme(">")), lifted(_extreme("<"))
+bits = lifted(_bits, types.int64)  # One for each lane that is true.
 
 
 @intrinsic
