@@ -213,6 +213,29 @@ def test_a_truth_is_matched_by_time_and_coordinates_and_weighted_by_area(calenda
 
 
 FIELD = true_field([1.0, 2.0, 3.0])
+
+
+def test_a_truth_on_a_masked_grid_whose_file_keeps_its_coordinates_apart(tmp_path):
+    members = np.random.default_rng(5).normal(size=(8, 3, 4))
+    members[:, 2, 3] = np.nan
+    model = da.Model(
+        lambda t, x, p: {"h": x.h},
+        {"h": da.Samples(xr.DataArray(members, {"member": range(8), "lat": LAT, "lon": LON}))},
+        time_step=1.0,
+    )
+    lon, lat = np.meshgrid(LON, LAT[::-1])
+    stored = {
+        "air": (("time", "y", "x"), FIELD.values[:, ::-1]),
+        "nav_lon": (("y", "x"), lon),
+        "nav_lat": (("y", "x"), lat),
+    }
+    xr.Dataset(stored, {"time": FIELD.time}).to_netcdf(tmp_path / "truth.nc", engine="h5netcdf")
+    observations = da.read_observations({"t": [1, 2, 3], "probe": [0, 1, 0]}, {"probe": da.Sensor("h[1,1]", 0.3)})
+    result = da.assimilate(model, observations, da.filters.ETKF(8), truth=tmp_path / "truth.nc", leads=2)
+    np.testing.assert_array_equal(result.field("h").truth[0], FIELD + 0 * members[0])
+    assert result.scores().loc["truth", "count"].tolist() == [20, 20, 10]
+
+
 REFUSED = {
     "none of them is one of the run's": {"truth": FIELD.assign_coords(time=[1.5, 2.5, 3.5])},
     "cannot be compared": {"truth": true_field(pd.date_range("2000", periods=3))},
@@ -328,6 +351,8 @@ def test_the_figures_show_the_departures_where_they_were_measured():
     observations = da.read_observations(lines.assign_coords(t=times), sensors)
     result = da.assimilate(globe(), observations, da.filters.ETKF(30), leads=2)
     made = dict(figures(result.to_xarray(), Figure))
+    for figure in made.values():
+        figure.draw_without_rendering()
     misfit = lines.held.values - result.field("h").analysis_mean.values[0, :, 2, ::2]
     for panel, expected in ((1, misfit.mean(0)), (3, np.sqrt(np.mean(misfit**2, 0)))):
         dots = next(own for own in made["departures_h"].axes[panel].collections if len(own.get_offsets()) == 2)

@@ -15,6 +15,7 @@ from torchda.errors import InputError, as_numbers, described, require_choice
 from torchda.io.tables.times import in_own_calendar
 from torchda.limits import require_memory
 from torchda.models.geometry import plain_name
+from torchda.models.gridded import field_in, kind_of, space_in
 from torchda.models.layout import Variable
 from torchda.models.model import Model
 from torchda.observations.observations import Truth
@@ -45,7 +46,7 @@ def _arrays(given: Any, model: Model, files: ExitStack) -> dict[str, Any]:
     """By variable."""
     given = _opened(given, files)
     if isinstance(given, xr.Dataset):
-        if found := {str(name): own for name, own in given.data_vars.items() if name in model.variables}:
+        if found := {name: _one_array(given, name) for name in model.variables if name in given.data_vars}:
             return found
     elif isinstance(given, Mapping) and given and "file" not in given.keys() - model.variables.keys():
         return {name: _one_array(_opened(own, files), name) for name, own in given.items()}
@@ -65,7 +66,7 @@ def _opened(given: Any, files: ExitStack) -> Any:
         dataset = _opened(given["file"], files)
         if "variable" in given:
             require_choice(f"variable in {given['file']}:", given["variable"], map(str, dataset.data_vars))
-        return dataset[given["variable"]] if "variable" in given else dataset
+        return _one_array(dataset, given["variable"]) if "variable" in given else dataset
     if not isinstance(given, str | Path):
         return given
     try:
@@ -86,7 +87,11 @@ def _one_array(given: Any, name: str) -> Any:
             f"The truth has no variable '{name}', but {', '.join(map(str, given.data_vars)) or 'none'}. Choose one, as "
             f"in truth={{'{name}': {{'file': PATH, 'variable': NAME}}}}."
         )
-    return given[name if name in given else fields[0]]
+    array = given[name if name in given else fields[0]]
+    # Files often leave longitudes, latitudes and the projection out of the attribute `coordinates`.
+    fewer = {key: own for key, own in given.data_vars.variables.items() if set(own.dims) < set(array.dims)}
+    placing = [key for key, own in fewer.items() if kind_of(key, own) in ("lon", "lat") or not own.ndim]
+    return array.assign_coords({key: fewer[key] for key in placing})
 
 
 def _table(array: Any, variable: Variable, model: Model, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
@@ -144,12 +149,7 @@ def _at_times(
 
 def _time_coordinate(array: xr.DataArray) -> str | None:
     """An axis comes before other coordinates, such as the time at which a forecast began."""
-
-    def is_time(own: xr.DataArray) -> bool:
-        dated = own.dtype.kind == "M" or (own.size > 0 and isinstance(own.to_numpy().flat[0], cftime.datetime))
-        return own.ndim < 2 and (dated or str(own.name).lower() in ("time", "t") or own.attrs.get("axis") == "T")
-
-    names = [str(name) for name, own in array.coords.items() if is_time(own)]
+    names = [str(name) for name, own in array.coords.variables.items() if own.ndim < 2 and kind_of(name, own) == "time"]
     if not names and array.ndim and (first := str(array.dims[0])).lower().removesuffix("s") in TIME_NAMES:
         return first if first in array.coords else None
     return min(names, key=lambda name: (not array[name].ndim, name not in array.dims, name != "time"), default=None)
@@ -173,9 +173,11 @@ def _model_times(stamps: np.ndarray, schedule: Schedule, label: str) -> np.ndarr
 def _at_places(array: xr.DataArray, variable: Variable, model: Model, label: str) -> np.ndarray:
     """From (times, ...) to (times, components): by coordinates if both have them, and otherwise in order."""
     positions, names = model.positions[variable.place].numpy(), model.geometry.names or ()
+    array, mapping = field_in(array, None)
     space = array[0]
-    known = {plain_name(str(own.attrs.get("standard_name"))): own for own in space.coords.values()}
-    known |= {plain_name(str(name)): own for name, own in space.coords.items()}
+    known = {plain_name(str(name)): own for name, own in space.coords.variables.items()}
+    for name, own in space_in(space, mapping)[0].items():
+        known[plain_name(name)] = xr.Variable(space.dims, own).squeeze()
     placed = [axis for axis in range(len(names)) if np.isfinite(positions[:, axis]).all()]
     varying = [axis for axis in placed if np.ptp(positions[:, axis]) > 0]
     axes = [
@@ -190,7 +192,7 @@ def _at_places(array: xr.DataArray, variable: Variable, model: Model, label: str
                 + (f", or the coordinates {', '.join(names)}." if varying else ".")
             )
         return array.to_numpy().reshape(len(array), -1)
-    coordinates = [known[plain_name(names[axis])].variable for axis in axes]
+    coordinates = [known[plain_name(names[axis])] for axis in axes]
     for axis in set(varying) - set(axes):
         raise InputError(f"{label} has no coordinate '{names[axis]}'. Give it one, or give a plain array.")
     for extra in set(space.squeeze().dims).difference(*(own.dims for own in coordinates)):

@@ -118,36 +118,38 @@ def read_members(given: Any, variable: str | None, dim: str | None) -> tuple[np.
     sources = list(given) if isinstance(given, list | tuple) else [given]
     sources = [each for own in sources for each in (files_of(own) if isinstance(own, str | os.PathLike) else [own])]
     if len(sources) == 1:
-        array, mapping = _field_in(sources[0], variable)
+        array, mapping = field_in(sources[0], variable)
         axis = _member_axis(array, dim)
         labelled = axis in array.coords and _kinds(array)[axis] == "member" and array[axis].dtype.kind in "iufU"
         array, labels = array.transpose(axis, ...), array[axis].values.tolist() if labelled else None
         if not array.sizes[axis]:
             raise InputError(f"The axis '{axis}' holds no members.")
         example = _one_member(array.drop_vars([n for n in array.coords if axis in array[n].dims])[0], "The members")
-        return array.to_numpy().reshape(len(array), *example.shape), Gridded(example, *_space(example, mapping), labels)
+        return array.to_numpy().reshape(len(array), *example.shape), Gridded(
+            example, *space_in(example, mapping), labels
+        )
     if dim is not None:
         raise InputError(f"dim='{dim}' is for one array or file that holds all members. Leave it out.")
     files = tuple(own.resolve() for own in sources if isinstance(own, Path))
     if len(set(files)) < len(files):
         raise InputError(f"{max(files, key=files.count)} is listed twice. Give each member once.")
     names = [str(own) if isinstance(own, Path) else f"Member {number}" for number, own in enumerate(sources)]
-    array, mapping = _field_in(sources[0], variable)
+    array, mapping = field_in(sources[0], variable)
     example = _one_member(array, names[0])
     members = np.empty((len(sources), *example.shape), np.result_type(example.dtype, np.float32))
     for number, (source, name) in enumerate(zip(sources, names, strict=True)):
-        member = _one_member(_field_in(source, variable)[0], name) if number else example
+        member = _one_member(field_in(source, variable)[0], name) if number else example
         members = members.astype(np.result_type(members, member.dtype), copy=False)
         members[number] = _aligned(member, example, f"{name} differs from {names[0].replace('Member', 'member')}")
-    return members, Gridded(example, *_space(example, mapping), files=files if len(files) == len(sources) else ())
+    return members, Gridded(example, *space_in(example, mapping), files=files if len(files) == len(sources) else ())
 
 
-def _field_in(source: Any, variable: str | None) -> tuple[xr.DataArray, Mapping[str, Any]]:
+def field_in(source: Any, variable: str | None) -> tuple[xr.DataArray, Mapping[str, Any]]:
     """The decoded field with all its coordinates, and the attributes of its grid mapping."""
     if isinstance(source, Path):
         try:  # Times stay numbers, so that no calendar is in the way.
             with xr.open_dataset(source, decode_times=False, decode_timedelta=False) as dataset:
-                array, mapping = _field_in(dataset, variable)
+                array, mapping = field_in(dataset, variable)
                 return array.load(), mapping
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
@@ -233,7 +235,7 @@ def _aligned(member: xr.DataArray, example: xr.DataArray, differs: str) -> np.nd
     return member.transpose(*example.dims).to_numpy()
 
 
-def _space(example: xr.DataArray, mapping: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], float | None]:
+def space_in(example: xr.DataArray, mapping: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], float | None]:
     """The `positions` and `sphere` of `Gridded`."""
     kinds = _kinds(example)
     numeric = {name: own for name, own in example.coords.variables.items() if own.dtype.kind in "iuf"}

@@ -138,7 +138,7 @@ def as_map(axes: Axes, field: Field, canvas: Canvas, left: bool, bottom: bool) -
 
 def _degrees(longitude: bool, value: float, place: int | None) -> str:
     value = (value + 180) % 360 - 180 if longitude else value
-    side = ("WE" if longitude else "SN")[int(value > 0)] * (0 < round(abs(value), 9) < 180)
+    side = ("WE" if longitude else "SN")[int(value > 0)] if 0 < round(abs(value), 9) < 180 else ""
     return f"{round(abs(value), 9):g}°{side}"
 
 
