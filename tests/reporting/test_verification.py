@@ -233,7 +233,7 @@ def test_a_truth_on_a_masked_grid_whose_file_keeps_its_coordinates_apart(tmp_pat
     observations = da.read_observations({"t": [1, 2, 3], "probe": [0, 1, 0]}, {"probe": da.Sensor("h[1,1]", 0.3)})
     result = da.assimilate(model, observations, da.filters.ETKF(8), truth=tmp_path / "truth.nc", leads=2)
     np.testing.assert_array_equal(result.field("h").truth[0], FIELD + 0 * members[0])
-    assert result.scores().loc["truth", "count"].tolist() == [20, 20, 10]
+    assert result.scores().loc["truth", "count"].tolist() == [20, 20, 10, 10]
 
 
 REFUSED = {

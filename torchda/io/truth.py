@@ -176,8 +176,11 @@ def _at_places(array: xr.DataArray, variable: Variable, model: Model, label: str
     array, mapping = field_in(array, None)
     space = array[0]
     known = {plain_name(str(name)): own for name, own in space.coords.variables.items()}
-    for name, own in space_in(space, mapping)[0].items():
-        known[plain_name(name)] = xr.Variable(space.dims, own).squeeze()
+    for name, table in space_in(space, mapping)[0].items():
+        # An axis without a coordinate is counted, which says where it lies only if the model counts it too.
+        counts = name in names and np.array_equal(np.unique(positions[:, names.index(name)]), table.ravel())
+        if counts or name in space.coords or name not in space.dims:
+            known[plain_name(name)] = xr.Variable(space.dims, table).squeeze()
     placed = [axis for axis in range(len(names)) if np.isfinite(positions[:, axis]).all()]
     varying = [axis for axis in placed if np.ptp(positions[:, axis]) > 0]
     axes = [
