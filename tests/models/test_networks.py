@@ -210,6 +210,6 @@ def test_a_random_map_beside_an_emulator_equals_its_noise_as_a_covariance():
     assert first == pytest.approx(second, abs=1.0)
     first, second = (
         da.assimilate(model, twin, filter, check=False).to_xarray()["analysis_mean"].values
-        for model, filter in [(drawing, da.filters.LETKF(400, radius=30)), (stated, da.filters.EKF())]
+        for model, filter in [(drawing, da.filters.LETKF(4000, radius=100)), (stated, da.filters.EKF())]
     )
-    assert abs(first - second).mean() < 0.1 * second.std()
+    assert abs(first - second).mean() < 0.05 * second.std()  # Sampling leaves about 0.3 √(8 / 4000).
