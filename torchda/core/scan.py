@@ -103,11 +103,13 @@ class Evidence(NamedTuple):
     losses: list[Loss]
 
 
-def evidence_of(filter: AnyFilter, context: Context, state: State, rows: Rows, backend: Backend) -> Evidence:
+def evidence_of(
+    filter: AnyFilter, context: Context, state: State, rows: Rows, backend: Backend, first: int = 0
+) -> Evidence:
     """The log likelihood. From the row on at which a run is lost it is NaN, or −∞ if that row was impossible."""
     nothing = context.empty().new_zeros(context.runs, 1)
     densities, losses, gone = list[Tensor](), list[Loss](), nothing
-    for reached, info in scan(filter, context, state, rows, backend):
+    for reached, info in scan(filter, context, state, rows, backend, first):
         state, density = reached, nothing if info.log_likelihood is None else info.log_likelihood
         lost = [Loss(info.time, *loss) for loss in info.lost.items()] if isinstance(info, Info) else []
         for loss in lost:
@@ -116,7 +118,7 @@ def evidence_of(filter: AnyFilter, context: Context, state: State, rows: Rows, b
         losses += lost
         densities.append(density.where(gone == 0, gone) if losses else density)
         if lost and gone.all():
-            densities.append(gone.expand(-1, len(rows) - sum(own.shape[1] for own in densities)))
+            densities.append(gone.expand(-1, len(rows) - first - sum(own.shape[1] for own in densities)))
             break
     return Evidence(torch.cat(densities, 1), state, losses)
 

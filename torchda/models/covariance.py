@@ -15,6 +15,7 @@ from torchda.errors import InputError, as_numbers, described, require_choice
 from torchda.models.correlation import ByDistance, ByFactor, ByMatrix, Correlated
 from torchda.models.geometry import Geometry, plain_name
 from torchda.models.layout import Layout, Variable
+from torchda.models.samples import Samples
 
 FORMS = ("matrix", "factor", "samples", "length")
 ROUNDING = 1e-4  # Of a correlation matrix that was computed in single precision.
@@ -95,6 +96,8 @@ def as_covariance(label: str, given: Any) -> Covariance | None:
         for key in given:
             require_choice(f"key in {label}:", key, inspect.signature(Covariance).parameters)
         return Covariance(**given)
+    if isinstance(given, Samples):
+        return Covariance(samples=given)
     return given if isinstance(given, Covariance) else None
 
 
@@ -176,6 +179,8 @@ def _of_rows(label: str, factor: Any, samples: Any, model: Placed, variables: li
 
 def _opened(label: str, given: Any, name: str) -> Any:
     """A file's contents, and of several arrays the one for this variable."""
+    if isinstance(given, Samples):
+        return given.values
     if isinstance(given, str | os.PathLike):
         import xarray
 

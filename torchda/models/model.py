@@ -74,6 +74,9 @@ class Model(Placed):
         per_group: Iterable[str] = (),
         steady_start: bool = False,
     ) -> None:
+        # As they were given, so that the model can be posed again with some changed.
+        self.arguments = {name: own for name, own in locals().items() if name not in ("self", "__class__")}
+        self.arguments |= {name: dict(own) for name, own in self.arguments.items() if isinstance(own, dict)}
         if rhs is None:
             rhs = Simulator(unchanged, batched=True) if time_step is None else unchanged_map
         if not (callable(rhs) or isinstance(rhs, Simulator)):
