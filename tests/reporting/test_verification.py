@@ -114,6 +114,16 @@ def test_wild_values_on_a_withheld_track_reach_neither_the_gate_nor_the_inflatio
     assert result.scores().loc["withheld", "buoy", "analysis"]["bias"] == pytest.approx(float(between.mean()) - 50)
 
 
+def test_a_hybrid_has_its_static_spread_in_the_forecast_and_not_twice_in_the_analysis():
+    sensors = {"used": da.Sensor("h", 0.3, position=[-5.0, 30.0]), "held": da.Sensor("h[1,2]", 0.4, assimilate=False)}
+    observations = da.read_observations({"t": [1, 2], "used": [0.5, 1.0], "held": [0.0, 1.0]}, sensors)
+    filter = da.filters.LETKF(400, radius=3000.0, hybrid=0.5, static={"h": da.Covariance(std=3.0, length=2000.0)})
+    found = da.assimilate(globe(), observations, filter).to_xarray().sel(run=0, sensor="held", variable="h[1,2]")
+    before, after = ((found[f"{own}_upper"] - found[f"{own}_mean"]) / 1.645 for own in ("predicted", "analysed"))
+    np.testing.assert_allclose(before**2, (found.forecast_std.values**2 + 9) / 2 + 0.16)
+    np.testing.assert_allclose(after, np.hypot(found.analysis_std.values, 0.4))
+
+
 @pytest.mark.slow
 def test_the_compiled_cycle_and_a_twin_are_the_same_without_it():
     used = {"used": da.Sensor("h[0]", 0.3)}

@@ -6,9 +6,8 @@ It takes no part in the run, has its own random numbers, and carries nothing fro
 import math
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +17,12 @@ from torch import Generator, Tensor
 from torchda.core.belief import Belief
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble
+from torchda.core.filter import AnyFilter
 from torchda.core.rows import Row, Rows
-from torchda.core.step import Info, State, step
+from torchda.core.step import AnyPrediction, Info, State, step
 from torchda.devices import repeatable, sent
+from torchda.filters.ensemble import predicted
+from torchda.filters.hybrid import LocalFilter
 from torchda.infer.sampler.draws import Following, predictive
 from torchda.observations.measurement import Measurement
 from torchda.observations.observations import Truth
@@ -57,6 +59,14 @@ class Compared(NamedTuple):
     weight: Tensor  # Zero where there is no value.
 
 
+class Seen(NamedTuple):
+    """What one belief makes of one row of a part."""
+
+    tables: Tables  # To record.
+    compared: Compared
+    rank: Tensor  # (runs, columns) on the CPU: between 0 and 1, or NaN for a value that does not count.
+
+
 class Verifier:
     """Its sums are kept by horizon (forecast, analysis, and each lead) and by source (each sensor, each true state)."""
 
@@ -83,23 +93,21 @@ class Verifier:
         setup, schedule = self.cycle.setup, self.schedule
         stream = 1 + zlib.crc32(f"{self.cycle.group} {setup.first_run}".encode())
         rng, found = generator(setup.seed, Stream.PROBE, row, setup.device, stream), []
-        sums = torch.zeros(
-            setup.runs, 2 + len(self.leads), len(self.sources), len(SUMS), dtype=torch.float64, device="cpu"
-        )
-        ranks = sums.new_zeros(setup.runs, 2, len(self.sources) * RANK_BINS)
+        shape = setup.runs, len(STAGES) + len(self.leads), len(self.sources), len(SUMS)
+        sums = torch.zeros(shape, dtype=torch.float64, device="cpu")
+        ranks = sums.new_zeros(setup.runs, len(STAGES), len(self.sources) * RANK_BINS)
         stages = (info.forecast.belief, schedule.opens[row]), (info.analysis.belief, schedule.closes[row])
         with repeatable(setup.device):
             for stage, (belief, whole) in enumerate(stages):
                 for part, own in self._rows_of(row, whole):
                     rejected = info.rejected if part.kind == "assimilated" else None
-                    for tables, compared, rank in self._measured(part, own, belief, rng, rejected):
-                        found.append((f"{part.kind}_{STAGES[stage]}", own, tables))
-                        if row in self._scored:
-                            _add(sums[:, stage], part.sources, compared, 0.0)
-                            bins = part.sources * RANK_BINS + (rank.nan_to_num() * RANK_BINS).long().clamp_max(
-                                RANK_BINS - 1
-                            )
-                            ranks[:, stage].scatter_add_(1, bins, rank.isfinite().double())
+                    if (seen := self._measured(part, own, belief, STAGES[stage], rng, rejected)) is None:
+                        continue
+                    found.append((f"{part.kind}_{STAGES[stage]}", own, seen.tables))
+                    if row in self._scored:
+                        _add(sums[:, stage], part.sources, seen.compared, 0.0)
+                        bins = (seen.rank.nan_to_num() * RANK_BINS).long().clamp_max(RANK_BINS - 1)
+                        ranks[:, stage].scatter_add_(1, part.sources * RANK_BINS + bins, seen.rank.isfinite().double())
                 if whole and row in self._scored:
                     self._add_truth(sums[:, stage], row, belief, 0.0)
             if schedule.closes[row] and row in self._scored and len(self.leads):
@@ -125,14 +133,14 @@ class Verifier:
         for row in range(origin + 1, max(own.stop if own else 0 for own in served)):
             state, info = step(cycle.filter, cycle.context, state, Row(rows.interval(row), None))
             for lost in info.lost.values():  # To leave such a forecast out would flatter the scores.
-                sums[lost.cpu()[:, None] & torch.tensor([row < own.stop for own in served], device="cpu"), :, 2:] = (
-                    math.nan
-                )
+                later = torch.tensor([row < own.stop for own in served], device="cpu")
+                sums[lost.cpu()[:, None] & later, :, SUMS.index("error") :] = math.nan
             elapsed = times[row] - times[origin]
+            parts = [part for part in self.parts if row < self.schedule.measured_rows and not part.blank[row]]
             for lead in (number for number, own in enumerate(served) if row in own):
-                for part in self.parts if row < self.schedule.measured_rows else ():
-                    for _, compared, _ in () if part.blank[row] else self._measured(part, row, state.belief, state.rng):
-                        _add(sums[:, lead], part.sources, compared, elapsed)
+                for part in parts:
+                    if (seen := self._measured(part, row, state.belief, "forecast", state.rng)) is not None:
+                        _add(sums[:, lead], part.sources, seen.compared, elapsed)
                 if self.schedule.closes[row]:
                     self._add_truth(sums[:, lead], row, state.belief, elapsed)
 
@@ -150,38 +158,53 @@ class Verifier:
         _add(sums, self._true_sources, Compared(*tables), elapsed)
 
     def _measured(
-        self, part: Part, row: int, belief: Belief, rng: Generator, rejected: Tensor | None = None
-    ) -> list[tuple[Tables, Compared, Tensor]]:
-        """One entry, or none if a sensor's function is not defined in a row that it did not measure."""
+        self, part: Part, row: int, belief: Belief, stage: str, rng: Generator, rejected: Tensor | None = None
+    ) -> Seen | None:
+        """None if a sensor's function is not defined in a row that it did not measure."""
         measurement, context = part.rows.measurement(row, part.context), replace(part.context, rng=rng)
-        counts = (
-            measurement.used[:, 0] if rejected is None else measurement.used[:, 0] & ~sent(rejected, measurement.used)
-        )
-        with suppress(*[Exception] * bool(part.blank[row])):
-            return [self._compared(belief, _with_empty_cells(measurement), counts, context)]
-        return []
+        counts = measurement.used[:, 0]
+        counts = counts if rejected is None else counts & ~sent(rejected, counts)
+        try:
+            return _seen(self.cycle.filter, belief, stage, _with_empty_cells(measurement), counts, context)
+        except Exception:
+            if part.blank[row]:
+                return None
+            raise
 
-    def _compared(
-        self, belief: Belief, measurement: Measurement, counts: Tensor, context: Context
-    ) -> tuple[Tables, Compared, Tensor]:
-        """Also gives each value's rank (runs, columns) between 0 and 1, on the CPU, with NaN unless it `counts`."""
-        prediction, values = self.cycle.filter.predict(belief, measurement, context), measurement.values
-        centre, spread = prediction.noise.added_to(*prediction.readings.moments)
-        tables = {
-            name: own.where(measurement.used[:, 0], math.nan) for name, own in (("centre", centre), ("spread", spread))
-        }
-        if isinstance(self.cycle.filter, Following):
-            tables["value"] = predictive(prediction, measurement, context)
-        # With the sensor's noise on each member, a measurement should be just one more of them.
+
+def _predicted(
+    filter: AnyFilter, belief: Belief, stage: str, measurement: Measurement, context: Context
+) -> AnyPrediction:
+    """A hybrid adds its static covariance to a forecast's members. Those of its analysis have all of their spread."""
+    if stage == "analysis" and isinstance(filter, LocalFilter) and isinstance(belief, Ensemble):
+        return predicted(belief, measurement, context)
+    return filter.predict(belief, measurement, context)
+
+
+def _seen(
+    filter: AnyFilter, belief: Belief, stage: str, measurement: Measurement, counts: Tensor, context: Context
+) -> Seen:
+    """`counts` (runs, columns) flags the values that are scored."""
+    prediction: Any = _predicted(filter, belief, stage, measurement, context)
+    values, used = measurement.values, measurement.used[:, 0]
+    centre, spread = prediction.noise.added_to(*prediction.readings.moments)
+    tables = {"centre": centre.where(used, math.nan), "spread": spread.where(used, math.nan)}
+    if isinstance(filter, Following):
+        tables["value"] = predictive(prediction, measurement, context)
+    if isinstance(filter, LocalFilter):
+        readings, arguments = prediction.readings.values, prediction.noise.arguments
+    else:
         members = prediction.belief.samples(DRAWS)
-        replicas = measurement.simulate(measurement.predict(members), context.rng, measurement.noise_arguments(members))
-        below, ties = (replicas < values).sum(1), (replicas == values).sum(1)
-        rank = (below + (ties + 1) * uniform(centre.shape, centre, context.rng)) / (members.shape[1] + 1)
-        crps, error = Ensemble(replicas).marginals(values[:, 0]).crps, centre - values[:, 0]
-        assert crps is not None
-        weight = counts if measurement.censored is None else counts & (measurement.censored[:, 0] == 0)
-        compared = Compared(error, spread, crps, error.abs() <= Z_90 * spread, weight)
-        return tables, compared, rank.where(counts, math.nan).cpu()
+        readings, arguments = measurement.predict(members), measurement.noise_arguments(members)
+    # With the sensor's noise on each member, a measurement should be just one more of them.
+    replicas = measurement.simulate(readings, context.rng, arguments)
+    below, ties = (replicas < values).sum(1), (replicas == values).sum(1)
+    rank = (below + (ties + 1) * uniform(centre.shape, centre, context.rng)) / (replicas.shape[1] + 1)
+    crps, error = Ensemble(replicas).marginals(values[:, 0]).crps, centre - values[:, 0]
+    assert crps is not None
+    weight = counts if measurement.censored is None else counts & (measurement.censored[:, 0] == 0)
+    compared = Compared(error, spread, crps, error.abs() <= Z_90 * spread, weight)
+    return Seen(tables, compared, rank.where(counts, math.nan).cpu())
 
 
 def live_departures(cycle: Cycle, rows: Rows, info: Info) -> pd.DataFrame:
@@ -189,7 +212,7 @@ def live_departures(cycle: Cycle, rows: Rows, info: Info) -> pd.DataFrame:
     context = replace(cycle.withheld_context, rng=generator(cycle.setup.seed, Stream.PROBE, device=cycle.setup.device))
     measurement, tables = rows.measurement(0, context), {"measured": rows.values[:, 0].repeat(context.runs, 1)}
     for stage, belief in zip(STAGES, (info.forecast.belief, info.analysis.belief), strict=True):
-        prediction = cycle.filter.predict(belief, measurement, context)
+        prediction = _predicted(cycle.filter, belief, stage, measurement, context)
         centre, spread = prediction.noise.added_to(*prediction.readings.moments)
         tables |= {f"minus_{stage}": measurement.values[:, 0] - centre, f"spread_{stage}": spread}
     index = pd.MultiIndex.from_product([range(context.runs), context.sensors.columns], names=["run", "column"])
