@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from second_device import DEVICE, second_device
 from torch.distributions import Normal
 
 import torchda as da
@@ -142,6 +143,29 @@ def test_it_makes_up_for_noise_that_the_model_lacks_with_an_honest_spread(filter
         )
     assert mixed["rmse_analysis"]["mean"] < 0.65 * pure["rmse_analysis"]["mean"]
     assert 0.84 < mixed["coverage_90"]["mean"] < 0.96
+
+
+def test_a_second_device_gives_the_same_moments():
+    filter = da.filters.LETKF(MEMBERS, hybrid=1, static=BY_LENGTH)
+    with second_device():
+        prior, found = analysed(filter, device=DEVICE)
+    assert_moments(found, *kalman(prior, BELL))
+
+
+def test_a_likelihood_has_its_gradient():
+    prior = Normal(torch.zeros(SHAPE).double(), 1.0)
+    model = da.Model(lambda t, x, p: {"h": p.a * x.h}, {"h": prior}, {"a": 0.7}, time_step=1)
+    observations = da.read_observations(
+        REPORTS.assign(time=np.arange(12) % 3 + 1), {"z": da.Sensor("h", NOISE, track=["y", "x"])}
+    )
+
+    def likelihood(a):
+        return da.log_likelihood(
+            model, observations, da.filters.LETKF(MEMBERS, hybrid=0.5), parameters={"a": a}, start=0
+        )
+
+    likelihood(a := torch.tensor(0.7, dtype=torch.float64, requires_grad=True)).backward()
+    assert float(a.grad) == pytest.approx(float(likelihood(0.70001) - likelihood(0.69999)) / 2e-5, rel=1e-4)
 
 
 def test_a_saved_state_goes_on_alike_and_knows_its_static_covariance(tmp_path):

@@ -216,7 +216,6 @@ def _solved(setup: Setup, schedules: Sequence[Schedule], priors: Model, values: 
     """The log likelihoods (sets, runs) where no filter is needed."""
     context, records = first_context(setup, schedules), []
     for schedule in schedules:
-        schedule.require_inside(context.sensors)
         for run in range(setup.runs):
             records.append(Record.of(schedule.for_runs(slice(run, run + 1)).rows, replace(context, ids=range(1))))
     require_densities(records, context)
@@ -235,8 +234,6 @@ def _filtered(setup: Setup, schedules: Sequence[Schedule], values: Values, sets:
     filter, base = setup.stepped_filter, replace(first_context(setup, schedules), reports=False, copies=sets)
     total, failures, state = base.empty().new_zeros(sets, setup.runs), Failures(), None
     require_suitable(filter, base)
-    for schedule in schedules:
-        schedule.require_inside(base.sensors)
     # A group that shares no unknown, and no drawn shift of its prior, is as independent as another run.
     independent, ids = not (setup.model.shared or setup.model.offsets(setup.seed, base.ids).any()), range(0)
     with base.plan:

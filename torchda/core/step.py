@@ -33,8 +33,8 @@ DREW_NAN = f"the map gave no finite values. {IMPOSSIBLE}"
 BAD_SENSOR = "a sensor's function is not finite for the estimate. Add bounds that keep it defined."
 BAD_UPDATE = "the update gave values that are not finite. Check the measurement and its noise level, or set a gate."
 SET_ASIDE = (
-    "Measurements were set aside, because they lie in a hole of their field, far from any of its nodes. The diagnostic "
-    "set_aside counts them."
+    "Reports were set aside, because they lie outside the domain, on a masked cell or in a hole among the nodes. "
+    "set_aside lists them, in the result or the live estimate. If they are many, check their positions' order and unit."
 )
 
 
@@ -156,8 +156,8 @@ def _remarks(prediction: AnyPrediction, measurement: Measurement, context: Conte
     remarks = []
     if measurement.realisations is None:
         remarks.append(Report(warnings={UNRESOLVED: unresolved(prediction.readings.moments[1], prediction.noise)}))
-    if measurement.stencils and (far := int(context.sensors.far(measurement.stencils).sum())):
-        count = torch.full((context.runs,), far, dtype=context.dtype, device=context.device)
+    if measurement.aside:
+        count = torch.full((context.runs,), measurement.aside, dtype=context.dtype, device=context.device)
         remarks.append(Report(diagnostics={"set_aside": count}, warnings={SET_ASIDE: count > 0}))
     return remarks
 

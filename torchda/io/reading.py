@@ -89,7 +89,7 @@ def _between_counts(values: np.ndarray, sides: np.ndarray) -> np.ndarray:
 def read_observations(
     source: Any,
     sensors: Mapping[str, Sensor],
-    time: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | float | None = None,
     *,
     time_unit: str = "days",
     inputs: Mapping[str, Input | str] | None = None,
@@ -105,6 +105,7 @@ def read_observations(
         sensors: What each column measures. Other columns are ignored. With `{}` the table gives just times, inputs
             and groups, for a prediction.
         time: The column of times or dates, or a pair: the date's and the clock's. Usual names may be left out.
+            For reports on a track that are all at one time, it may be that number.
         time_unit: For dates and elapsed times, the unit of the model's time.
         inputs: The columns that drive the model.
         random_inputs: For a table of realisations, one to a line: by column, the variable whose value it gives.

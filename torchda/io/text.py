@@ -3,8 +3,6 @@
 import re
 from typing import Any
 
-from torchda.observations.moving import GATE, REASONS
-
 LISTED_PARAMETERS, LISTED_WARNINGS = 20, 5
 NO_ESTIMATE = "There is no estimate yet: the run was stopped before it had one. Go on from its checkpoint."
 INCOMPLETE = "The run is not complete, so the estimates leave out some of the rows or runs."
@@ -137,7 +135,7 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     if aside := summary.get("set_aside"):
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in aside["reasons"].items())
         lines.append(f"Set aside: {reasons}. result.set_aside() and set_aside.csv list them.")
-        if set(aside["reasons"]) != {REASONS[GATE]}:
+        if aside["count"] > (rejected["count"] if rejected else 0):
             lines += [f"  {printable(own['name'])} at {own['time']}: {own['reason']}" for own in aside["first"]]
     if summary["record_every"] > 1:
         lines.append(f"One time in {summary['record_every']} was recorded (record_every); the scores cover all.")

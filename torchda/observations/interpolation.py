@@ -45,8 +45,11 @@ def interpolation_on(nodes: np.ndarray, geometry: Geometry, label: str) -> Inter
         numbers[places] = np.arange(len(nodes))
         if (numbers >= 0).all():
             return Multilinear(list(axes), numbers, geometry)
-    if len(np.unique(nodes, axis=0)) < len(nodes):
+    first = np.unique(nodes, axis=0, return_index=True)[1]
+    if len(first) <= 0.75 * len(nodes):
         raise InputError(f"{label} has several components at one position. Measure one layer of it, as in name[0,:].")
+    if len(first) < len(nodes):
+        return Renumbered(interpolation_on(nodes[first], geometry, label), first)
     if geometry.radius is not None and nodes.shape[1] > 2:
         layer, within = np.unique(nodes[:, :2], axis=0, return_inverse=True)
         if len(axes) > 3 or len(layer) * len(axes[2]) != len(nodes):
@@ -198,6 +201,20 @@ class SphericalTriangles(Interpolation):
         weights /= abs(weights).sum(-1, keepdims=True)
         best = np.arange(len(directions)), weights.min(-1).argmax(1)
         return candidates[best], weights[best]
+
+
+class Renumbered(Interpolation):
+    """On some of the nodes, as where a grid's halo repeats others."""
+
+    def __init__(self, inner: Interpolation, numbers: np.ndarray) -> None:
+        self.inner, self.numbers = inner, numbers
+
+    def __call__(self, points: np.ndarray) -> Weighted:
+        found = self.inner(points)
+        return found._replace(nodes=self.numbers[found.nodes])
+
+    def in_a_hole(self, points: np.ndarray) -> np.ndarray:
+        return self.inner.in_a_hole(points)
 
 
 class Layers(Interpolation):

@@ -50,12 +50,14 @@ class Field:
         variable, chosen = model.selection(measures)
         self.name, self.measures, self.geometry = variable.name, measures, model.geometry
         self.variables = variable.place.start + chosen.ravel()
+        if model.masked is not None:  # Where nodes repeat, the first is read.
+            self.variables = self.variables[model.masked.numpy()[self.variables].argsort(kind="stable")]
         nodes, whole = model.positions.numpy()[self.variables], model.positions.numpy()[variable.place]
         if np.isnan(nodes).any():
             raise InputError(
                 f"Sensor '{name}' reads '{measures}' at positions, and that has no place. Give the model its positions."
             )
-        self.masked = None if (masked := getattr(model, "masked", None)) is None else masked.numpy()[self.variables]
+        self.masked = None if model.masked is None else model.masked.numpy()[self.variables]
         self.first, self.varies = nodes[0], np.ptp(nodes, axis=0) > 0
         self.varies[: 0 if self.geometry.radius is None else 2] = True
         # A surface field is the same at any depth, where one layer of a deep field is not.
@@ -101,7 +103,7 @@ class Pointwise:
 
     def __init__(self, model: Model, function: Callable[..., Any], label: str, time: float, inputs: Sequence[str]):
         draw = model.sample(1, generator(0, Stream.PROBE))[0].detach()
-        draw = draw if (masked := getattr(model, "masked", None)) is None else draw.masked_fill(masked, math.nan)
+        draw = draw if model.masked is None else draw.masked_fill(model.masked, math.nan)
         placed = {name for name, own in model.variables.items() if not model.positions[own.place].isnan().all()}
 
         def knowing(names: Collection[str]) -> MemberFunction:

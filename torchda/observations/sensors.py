@@ -21,7 +21,7 @@ from torchda.models.model import Model
 from torchda.models.options import parameter_named
 from torchda.noise import Binomial, Gaussian, NoiseLaw
 from torchda.noise.base import Varying
-from torchda.observations.moving import Field, MovingSensor, Pointwise, Stencil
+from torchda.observations.moving import MASKED, Field, MovingSensor, Pointwise, Stencil
 
 Reading = Callable[[Any, Any, Any], Sequence[Any]]  # From (t, x, p) to a sensor's values.
 
@@ -180,6 +180,7 @@ class SensorSet:
         pointwise = any(own.pointwise for own in self.moving.values())
         self.may_fail = bool(self.functions or pointwise or self.arguments.functions or self.logarithmic)
         self._index = torch.tensor(self._sites, device="cpu").clamp_min(0)
+        self._named = torch.tensor(self._sites, device="cpu") >= 0
         self._identity = self.variables == list(range(model.size))
         for name, sensor in self.sensors.items() if model.sphere is not None else ():
             if sensor.position is not None:
@@ -189,7 +190,7 @@ class SensorSet:
         fields = [int(field.variables[0]) for own in self.moving.values() for field in own.fields]
         self.linear = not (transformed or {*self.variables, *fields} & set(model.logarithmic))
         # The columns that are set aside in every row, if there are any.
-        self.unusable = self.far({}) if any(own.far.any() for own in self.stations.values()) else None
+        self.unusable = far if (far := self.far({})).any() else None
 
     def stencils(self, tracks: Mapping[str, Tensor]) -> dict[str, Stencil]:
         """From each moving sensor's positions (count, dimensions) in one row."""
@@ -201,6 +202,8 @@ class SensorSet:
     def reasons(self, stencils: Mapping[str, Stencil]) -> Tensor:
         """For each column (columns,) of a row, which of the `REASONS` sets it aside for its position."""
         reasons = torch.zeros(len(self.columns), dtype=torch.int8, device="cpu")
+        if self.model.masked is not None:
+            reasons[self.model.masked[self._index] & self._named] = MASKED
         for name, stencil in (*self.stations.items(), *stencils.items()):
             reasons[self.places[name]] = stencil.reasons
         return reasons

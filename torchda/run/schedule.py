@@ -157,9 +157,6 @@ class Schedule:
         first = [given.first_level for given in inputs.values()]
         return driven(np.append(self.start, self.times), first, cells, inputs, self.clock)
 
-    def require_inside(self, sensors: SensorSet) -> None:
-        sensors.stencils(self.rows.tracks_at(0))
-
     def require_columns(self, sensors: SensorSet) -> None:
         read, measured = list(self.observations.columns), sensors.columns
         if len(read) != len(measured) or not all(map(_same_column, read, measured)):

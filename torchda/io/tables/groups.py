@@ -78,6 +78,12 @@ def find_naming(header: Names, request: Request, selection: Selection) -> dict[s
     return {name: position for name, position in found.items() if position is not None}
 
 
+def has_only(grid: Grid, request: Request) -> bool:
+    """Whether each column is asked for, or names the reports, so that none could hold times."""
+    asked = {"value", *map(fold, filter(None, (*request.columns, *request.labels.values(), request.group)))}
+    return all(name in asked or _PLATFORM_HEADING.fullmatch(name) for name in map(fold, grid.header))
+
+
 def labels_on(column: Column, lines: np.ndarray) -> np.ndarray:
     """The text on these lines, which is empty where there is none."""
     names, codes = read_labels(column.cells)

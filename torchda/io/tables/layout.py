@@ -132,7 +132,10 @@ class Names:
             return found[0]
         problem = "several columns could hold the times" if found else "no column has a usual name for times"
         choices = self.listed(found or range(len(self.names)))
-        raise InputError(f"{self.place}: {problem}. Set time to one of {choices}, or to a list of two: [date, clock].")
+        other = "" if found else " For a track whose reports share one time, it may be that number."
+        raise InputError(
+            f"{self.place}: {problem}. Set time to one of {choices}, or to a list of two: [date, clock].{other}"
+        )
 
     def absent(self, name: str, advice: str = "") -> InputError:
         close = difflib.get_close_matches(fold(name), self._positions, n=1, cutoff=0.4)

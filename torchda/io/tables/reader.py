@@ -2,16 +2,17 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from numbers import Real
 from typing import Any
 
 import cftime
 import numpy as np
 
-from torchda.errors import InputError, require_choice
+from torchda.errors import InputError, require_choice, require_number
 from torchda.io.tables.codes import refuse_codes, refuse_unknown_doses
 from torchda.io.tables.events import Events, chosen_rows, find_events
 from torchda.io.tables.grid import Grid
-from torchda.io.tables.groups import find_naming, find_separating, labels_on, note_groups, read_labels
+from torchda.io.tables.groups import find_naming, find_separating, has_only, labels_on, note_groups, read_labels
 from torchda.io.tables.layout import Names, is_among, select_columns
 from torchda.io.tables.numerals import Values, find_decimal, parse_values
 from torchda.io.tables.options import Request, TableFormat
@@ -105,7 +106,7 @@ def read_table(
     source: Any,
     columns: Sequence[str],
     *,
-    time: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | float | None = None,
     group: str | None = None,
     censorable: Collection[str] = (),
     tracks: Mapping[str, Sequence[str]] | None = None,
@@ -119,7 +120,8 @@ def read_table(
 ) -> Table:
     """Reads the times and the wanted `columns` of a file, or of a pandas or xarray object.
 
-    `time` names the column of times, or those of a date and a clock, and `group` a column of labels. The names in
+    `time` names the column of times, or those of a date and a clock; with `tracks` it may be the one time of all lines.
+    `group` names a column of labels. The names in
     `censorable`, and their components, may have cells such as `<2`. `tracks` gives, for the name of a moving sensor's
     values, those of `columns` that belong to each value. `inputs` are those that drive the model, `doses` among them.
     Those that are `sudden` may show in a measurement at their own time. `deviations` pairs a name with that of its
@@ -130,6 +132,10 @@ def read_table(
     """
     if not (names := tuple(dict.fromkeys(_names(columns)))) and columns != []:
         raise InputError(f"columns must be a list of names, not {columns!r}.")
+    only_time = None
+    if isinstance(time, Real) and tracks:
+        require_number("time", time)
+        time, only_time = next(iter(tracks.values()))[0], float(time)
     times = _names([time] if isinstance(time, str) else time)
     if time is not None and (len(times) not in (1, 2) or len(set(times)) < len(times)):
         raise InputError(f"time must be the name of a column, or those of a date and a clock, not {time!r}.")
@@ -141,7 +147,10 @@ def read_table(
     unit, form = unit_named(time_unit), TableFormat(**options)
     request = Request(names, date, clock, group, set(censorable), tracks or {}, inputs, doses, unit, form, sudden)
     request, notes = replace(request, deviations=tuple(deviations), labels=labels or {}), list[str]()
-    return _read_grid(open_grid(source, request, notes), request, notes)
+    grid = open_grid(source, request, notes)
+    if tracks and time is None and has_only(grid, request):
+        request, only_time = replace(request, time=request.beside[0]), 0.0
+    return _read_grid(grid, request, notes, only_time)
 
 
 def _names(given: object) -> list[str]:
@@ -150,7 +159,8 @@ def _names(given: object) -> list[str]:
     return names if all(isinstance(name, str) and name.strip() for name in names) else []
 
 
-def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
+def _read_grid(grid: Grid, request: Request, notes: list[str], only_time: float | None) -> Table:
+    """If all lines are at an `only_time`, a column of positions stands in for that of the times."""
     form = request.options
     selection, own = select_columns(grid, request)
     zone = find_zones(grid, selection)
@@ -168,6 +178,9 @@ def _read_grid(grid: Grid, request: Request, notes: list[str]) -> Table:
         inputs = {own[name]: name in request.doses for name in request.inputs if name in own}
         cells = chosen_rows(cells, chosen, inputs, flags, selection, notes)
     stamps = cells[selection.time]
+    if only_time is not None:
+        stamps = replace(stamps, name="time", cells=np.full(len(stamps.cells), only_time))
+        notes.append(f"All lines are taken to be at time {only_time:g}.")
     if selection.clock is not None:
         stamps = join_clock(stamps, cells[selection.clock], form)
     quantities = Quantities(cells, selection, own, request, grid.source)
