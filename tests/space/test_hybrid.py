@@ -145,6 +145,15 @@ def test_it_makes_up_for_noise_that_the_model_lacks_with_an_honest_spread(filter
     assert 0.84 < mixed["coverage_90"]["mean"] < 0.96
 
 
+def test_a_withheld_sensor_sees_the_static_part_once():
+    sensors = {"z": da.Sensor("h[2,2]", NOISE), "w": da.Sensor("h[2,3]", NOISE, assimilate=False)}
+    live = da.Assimilator(still(), sensors, da.filters.LETKF(MEMBERS, hybrid=1, static=BY_LENGTH))
+    for time in (1, 2):
+        found = live.step(time, {"z": 0.2, "w": 0.0}).withheld.filter(like="spread").to_numpy()[0]
+        variances = np.array([0.64, 0.64 - BELL[0, 1] ** 2 / (0.64 + NOISE**2)])
+        np.testing.assert_allclose(found, np.sqrt(variances + NOISE**2))
+
+
 def test_a_second_device_gives_the_same_moments():
     filter = da.filters.LETKF(MEMBERS, hybrid=1, static=BY_LENGTH)
     with second_device():

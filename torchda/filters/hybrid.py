@@ -25,7 +25,7 @@ from torchda.algebra import (
 )
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble
-from torchda.core.filter import Analysis, where_measured
+from torchda.core.filter import Analysis, Forecast, where_measured
 from torchda.core.whitening import Whitened
 from torchda.devices import sent
 from torchda.errors import require_number
@@ -36,6 +36,7 @@ from torchda.filters.static import Part, Seen, Static, digest_of, slopes_at, wit
 from torchda.models.geometry import Lengths
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import BATCH_VALUES, Places, Taper, divided
+from torchda.solve.interval import Interval
 
 ALL_AT_ONCE, NEAREST = 2048, 512  # Columns. Of more than the first, each tile of sites takes the nearest.
 LEARNING_RATE, WIDEST_SCALE = 0.3, 1e6
@@ -44,6 +45,7 @@ LEARNING_RATE, WIDEST_SCALE = 0.3, 1e6
 @dataclass(frozen=True, kw_only=True)
 class HybridEnsemble(Ensemble):
     static_scale: Tensor  # (runs, parts): the factor on each static covariance.
+    blended: Tensor | None = None  # Set from an update until time passes: the members then hold the static part too.
 
 
 @dataclass(frozen=True)
@@ -95,18 +97,23 @@ class LocalFilter(ShiftingFilter):
         shape = len(prior.values), len(context.once(self._static.parts))
         return HybridEnsemble(prior.values, static_scale=prior.values.new_full(shape, first))
 
+    def forecast(self, belief: Ensemble, interval: Interval, context: Context) -> Forecast[Ensemble]:
+        if isinstance(belief, HybridEnsemble) and interval.end > interval.start:
+            belief = replace(belief, blended=None)
+        return super().forecast(belief, interval, context)
+
     def predict(self, forecast: Ensemble, measurement: Measurement, context: Context) -> EnsemblePrediction:
         """The gate, the predicted intervals and the likelihood all see the hybrid spread."""
         own = super().predict(forecast, measurement, context)
-        if not self.hybrid:
+        if not _lacks_static(forecast):
             return own
         mixed = self._blend(own.belief, context).predicted(measurement)
         return replace(own, readings=mixed.readings, noise=mixed.noise)
 
     def assimilate(self, prediction: EnsemblePrediction, measurement: Measurement, context: Context) -> Analysis:
-        if not self.hybrid or self.widening_part or (context.interval.pending and context.plan.estimated_delays):
+        forecast, doses = prediction.belief, context.interval.pending and context.plan.estimated_delays
+        if not _lacks_static(forecast) or self.widening_part or doses:
             return super().assimilate(prediction, measurement, context)
-        forecast = prediction.belief
         blend = self._blend(forecast, context)
         values, steps = blend.analysis(measurement, Taper(context.model.geometry, self.radius))
         analysis = Analysis(self.shifted(forecast, values, measurement, context))
@@ -115,10 +122,9 @@ class LocalFilter(ShiftingFilter):
             values = blend.of_analyses(own.belief.values, analysis.belief.values, self.hybrid)
             analysis = replace(own, belief=forecast.moved(where_measured(measurement, values, forecast.values)))
         learning = [self.static_scale == ADAPTIVE or not (self.static_scale or own.stated) for own in blend.parts]
-        if not any(learning):
-            return analysis
         scale = blend.scale * (steps * sent(torch.tensor(learning, device="cpu"), steps)).exp()
-        belief = analysis.belief.moved(analysis.belief.values, static_scale=scale.clamp(1 / WIDEST_SCALE, WIDEST_SCALE))
+        scale = scale.clamp(1 / WIDEST_SCALE, WIDEST_SCALE) if any(learning) else blend.scale
+        belief = analysis.belief.moved(analysis.belief.values, static_scale=scale, blended=scale.new_ones(len(scale)))
         diagnostics = {**analysis.diagnostics, "static_scale": blend.scale.log().mean(1).exp()}
         return replace(analysis, belief=belief, diagnostics=diagnostics)
 
@@ -126,6 +132,10 @@ class LocalFilter(ShiftingFilter):
         assert isinstance(forecast, HybridEnsemble)
         parts = context.once(self._static.parts)
         return Blend(*self.centred(forecast, context), parts, self.hybrid, forecast.static_scale, context)
+
+
+def _lacks_static(belief: Ensemble) -> bool:
+    return isinstance(belief, HybridEnsemble) and belief.blended is None
 
 
 class Blend:
@@ -143,12 +153,14 @@ class Blend:
         self.mean, self.parts, self.scale, self.context = mean, parts, scale, context
         self.sizes = (weight * scale).sqrt().split(1, 1)
         self.spread = torch.zeros(context.model.size, dtype=torch.float64, device="cpu")
-        draws = torch.zeros_like(anomalies)
+        draws, variance = torch.zeros_like(anomalies), torch.zeros_like(mean)
         for part, size in zip(parts, self.sizes, strict=True):
-            self.spread[part.correlated.places] = part.correlated.std.detach()
-            draws[..., sent(part.correlated.places, draws)] = size.unsqueeze(1) * part.draws(anomalies, context.rng)
+            places, own = part.correlated.places, size.unsqueeze(1) * part.draws(anomalies, context.rng)
+            self.spread[places] = self.spread[places].hypot(part.correlated.std.detach())
+            draws = draws.index_add(2, sent(places, draws), own)
+            variance = variance.index_add(2, sent(places, draws), own.var(1, keepdim=True))
         self.own = torch.where(sent(self.spread > 0, mean), (1 - weight) ** 0.5 * anomalies, anomalies)
-        self.variance = self.own.var(1, keepdim=True) + draws.var(1, keepdim=True)
+        self.variance = self.own.var(1, keepdim=True) + variance
         self.mixed = with_variance(self.own + draws, self.variance)
 
     def predicted(self, measurement: Measurement) -> EnsemblePrediction:

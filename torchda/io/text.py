@@ -40,7 +40,7 @@ def result_text(summary: dict[str, Any]) -> str:
             lines += [f'  {more:,} more are in summary()["parameters"].'] * (more > 0)
         else:
             lines += [f"  {name}: {own['mean']:.4g}" for name, own in known if name in summary["scores"]]
-    notes = choice_lines(summary) + trust_lines(summary) + warning_lines(summary)
+    notes = choice_lines(summary) + trust_lines(summary) + aside_lines(summary) + warning_lines(summary)
     return "\n".join([*lines, *map(printable, notes)])
 
 
@@ -119,6 +119,14 @@ def first_lines(lines: list[str], key: str) -> list[str]:
     return lines[:LISTED_WARNINGS] + [f'{more} more are in summary()["{key}"].'] * (more > 0)
 
 
+def aside_lines(summary: dict[str, Any]) -> list[str]:
+    if not (aside := summary.get("set_aside")):
+        return []
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in aside["reasons"].items())
+    first = [f"  {printable(own['name'])} at {own['time']}: {own['reason']}" for own in aside["first"]]
+    return [f"Set aside: {reasons}. result.set_aside() and set_aside.csv list them all.", *first]
+
+
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     """What was unusual about a run."""
     lines = []
@@ -132,11 +140,7 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     if rejected := summary.get("rejected"):
         first = "; ".join(f"{v['column']} = {v['value']:g} at {v['time']}" for v in rejected["values"][:3])
         lines.append(f"The gate rejected {rejected['count']} value(s)" + (f", first {first}." if first else "."))
-    if aside := summary.get("set_aside"):
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in aside["reasons"].items())
-        lines.append(f"Set aside: {reasons}. result.set_aside() and set_aside.csv list them.")
-        if aside["count"] > (rejected["count"] if rejected else 0):
-            lines += [f"  {printable(own['name'])} at {own['time']}: {own['reason']}" for own in aside["first"]]
+    lines += aside_lines(summary)
     if summary["record_every"] > 1:
         lines.append(f"One time in {summary['record_every']} was recorded (record_every); the scores cover all.")
     return lines
