@@ -38,7 +38,7 @@ SHORT = "observations.count=2 burn_in=0"
 TINY = f"{SHORT} runs=2 observations.interval=0.05 integrator.fused=false training.steps=5"
 TINY_OCEAN = "model.size=9 model.states.psi.spin_up=10 model.states.psi.spacing=1.25 model.states.psi.snapshots=30"
 # One is a part of its own, and the other trains for a fixed time.
-NOT_COMPARED = "qg", "learned_lorenz96"
+NOT_COMPARED = "qg", "learned_lorenz96", "kolmogorov"
 SLOWER = 1.2  # The most by which `auto` may be slower than the CPU.
 
 

@@ -34,7 +34,7 @@ from torchda.run.loop import Loop
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 LONG = re.compile(
-    r"launcher|resume=|filter=\S*nn_|model=kuramoto|experiment=(sakov|toedter|anderson|smoothing|qg|reactor|school_flu_random)"
+    r"launcher|resume=|filter=\S*nn_|model=kuramoto|experiment=(sakov|toedter|anderson|smoothing|qg|kolmogorov|reactor|school_flu_random)"
 )
 
 

@@ -17,7 +17,7 @@ from torchda.cli.config import choices
 from torchda.run.loop import Loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
-SPATIAL = {"kuramoto_sivashinsky", "lorenz96_two_scale", "qg"}  # Their size decides, and so the machine's memory.
+SPATIAL = {"kolmogorov", "kuramoto_sivashinsky", "lorenz96_two_scale", "qg"}  # Their size, and so memory, decides.
 EXPERIMENTS = [name for name in choices("experiment") if name not in SPATIAL]
 REALISATIONS = {name for name in EXPERIMENTS if name.startswith("gpc_")}
 ONE_OF_EACH_KIND = {"school_flu", "lynx_hare_noise", min(REALISATIONS)}

@@ -99,7 +99,7 @@ def test_a_whole_run_in_triton(method, dtype, recwarn):
 def test_every_built_in_model_with_its_own_integrator_and_sensors(name):
     """Among them are spectral models, and sensors that move."""
     build = composed(f"model={name}", *COARSE.get(name, []))
-    interval = f"observations.interval={2 * build.config['model']['step']}"
+    interval = f"observations.interval={2 * (build.config['model']['step'] or build.config['model']['time_step'])}"
     chosen = "filter=letkf" if name in ("qg", "kuramoto_sivashinsky") else "filter=enkf"
     short = chosen, "filter.members=8", "observations.count=2", interval, "integrator.fused=false"
     build = composed(f"model={name}", *COARSE.get(name, []), *short)

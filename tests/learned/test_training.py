@@ -173,7 +173,7 @@ def test_validation_shrinks_to_a_quarter_of_the_time_if_a_cycle_takes_a_second(m
     assert (fitted.cycles, len(fitted.episodes)) == expected
 
 
-UNTRAINED = "gpc_", "qg", "school_flu_random"
+UNTRAINED = "gpc_", "qg", "kolmogorov", "school_flu_random"
 
 
 @pytest.mark.slow

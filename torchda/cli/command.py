@@ -47,13 +47,13 @@ USES = {
     },
     "model": {
         "small": "lorenz63 lorenz84 lotka_volterra sir decay",
-        "spatial": "lorenz96 lorenz96_two_scale kuramoto_sivashinsky qg burgers heat",
+        "spatial": "lorenz96 lorenz96_two_scale kuramoto_sivashinsky qg kolmogorov burgers heat",
     },
     "experiment": {
         "real measurements": "school_flu school_flu_random lynx_hare lynx_hare_noise",
         "standard benchmarks": "sakov_lorenz63 sakov_lorenz96 anderson_lorenz63 toedter_lorenz96 lorenz96_two_scale "
         "kuramoto_sivashinsky qg",
-        "for neural filters": "lorenz63_student_t sparse_lorenz96 learned_lorenz96",
+        "for neural filters": "lorenz63_student_t sparse_lorenz96 learned_lorenz96 kolmogorov",
         "the polynomial papers": "pce_lorenz63 pce_lorenz84 smoothing_lorenz84 arctan taylor_lorenz96 "
         "taylor_lorenz96_noisy gpc_decay gpc_sir gpc_heat gpc_burgers",
     },

@@ -5,7 +5,9 @@ Settings that would take hours or the whole memory to spell out are refused befo
 
 import difflib
 import re
+import math
 import uuid
+from collections.abc import Mapping
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import accumulate, product
@@ -45,6 +47,19 @@ def register_resolvers() -> None:
     OmegaConf.register_new_resolver("unique", lambda: token, replace=True)
     OmegaConf.register_new_resolver("method", lambda task, filter: task if task == "optimize" else filter, replace=True)
     OmegaConf.register_new_resolver("example", lambda name: str(PACKAGE / "data" / name), replace=True)
+    OmegaConf.register_new_resolver("stride", _stride, replace=True)
+    OmegaConf.register_new_resolver("nearest", _nearest, replace=True)
+
+
+def _stride(size: object, count: int) -> int:
+    """That takes at most `count` of so many points. A bad size is refused later, by its name."""
+    return max(1, math.ceil(size / count)) if isinstance(size, int) else 1
+
+
+def _nearest(number: object, table: Mapping[object, object]) -> object:
+    """The entry whose key is nearest to the number by ratio."""
+    wanted = number if isinstance(number, int) and number > 0 else 1
+    return table[min(table, key=lambda key: abs(math.log(float(str(key)) / wanted)))]
 
 
 def for_hydra(arguments: list[str]) -> list[str]:

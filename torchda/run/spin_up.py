@@ -2,7 +2,9 @@
 
 import hashlib
 import inspect
+import math
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -15,7 +17,7 @@ from torchda.errors import InputError, StorageError, require_integer, require_nu
 from torchda.limits import require_memory
 from torchda.models.model import Model
 from torchda.models.priors import Climate
-from torchda.models.systems import qg
+from torchda.models.systems import kolmogorov, qg
 from torchda.models.systems.kuramoto_sivashinsky import cosine, kuramoto_sivashinsky
 from torchda.randomness import seeded
 from torchda.solve.integrator import Integrator, Interval, Plan
@@ -52,14 +54,34 @@ def qg_climate(
         (inspect.getsource(qg), size, times, float(step), {n: float(v) for n, v in model.constants.items()})
     )
     name = "qg_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
-    return Climate(partial(_kept, name, model, Integrator("rk4", float(step), fused=False), times), rest.shape)
+    run = partial(free_run, model, Integrator("rk4", float(step), fused=False), times)
+    return Climate(partial(_kept, name, run, times[-1] / float(step)), rest.shape)
+
+
+def kolmogorov_climate(points: Tensor, spin_up: Tensor, snapshots: Tensor, viscosity: Tensor, drag: Tensor) -> Climate:
+    """The ends of independent runs from noise, so that no member's run leads to a truth."""
+    size, count = int(points), int(snapshots) if float(snapshots).is_integer() else snapshots.item()
+    require_integer("model.size", size, 3 * kolmogorov.FORCED + 1)
+    require_integer("snapshots", count, 3)
+    require_number("spin_up", float(spin_up), 0, above=True)
+    require_memory(48.0 * count * size**2, f"{count} snapshots of {size} × {size}", "Lower model.size or snapshots.")
+    noise = Normal(torch.zeros(2, size, size, dtype=torch.float64, device="cpu"), 1.0)
+    known = {"viscosity": float(viscosity), "drag": float(drag), "duration": kolmogorov.LONGEST}
+    model = Model(kolmogorov.kolmogorov, {"velocity": noise}, known, time_step=kolmogorov.LONGEST)
+    steps = math.ceil(float(spin_up) / kolmogorov.LONGEST)
+    identity = repr((inspect.getsource(kolmogorov), size, count, steps, known))
+    run = partial(free_run, model, Integrator().suiting(model), [steps * kolmogorov.LONGEST], int(count), torch.float32)
+    name = "kolmogorov_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+    return Climate(partial(_kept, name, run, steps * count), noise.batch_shape)
 
 
 @torch.no_grad()
-def free_run(model: Model, integrator: Integrator, times: list[float]) -> Tensor:
-    """The variables (times, variables) of a model without randomness, from time 0."""
+def free_run(
+    model: Model, integrator: Integrator, times: list[float], members: int = 1, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """The variables (times · members, variables) of a model without randomness, from draws of its prior at time 0."""
     propagate, rng = Propagator(Plan(model, integrator)), seeded(0, "cpu")
-    values, kept = model.sample(1, rng)[None], []
+    values, kept = model.sample(members, rng)[None].to(dtype), []
     # Chaos would turn torch's rounding with another number of threads into other snapshots.
     with cores_for_kernels():
         for start, end in pairwise([0.0, *times]):
@@ -70,21 +92,20 @@ def free_run(model: Model, integrator: Integrator, times: list[float]) -> Tensor
                         f"The free run for the prior of '{model.states[0].name}' blew up before time {end:g}. Change "
                         "model.size, or the settings under model.states."
                     )
-            kept.append(values.flatten())
-    return torch.stack(kept)
+            kept.append(values[0].double())
+    return torch.cat(kept)
 
 
-def _kept(name: str, model: Model, integrator: Integrator, times: list[float]) -> Tensor:
+def _kept(name: str, run: Callable[[], Tensor], steps: float) -> Tensor:
     """A cache that is read-only, full, damaged or open to other users costs only the time of the run."""
     if (folder := cache.private_folder(name)) is None:
         print("Spinning up the model. Set TORCHDA_CACHE to a folder that can keep the spin-up.", file=sys.stderr)
-        return free_run(model, integrator, times)
+        return run()
     path = folder / f"{name}.npz"
     with suppress(StorageError, KeyError):
         return SNAPSHOTS.read(path)[1]["snapshots"]
-    steps = times[-1] / (integrator.step or 1)
     print(f"Spinning up the model for {steps:,.0f} steps. This is done once, and kept in {path}.", file=sys.stderr)
-    snapshots = free_run(model, integrator, times)
+    snapshots = run()
     try:
         SNAPSHOTS.write(path, {}, {"snapshots": snapshots})
     except StorageError as error:
