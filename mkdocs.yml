@@ -65,6 +65,7 @@ nav:
       - Random maps: random.md
       - Live use: live.md
       - Grids and moving sensors: space.md
+      - Members in and out: members.md
       - Verification: verification.md
       - Simulators: simulators.md
       - PEtab and SBML: petab.md

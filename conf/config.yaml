@@ -23,6 +23,7 @@ truth: null               # a NetCDF file of true fields to score against; or by
 leads: null               # score forecasts from each analysis: a list of lengths of time, or the longest
 verify: auto              # scores, ranks and maps for each sensor: true, false, or where they are likely to be wanted
 record_every: null
+save_members: null        # a folder for a file of each last member; null is `members` in the run's, if they came from files
 checkpoint_seconds: 10
 resume: null              # a run's folder
 
@@ -42,7 +43,7 @@ predict:                  # after the fit, or beside resume=
   draws: null             # null is 1000, or fewer of a large model
 
 model:
-  source: ???             # file.py:name or module:name, of a function, a module or a whole Model; [program, ...]; or a PEtab .yaml
+  source: ???             # file.py:name or module:name, of a function, a module or a whole Model; [program, ...]; or a PEtab .yaml; null for one analysis
   simulator: null         # true, or {workers: 4, timeout: 60}, makes the function a Simulator
   time_step: null         # makes the function a map
   states: {}

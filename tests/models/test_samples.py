@@ -49,7 +49,10 @@ def test_a_gaussian_filter_starts_from_the_joint_mean_and_covariance():
     a = numbers(30, 2)
     k = a @ [1.0, -0.5] + 0.3 * numbers(30, seed=1)
     model = da.Model(lambda t, x, p: {"a": x.a}, {"a": da.Samples(a)}, {"k": da.Samples(k)}, time_step=1)
-    estimate = da.Assimilator(model, {"y": da.Sensor("a[0]", 0.5)}, da.filters.EKF()).step(0, {"y": 1.0})
+    plain = da.Integrator(fused=False)
+    estimate = da.Assimilator(model, {"y": da.Sensor("a[0]", 0.5)}, da.filters.EKF(), integrator=plain).step(
+        0, {"y": 1.0}
+    )
     joint = np.column_stack([a, k])
     gain = np.cov(joint.T)[0] / (a[:, 0].var(ddof=1) + 0.25)
     np.testing.assert_allclose(estimate.mean[0], joint.mean(0) + gain * (1 - a[:, 0].mean()), atol=1e-10)
@@ -150,6 +153,30 @@ def test_any_order_of_axes_gives_each_cell_its_place():
     place = model.locate("T[3,1]")[0]
     assert model.positions[place].tolist() == [field.longitude[3], field.latitude[1]]
     np.testing.assert_array_equal(model.sample(4, generator(0, Stream.PRIOR))[:, place], field[3, :, 1])
+
+
+def test_curvilinear_and_rotated_grids_and_depths():
+    ocean = opened("orca2_votemper.nc")
+    model = da.Model(
+        None, {"T": da.Samples([ocean, ocean.assign(votemper=ocean.votemper.copy(data=ocean.votemper + 1))])}
+    )
+    np.testing.assert_array_equal(model.positions.T, [ocean.nav_lon.values.ravel(), ocean.nav_lat.values.ravel()])
+    np.testing.assert_array_equal(model.masked, ocean.votemper.isnull().values.ravel())
+
+    profiles = opened("atlantic_profiles.nc")
+    model = da.Model(None, {name: da.Samples([profiles, profiles], name) for name in ("theta", "salinity")})
+    assert model.geometry.names == ("lon", "lat", "depth")
+    expected = [profiles.lon[3], profiles.lat[2], profiles.depth[7]]
+    assert model.positions[model.locate("salinity[7,2,3]")[0]].tolist() == expected
+
+    # The grid's origin lies a quarter turn from its pole, on the opposite meridian; and its north is towards the pole.
+    rotated = opened("rotated_pole.nc").isel(grid_latitude=[0, 1], grid_longitude=[0, 1])
+    rotated = rotated.assign_coords({n: rotated[n].copy(data=[0.0, 10.0]) for n in ("grid_latitude", "grid_longitude")})
+    pole = rotated["rotated_latitude_longitude"].attrs
+    lon, lat = pole["grid_north_pole_longitude"] - 180, 90 - pole["grid_north_pole_latitude"]
+    positions = da.Model(None, {"p": da.Samples([rotated, rotated])}).positions
+    np.testing.assert_allclose(positions[[0, 2]], [[lon, lat], [lon, lat + 10]], atol=1e-9)
+    assert positions[1, 0] > lon + 10
 
 
 def test_flat_coordinates_and_the_users_own_positions():

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
+import xarray as xr
 from torch import Tensor
 
 from torchda.api.live_rows import names_of, row_of
@@ -19,8 +20,12 @@ from torchda.core.filter import AnyFilter
 from torchda.core.rows import Rows, on_steps
 from torchda.core.scan import Backend
 from torchda.core.step import Info
+from torchda.devices import sent
 from torchda.errors import AssimilationWarning, InputError, StorageError, require_choice
 from torchda.filters.iterative import WindowEnsemble
+from torchda.io.dataset import MOST_SAMPLES
+from torchda.io.fields import described_grid, grid_at, on_grid
+from torchda.io.places import descriptions_of
 from torchda.io.text import listing, printable
 from torchda.limits import SMALLER, out_of_memory_refused
 from torchda.models.model import Model
@@ -241,6 +246,31 @@ class Assimilator:
             ahead = copy.copy(self._follow_changes(self._cycle_for(group, time)))
             return self._advanced(ahead, self._row(ahead, time, inputs or {}))
 
+    def members(self, name: str, *, group: Any = None) -> xr.DataArray:
+        """A state or an estimated parameter in every member, as `Result.members` gives it: (run, member, ...).
+
+        Args:
+            name: The variable's.
+            group: Whose they are. By default that of the latest step.
+        """
+        if group is not None:
+            require_choice("group", str(group), self._groups)
+        cycle = self._cycle if group is None else self._groups[str(group)]
+        model, count = cycle.setup.model, getattr(cycle.setup.filter, "members", None)
+        variable = model.variable("members", name)
+        with torch.no_grad():
+            values = cycle.belief.samples_of(variable.place, count if isinstance(count, int) else MOST_SAMPLES)
+        values = model.covered(name, values.reshape(*values.shape[:2], *variable.shape), math.nan)
+        members = values.to("cpu", torch.float64, copy=True).numpy()
+        members[cycle.health.lost] = math.nan
+        positions = model.positions[variable.place].numpy().reshape(*variable.shape, -1)
+        if description := descriptions_of(model).get(name):
+            grid = described_grid(description, positions)
+        else:
+            grid = grid_at(positions, model.geometry.labels(model.indexed), model.sphere is not None)
+        time = cycle.clock.moments(np.array([cycle.time]))[0]
+        return on_grid(members, name, grid, description or {}, run=np.arange(len(members)), time=time)
+
     def save(self, path: PathLike) -> None:
         """Writes the state to one file, atomically."""
         header, tensors = cycle_state(self._cycle)
@@ -339,6 +369,8 @@ class Assimilator:
             ]
         if lost := cycle.health.lost:
             numbers[:, lost] = math.nan
+        if (masked := cycle.setup.model.masked) is not None:
+            numbers.masked_fill_(sent(masked, numbers), math.nan)
         mean, std, lower, upper = numbers.unbind()
         time = cycle.clock.moments(np.array([cycle.time]))[0]
         estimate = Estimate(time, cycle.setup.model.names_in(cycle.group), mean, std, lower, upper, rejected)

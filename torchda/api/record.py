@@ -18,6 +18,7 @@ from torchda.io.text import say
 from torchda.limits import SMALLER, out_of_memory_refused
 from torchda.models.model import Model
 from torchda.observations.observations import Observations
+from torchda.observations.tracks import at_one_time
 from torchda.run.auto import chosen
 from torchda.run.check import budget_of
 from torchda.run.placement import faster_device
@@ -100,6 +101,8 @@ def assimilate(
             so for real data on a model with positions, and wherever there is a withheld sensor, a truth or a lead.
     """
     require_observations(observations)
+    if isinstance(model, Model) and model.static:
+        observations = at_one_time(observations)
     require_number("checkpoint_seconds", checkpoint_seconds, 0)
     budget_of(check)  # Refuses a bad setting before the run.
     runs = len(observations.values) if runs is None else runs

@@ -20,10 +20,12 @@ from torchda.errors import AssimilationWarning, TooLarge, TorchdaError
 from torchda.filters.kalman import GaussianFilter
 from torchda.filters.smc import SMC
 from torchda.io.aside import summary_of, with_aside
+from torchda.io.conventions import conforming
 from torchda.io.dataset import build, joined
-from torchda.io.fitted import Posed, with_starts
+from torchda.io.fitted import Posed, columns_in, with_starts
 from torchda.io.groups import joined_groups
 from torchda.io.pace import Pace
+from torchda.io.places import with_given
 from torchda.io.prior import uninformed, with_prior
 from torchda.io.result import Result
 from torchda.io.summary import Tally, summarise
@@ -86,8 +88,13 @@ class Study:
                 del loop
                 if self.setup.device.type != "cpu":
                     gc.collect()
-            dataset = with_prior(joined(datasets), self.setup.model, self.setup.seed)
-            summary = summarise(tallies, loop) | {"uninformed": uninformed(dataset)}
+            model = self.setup.model
+            dataset = with_prior(joined(datasets), model, self.setup.seed)
+            dataset = with_given(dataset, model, columns_in(model, dataset))
+            summary: dict[str, Any] = summarise(tallies, loop) | {"uninformed": uninformed(dataset)}
+            if "masked" in dataset.coords:
+                for name in dataset["variable"].to_numpy()[dataset["masked"] & ~dataset["is_state"]]:
+                    summary["parameters"].pop(name, None)
             summary["exact"] = summary["exact"] or self._kalman_is_exact(loop.cycle.context)
             if self.setup.distributed is not None:
                 summary["processes"] = self.setup.distributed.report()
@@ -99,7 +106,9 @@ class Study:
             posed = Posed(self.setup.model, self.observations, self.setup.integrator, self.setup.device)
             aside = joined_aside(own for tally in tallies for own in tally.aside)
             result = Result(
-                with_aside(dataset, aside), summary | summary_of(aside) | {"accuracy": accuracy(summary)}, posed
+                conforming(with_aside(dataset, aside), "Estimates of a filter"),
+                summary | summary_of(aside) | {"accuracy": accuracy(summary)},
+                posed,
             )
         if self.tensorboard is not None:
             from torchda.io.tensorboard import Board

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import inspect
+import re
 import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -14,11 +15,13 @@ import numpy as np
 import torch
 
 import torchda as da
+from torchda.cli.config import members_from
 from torchda.cli.learned import LearnedKeys
 from torchda.cli.messages import without_filter
 from torchda.core.filter import AnyFilter
 from torchda.errors import InputError, as_numbers, require_choice, require_flag, require_integer, require_number
 from torchda.limits import require_memory
+from torchda.models.gridded import holds_variable, is_gridded
 from torchda.models.layout import require_room_for
 from torchda.models.priors import ScatteredNormal
 from torchda.observations.clock import Clock
@@ -55,9 +58,9 @@ class Builder:
         self.config, self.home = config, home
         self._modules: dict[str, Any] = {}
 
-    def filter(self) -> AnyFilter | LearnedKeys | None:
+    def filter(self, **changes: Any) -> AnyFilter | LearnedKeys | None:
         """None leaves the choice to `assimilate`. A filter that is still to be trained is given as its keys."""
-        settings = dict(self.config["filter"])
+        settings = self.config["filter"] | changes
         if (target := settings.pop("_target_")) is None:
             if settings:
                 raise InputError(without_filter(f"filter.{next(iter(settings))}"))
@@ -139,6 +142,8 @@ class Builder:
 
     def _source(self, source: Any, simulator: Any) -> Any:
         """A list is a program and its arguments. A function is a simulator if there is a section for that."""
+        if source is None:
+            return None
         if isinstance(simulator, dict):
             simulator = {key: self._function(value) if key == "executor" else value for key, value in simulator.items()}
         if isinstance(source, list):
@@ -230,6 +235,8 @@ class Builder:
         """An argument of the law may name one of the `others`, or a function of them."""
         if not isinstance(given, dict):
             return self._function(given)
+        if "members" in given and "law" not in given:
+            return self._samples(label, given)
         law, settings = self._law(label, given, PRIORS)
         size = settings.pop("size", None)
         arguments = {key: self._argument(f"{label}.{key}", value, others) for key, value in settings.items()}
@@ -247,6 +254,15 @@ class Builder:
             return call(label, law, numbers | {key: numbers[key].expand(size) for key in scalars})
 
         return made if any(map(callable, arguments.values())) else made(None)
+
+    def _samples(self, label: str, given: dict[str, Any]) -> da.Samples:
+        """From files, a list of numbers, or `file.py:name`. The default variable has the prior's name."""
+        members, name = members_from(self.home, given["members"]), label.split(".", 2)[2]
+        if isinstance(members, str) and ".py:" in members:
+            members = self._lookup(re.sub(r"\[([*?[])\]", r"\1", members))
+        elif "variable" not in given and is_gridded(members) and holds_variable(members, name):
+            given = given | {"variable": name}
+        return call(label, da.Samples, given | {"members": members})
 
     def _argument(self, label: str, given: Any, others: Sequence[str]) -> Any:
         if isinstance(given, str) and others:

@@ -4,11 +4,11 @@ Settings that would take hours or the whole memory to spell out are refused befo
 """
 
 import difflib
-import re
+import glob
 import math
+import re
 import uuid
-from collections.abc import Mapping
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import accumulate, product
 from pathlib import Path
@@ -129,6 +129,13 @@ def _experiment(path: Path) -> dict[str, Any]:
     for section in (own["observations"], own.get("predict")):
         if isinstance(section, dict) and isinstance(file := section.get("file"), str) and "${" not in file:
             section["file"] = str(path.absolute().parent / Path(file).expanduser())
+    for part in ("states", "parameters"):
+        for prior in own["model"][part].values() if isinstance(own["model"].get(part), dict) else ():
+            if isinstance(prior, dict) and "members" in prior:
+                prior["members"] = members_from(path.absolute().parent, prior["members"])
+                own["model"].setdefault("source", None)
+    if isinstance(own.get("save_members"), str):
+        own["save_members"] = with_paths_from(path.absolute().parent, own["save_members"])
     if "truth" in own:
         own["truth"] = with_paths_from(path.absolute().parent, own["truth"])
     if isinstance(own["model"].get("source"), list):
@@ -142,7 +149,16 @@ def _experiment(path: Path) -> dict[str, Any]:
     defaults = [
         {f"override /{g}": own.pop(g)} for g in ("integrator", "training", "filter") if isinstance(own.get(g), str)
     ]
+    if isinstance(own.get("filter"), dict) and "name" in own["filter"]:  # As in `filter: {name: letkf, radius: 500}`.
+        defaults.append({"override /filter": str(own["filter"].pop("name"))})
     return {"defaults": [*defaults, {"override /model": None}], **own}
+
+
+def members_from(folder: Path, members: Any) -> Any:
+    """A prior's key `members`, with its paths and patterns counted from the folder."""
+    if isinstance(members, list):
+        return [members_from(folder, own) for own in members]
+    return with_paths_from(Path(glob.escape(str(folder))), members)
 
 
 def with_paths_from(folder: Path, truth: Any) -> Any:

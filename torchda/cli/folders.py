@@ -5,6 +5,7 @@ A folder also notes what the user's own YAML files held when its run began, so t
 
 import contextlib
 import json
+import re
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
@@ -30,6 +31,7 @@ HYDRAS = ("config.yaml", "hydra.yaml", "overrides.yaml")
 PARTIAL = ".*." + 8 * "[0-9a-f]" + ".partial"  # What a kill in the middle of a write leaves.
 _FOUND: dict[Path, set[Path]] = {}  # What a run's folder held, if it was there before the command.
 RECORD, RECORD_FORMAT = Path(".hydra", "sources.json"), 1
+NOT_AS_WRITTEN = r"filter\.name|save_members|truth(\..*)?|model\.(states|parameters)\..*\.members(\.\d+)?"
 MAY_CHANGE = ("checkpoint_seconds", "device")
 
 
@@ -206,7 +208,8 @@ def _changes_to_saved(folder: Path, path: Path) -> Iterator[str]:
     apart = tuple(
         f"{key}." for key in (*typed, "hydra", "model.source", "model.simulator.cwd", "observations.file", "predict")
     )
-    return _changes(saved, now, [key for key in now if key not in GROUPS and not f"{key}.".startswith(apart)])
+    keys = [key for key in now if key not in GROUPS and not f"{key}.".startswith(apart)]
+    return _changes(saved, now, [key for key in keys if not re.fullmatch(NOT_AS_WRITTEN, key)])
 
 
 def _recorded(folder: Path) -> dict[str, dict[str, Any]]:

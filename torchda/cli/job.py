@@ -9,7 +9,7 @@ import torchda as da
 from torchda.cli.build import Builder
 from torchda.cli.config import with_paths_from
 from torchda.cli.folders import CHECKPOINT, clear_error, remove_partial_files
-from torchda.cli.keys import settings_of
+from torchda.cli.keys import default_members, settings_of
 from torchda.cli.learned import LearnedKeys
 from torchda.cli.messages import as_typed, shown
 from torchda.cli.optimize import optimize_job
@@ -18,9 +18,11 @@ from torchda.cli.processes import distributed
 from torchda.cli.trial import refuse_before_spin_up
 from torchda.devices import description
 from torchda.errors import InputError, require_choice, require_integer
+from torchda.io.members import require_elsewhere
 from torchda.io.saving import why_no_table
 from torchda.io.terminal import print_summary
 from torchda.io.text import say
+from torchda.observations.tracks import at_one_time
 from torchda.run.auto import LOCAL_MEMBERS, LOCALISED, LOCALISED_FILTERS
 from torchda.run.processes.crew import Crew
 from torchda.run.setup import device_named, dtype_named
@@ -49,6 +51,23 @@ def _inherited_members(composed: DictConfig, filter: object) -> int:
     return 0
 
 
+def _given_members(composed: DictConfig, model: da.Model) -> dict[str, int]:
+    """The filter takes as many members as the states were given, unless a key says otherwise."""
+    inherits = "members" in composed.filter and OmegaConf.is_interpolation(composed.filter, "members")
+    counts = [model.given[state.name].count for state in model.states if state.name in model.given]
+    return {"members": counts[0]} if counts and inherits and composed.filter.members == default_members() else {}
+
+
+def _members_folder(build: Builder, model: da.Model, folder: Path) -> Path | None:
+    """Where the last members go, if anywhere."""
+    files = [file for own in model.given.values() if own.grid for file in own.grid.files]
+    if (wanted := build.config["save_members"]) is None and not files or wanted is False:
+        return None
+    place = folder / "members" if wanted is None or wanted is True else build.home / Path(str(wanted)).expanduser()
+    require_elsewhere(place, files)
+    return place
+
+
 def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = None) -> None:
     """With a `crew`, this process leads the others through the run."""
     config = settings_of(composed)
@@ -65,14 +84,19 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
     # What `auto` takes depends on the job, so `assimilate` decides, and says it.
     device = "auto" if config["device"] == "auto" and crew is None else device_named(config["device"])
     dtype = dtype_named(config["dtype"])
-    model, filter, integrator = build.model(), build.filter(), build.integrator()
-    members = _inherited_members(composed, filter)
+    model, integrator = build.model(), build.integrator()
+    given = _given_members(composed, model)
+    filter = build.filter(**given)
+    members, members_folder = (
+        0 if given else _inherited_members(composed, filter),
+        _members_folder(build, model, folder),
+    )
     if crew is not None:
         filter = distributed(crew, filter, build)
         crew.lifeline.last_words += f" Go on with resume={as_typed(folder)}"
     refuse_before_spin_up(build, model)
     observations = build.observations(model)
-    say(str(observations))
+    say(str(observations := at_one_time(observations) if model.static else observations))
     if not isinstance(device, str):
         say(f"Device: {description(device)}" + (f", in {crew.team.size} processes" if crew else ""))
     wanted = wanted_prediction(config, build)
@@ -113,5 +137,7 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
         sys.exit(128 + stopped_by)
     if summary["failed_runs"] == summary["runs"]:
         sys.exit(f"error: every run was lost: {summary['failures'][0]['cause']}")
+    if members_folder is not None:
+        say(f"Members: {len(result.save_members(members_folder)):,} files in {shown(members_folder)}")
     if wanted is not None:
         wanted.save(result, folder)

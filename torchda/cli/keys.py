@@ -56,6 +56,10 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
     return settings | {name: defaults[name] | settings[name] for name in SECTIONS}
 
 
+def default_members() -> int:
+    return _defaults()["model"]["members"]
+
+
 def _defaults() -> dict[str, Any]:
     settings = {
         key: value for key, value in read_yaml(CONF / "config.yaml").items() if key not in ("defaults", "hydra")

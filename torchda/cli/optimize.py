@@ -17,7 +17,15 @@ from torchda.run.optimising import places_to_profile
 from torchda.run.setup import device_named
 
 # Keys that only a filter reads, with their defaults. An experiment's `filter`, `burn_in` and `check` are left unused.
-OF_FILTERS = {"runs": 1, "gate": None, "forecast_to": None, "truth": None, "leads": None, "dtype": "float64"}
+OF_FILTERS = {
+    "save_members": None,
+    "runs": 1,
+    "gate": None,
+    "forecast_to": None,
+    "truth": None,
+    "leads": None,
+    "dtype": "float64",
+}
 
 
 def optimize_job(config: dict[str, Any], folder: Path, home: Path) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -18,7 +19,7 @@ from torchda.core.ensemble import Ensemble, blown_up, donors, replaced, rotated,
 from torchda.core.filter import Analysis, Filter, FixedLagSmoother, Forecast, Prediction, where_measured
 from torchda.core.square_root import gaussian_log_density
 from torchda.core.whitening import Whitened
-from torchda.errors import InputError, require_flag, require_integer, require_number
+from torchda.errors import AssimilationWarning, InputError, require_flag, require_integer, require_number
 from torchda.filters.failures import forecast_failures, sensor_failures, survival
 from torchda.filters.inflation import ADAPTIVE, Widening, require_inflation
 from torchda.filters.localisation import earlier_columns
@@ -26,6 +27,7 @@ from torchda.limits import require_memory
 from torchda.models.geometry import Lengths
 from torchda.models.model import Model
 from torchda.models.priors import Climate
+from torchda.models.samples import Samples
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, fork, generator, next_seed, seeded
 from torchda.solve.delays import on_the_way
@@ -41,15 +43,23 @@ def prior_members(members: int, context: Context, own: range | None = None) -> T
     """Each run's own draws (runs, members, variables), or the `own` ones among them."""
     model, seed, group = context.model, context.seed, 0 if context.handover is None else context.handover.number
     streams = [generator(seed, Stream.PRIOR, run, group=group) for run in context.ids]
+    context.once(_warn_of_unused_files, members)
     values = _draws(model, members, range(members) if own is None else own, streams)
     offsets = model.offsets(seed, context.ids)
-    values = context.placed(model.bounds.reflect(values + offsets))
+    values = context.placed(model.bounds.reflect(values + offsets if offsets.any() else values))
     values = model.started(values) if offsets.any() or context.parameters else values
     if context.handover is not None:
         values = context.handover.members(values)
     if model.dependent and (context.parameters if context.handover is None else context.handover.own is None):
         values = _given_parents(values, context, own.start if own else 0)
     return values.to(context.device, context.dtype)
+
+
+def _warn_of_unused_files(context: Context, members: int) -> None:
+    for files in [len(own.grid.files) for own in context.model.given.values() if own.grid and own.grid.files][:1]:
+        if members < files:
+            message = f"The filter has {members} members, so it takes a random choice of the {files} member files. "
+            warnings.warn(f"{message}To use all, set filter.members={files}.", AssimilationWarning, stacklevel=2)
 
 
 def _given_parents(values: Tensor, context: Context, first: int) -> Tensor:
@@ -65,7 +75,7 @@ def _given_parents(values: Tensor, context: Context, first: int) -> Tensor:
 def _draws(model: Model, members: int, own: range, streams: Sequence[Generator]) -> Tensor:
     variables = model.variables.values()
     # Snapshots are dealt out together, so that no two members get the same.
-    if drawn_singly(members, model.size) and not any(isinstance(own.prior, Climate) for own in variables):
+    if drawn_singly(members, model.size) and not any(isinstance(own.prior, Climate | Samples) for own in variables):
         each = (member_streams(rng, members, own) for rng in streams)
         return torch.stack([torch.cat([model.sample(1, stream) for stream in run]) for run in each])
     return model.samples(members, streams)[:, own.start : own.stop]

@@ -51,12 +51,12 @@ def with_starts(dataset: xr.Dataset, schedules: Sequence[Schedule], sampling: Sa
         first = sampling.starts(run)[: table.shape[1]].cpu().double().clone()
         for variable in sampling.likelihoods.made(done.choice)[1].left_out:
             first[..., variable.place] = torch.nan
-        table[run][:, _columns(model, dataset)] = first.numpy()
+        table[run][:, columns_in(model, dataset)] = first.numpy()
     table[dataset["failed"].to_numpy()] = np.nan
     return dataset.assign(start_samples=(dataset["posterior_samples"].dims, table))
 
 
-def _columns(model: Model, dataset: xr.Dataset) -> np.ndarray:
+def columns_in(model: Model, dataset: xr.Dataset) -> np.ndarray:
     """Where each group's variables (groups, variables) lie in the dataset."""
     return columns_of(model, dataset.sizes["group"]) if "group" in dataset.coords else np.arange(model.size)[None]
 
@@ -86,7 +86,7 @@ def fitted_of(dataset: xr.Dataset, summary: Mapping[str, Any], posed: Posed, run
     if "analysis_quantiles" in dataset:
         raise InputError("A distribution that was corrected by realisations has no posterior to predict from.")
     names = dataset["group"].to_numpy().tolist() if "group" in dataset.coords else [None]
-    columns = _columns(model, dataset)
+    columns = columns_in(model, dataset)
     _require_same_variables(dataset["variable"].to_numpy().tolist(), model, names, columns)
 
     def draws(name: str) -> Tensor:

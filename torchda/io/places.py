@@ -43,3 +43,30 @@ def shapes_of(model: Model, columns: np.ndarray) -> dict[str, str]:
         if variable.shape
     }
     return {"fields": json.dumps(arrays)} if arrays else {}
+
+
+def descriptions_of(model: Model) -> dict[str, dict[str, Any]]:
+    """Of the variables whose members came from xarray or from files."""
+    return {
+        name: own.grid.description(model.positions[model.variables[name].place].numpy().reshape(*own.event_shape, -1))
+        for name, own in model.given.items()
+        if own.grid is not None
+    }
+
+
+def with_given(dataset: xr.Dataset, model: Model, columns: np.ndarray) -> xr.Dataset:
+    """With what the data of its `Samples` say of themselves, and with NaN in their masked cells, in place.
+
+    `columns` says where each group's variables (groups, variables) lie in the dataset.
+    """
+    if descriptions := descriptions_of(model):
+        dataset = dataset.assign_attrs(grids=json.dumps(descriptions))
+    if (cells := model.masked) is None:
+        return dataset
+    masked, states = np.zeros(dataset.sizes["variable"], bool), dataset.sizes["state"]
+    masked[columns] = cells.numpy()
+    along = {"variable": masked, "state": masked[:states], "parameter": masked[states:]}
+    for array in dataset.data_vars.variables.values():
+        if array.dims and array.dims[-1] in along and array.dtype.kind == "f":
+            array.values[..., along[str(array.dims[-1])]] = math.nan
+    return dataset.assign_coords(masked=("variable", masked))

@@ -12,6 +12,7 @@ import torch
 import xarray as xr
 
 from torchda.errors import require_number
+from torchda.io.conventions import conforming
 from torchda.io.notebook import show_once
 from torchda.io.saving import write_netcdf
 from torchda.io.text import listing, printable, spreadsheet_safe
@@ -155,4 +156,4 @@ def _dataset(fitted: Fitted, groups: Sequence[Drawn], sensors: SensorSet) -> xr.
         cells = {"states": masked.numpy()[moving], "parameters": np.delete(masked.numpy(), moving)}
         for name, own in (cells | {"readings": on_land, "measurements": on_land}).items():
             data[name] = data[name][0], np.where(own, math.nan, data[name][1])
-    return xr.Dataset(data, coordinates)
+    return conforming(xr.Dataset(data, coordinates), "Predictions of a fitted model")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from torchda.errors import StorageError, require_flag
 from torchda.io.aside import aside_in, write_aside
-from torchda.io.fields import field_named, fields_in
+from torchda.io.fields import field_named, fields_in, members_in
 from torchda.io.fitted import Posed, chains_of, fitted_of
 from torchda.io.notebook import result_html, show_once
 from torchda.io.prediction import Predictions, predict
@@ -72,6 +72,24 @@ class Result:
         The index is (kind, name, horizon), as in `scores().loc["withheld", "buoys", "analysis"]`.
         """
         return score_table(self._dataset)
+
+    def members(self, name: str) -> xr.DataArray:
+        """A state or an estimated parameter in every member at the last time: (run, member, ...), on its grid.
+
+        They are in the filter's order, and masked cells are NaN. Weighted particles are resampled, and a filter
+        without members gives draws.
+        """
+        return members_in(self._dataset, name)
+
+    def save_members(self, folder: PathLike) -> list[Path]:
+        """Writes a NetCDF file for each member at the last time, and returns their paths.
+
+        Fields that came from member files go into copies of those, under the same names, with all else that they hold.
+        Those files are never replaced. Any other file in the way is moved to the subfolder `earlier_N`.
+        """
+        from torchda.io.members import write_members
+
+        return write_members(self._dataset, Path(folder))
 
     def predict(
         self,

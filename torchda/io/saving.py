@@ -114,7 +114,7 @@ def _add_view(file: "UnfailingFile", field: Field) -> None:
     path, coordinates = f"fields/{field.tag}", field.coordinates()
     coordinates.to_netcdf(file, "a", group=path, engine="h5netcdf")
     # A view keeps the order of the numbers. In a parameter, those of the groups alternate.
-    own, size, blocks, stride = field.grid.axes, field.size, 1, field.size
+    own, size, blocks, stride = field.given_grid.axes, field.size, 1, field.size
     if field.groups and field.is_state:
         own, blocks, stride = ("group", *own), field.groups, field.dataset.sizes["state"] // field.groups
     elif field.groups:
@@ -132,6 +132,12 @@ def _add_view(file: "UnfailingFile", field: Field) -> None:
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_virtual(space, b".", f"/{name}".encode(), source)  # The dot is this file, under any name.
             view = h5py.Dataset(h5py.h5d.create(group.id, name.encode(), stored[name].id.get_type(), space, layout))
+            listed = " ".join(
+                str(key)
+                for key, own in coordinates.coords.items()
+                if key not in own.dims and set(own.dims) <= set(axes)
+            )
+            view.attrs.update(field.attrs_of(name) | ({"coordinates": listed} if listed else {}))
             for dimension, axis in zip(view.dims, axes, strict=True):
                 dimension.attach_scale(group[axis] if group[axis].is_scale else stored[axis])  # Axes are inherited.
 

@@ -116,19 +116,19 @@ class Board(EventFiles):
         self.scalars("sampler", sampler.progress.stages, {f"sampler/{name}": value for name, value in series.items()})
 
     def _series(self, row: int, step: Info) -> dict[str, Tensor]:
-        states, truth, schedule = self.loop.cycle.setup.model.state_size, self.loop.recorder.truth, self.loop.schedule
+        states, truth, schedule = self.loop.recorder.scored, self.loop.recorder.truth, self.loop.schedule
         series = {f"diagnostics/{name}": value for name, value in step.analysis.diagnostics.items()}
         for stage, belief in (("forecast", step.forecast.belief), ("analysis", step.analysis.belief)):
             mean, std = belief.moments
-            series[f"spread/{stage}"] = std[:, :states].square().mean(-1).sqrt()
+            series[f"spread/{stage}"] = std[:, states].square().mean(-1).sqrt()
             if truth is not None and row < schedule.measured_rows:
-                errors = mean[:, :states] - sent(truth.at(np.array([step.time]))[:, 0, :states], mean)
-                weights = 1.0 if truth.weights is None else sent(truth.weights[:states], mean)
+                errors = mean[:, states] - sent(truth.at(np.array([step.time]))[:, 0, states], mean)
+                weights = 1.0 if truth.weights is None else sent(truth.weights[states], mean)
                 total = (weights * ~errors.isnan()).sum(-1)
                 series[f"error/rmse_{stage}"] = ((weights * errors.square()).nansum(-1) / total).sqrt()
         if step.innovation is not None:
             series["error/innovation_chi2"] = step.innovation.square().nanmean(-1)
-        for index, name in enumerate(self.names, states):
+        for index, name in enumerate(self.names, self.loop.recorder.states):
             series |= {f"parameters/{name}/mean": mean[:, index], f"parameters/{name}/std": std[:, index]}
         return series
 

@@ -254,6 +254,9 @@ def _coordinates(variable: Variable, given: Any, names: Sequence[str] | None) ->
     if not isinstance(given, Mapping):
         return as_numbers(label, given)
     assert names is not None
+    whole = variable.shape and all(getattr(own, "ndim", 0) == len(variable.shape) for own in given.values())
+    if whole and max(len(variable.shape), len(given)) > 1:  # Each has all the field's axes, as on a curvilinear grid.
+        return _broadcast(label, given, names, variable.shape)
     if len(given) != len(variable.shape) or not given:
         raise InputError(f"{label} name {len(given)} axes, and its shape is {variable.shape}. Name each, in order.")
     if set(map(str, given)) != set(names):
@@ -264,6 +267,15 @@ def _coordinates(variable: Variable, given: Any, names: Sequence[str] | None) ->
     ]
     grids = dict(zip(map(str, given), torch.meshgrid(*axes, indexing="ij"), strict=True))
     return torch.stack([grids[name] for name in names], -1)
+
+
+def _broadcast(label: str, given: Mapping[str, Any], names: Sequence[str], shape: tuple[int, ...]) -> Tensor:
+    if set(map(str, given)) != set(names):
+        raise InputError(f"{label} name the axes {', '.join(map(str, given))}. All grids need {', '.join(names)}.")
+    try:
+        return torch.stack([as_numbers(label, np.array(given[name])).expand(shape) for name in names], -1)
+    except RuntimeError:
+        raise InputError(f"{label} need the shape {shape}, or a length of 1 along some of its axes.") from None
 
 
 def _axis(label: str, given: Any, length: int) -> Tensor:

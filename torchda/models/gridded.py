@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -295,3 +296,11 @@ def _unrotated(lon: np.ndarray, lat: np.ndarray, mapping: Mapping[str, Any]) -> 
     x, z = x * np.sin(pole) - z * np.cos(pole), x * np.cos(pole) + z * np.sin(pole)
     turned = np.rad2deg(np.arctan2(y, x)) + float(mapping["grid_north_pole_longitude"])
     return {"lon": turned % 360 - 180, "lat": np.rad2deg(np.arcsin(z.clip(-1, 1)))}
+
+
+def holds_variable(files: Any, name: str) -> bool:
+    """Whether the first of these files, or of those that they match, has it."""
+    first = files[0] if isinstance(files, list) else files
+    with suppress(OSError, ValueError), xr.open_dataset(files_of(first)[0], decode_cf=False) as dataset:
+        return name in dataset
+    return False

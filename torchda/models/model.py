@@ -18,7 +18,7 @@ from torchda.models.geometry import space_of
 from torchda.models.layout import Dependent, Variable
 from torchda.models.options import Restarts, counters_of, process_noise_of, started, with_computed_starts
 from torchda.models.random import takes_random
-from torchda.models.samples import Samples, deal, require_paired, space_in
+from torchda.models.samples import Samples, deal, places_of, require_paired
 from torchda.models.sampling import by_quantiles, draw_within, offsets_of, warn_of_rounded_priors
 from torchda.models.scale import UpdateScale, logarithmic_places
 from torchda.randomness import Stream, generator
@@ -30,8 +30,8 @@ class Model(Placed):
 
     Args:
         rhs: Returns each state's rate in a dictionary. It is written for one member: `x.name` and `p.name` are
-            torch scalars or arrays. It may be a `torch.nn.Module`. With None the states stay as they are, as for
-            one analysis.
+            torch scalars or arrays. It may be a `torch.nn.Module`. None is for one analysis: the states stay as
+            they are, and all reports on a track are taken at once.
         states: Each state at the start: a number or array if known, a distribution or `Samples` if not, or a
             function of `p`.
         parameters: Numbers, arrays or distributions. The last are estimated, and stay inside their support. A function
@@ -77,6 +77,7 @@ class Model(Placed):
         # As they were given, so that the model can be posed again with some changed.
         self.arguments = {name: own for name, own in locals().items() if name not in ("self", "__class__")}
         self.arguments |= {name: dict(own) for name, own in self.arguments.items() if isinstance(own, dict)}
+        self.static = rhs is None and time_step is None and not process_noise  # Then time makes no difference.
         if rhs is None:
             rhs = Simulator(unchanged, batched=True) if time_step is None else unchanged_map
         if not (callable(rhs) or isinstance(rhs, Simulator)):
@@ -93,7 +94,7 @@ class Model(Placed):
         super().__init__(with_computed_starts(states, parameters), parameters)
         if self.given:
             require_paired(self.given)
-            positions, sphere = space_in(self.given, states, positions or {}, sphere)
+            positions, sphere = places_of(self.given, states, positions or {}, sphere)
         self.rhs: Callable[..., Mapping[str, Any]] | Simulator = rhs
         self.period, self.sphere, self.time_step = period, sphere, time_step
         self.priors_device = device_of(*states.values(), *parameters.values())

@@ -197,7 +197,7 @@ def require_paired(samples: Mapping[str, Samples]) -> None:
             raise InputError(f"'{first}' and '{name}' list their members in different orders. Sort both with sortby.")
 
 
-def space_in(
+def places_of(
     samples: Mapping[str, Samples], states: Collection[str], positions: Any, sphere: float | None
 ) -> tuple[Any, float | None]:
     """The model's `positions` and `sphere`, with the data's own where the user gave none."""
@@ -227,10 +227,6 @@ def space_in(
                     "Convert one of them."
                 )
             found[name][vertical[1]] = found[name].pop(level)
-    for name, axes_found in found.items():
-        if all(own.size == max(own.shape) > 1 for own in axes_found.values()):
-            along = sorted(axes_found, key=lambda axis: np.argmax(axes_found[axis].shape))
-            found[name] = {axis: axes_found[axis].ravel() for axis in along}
     return {**positions, **found}, sphere
 
 

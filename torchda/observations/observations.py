@@ -190,7 +190,7 @@ class Observations:
         if self.crowd:
             raise InputError("With realisations no sensor can be withheld. Leave assimilate=False out.")
         sensors = {name: own for name, own in self.sensors.items() if own.assimilate == assimilated}
-        chosen = np.flatnonzero([name in sensors for name in self._owners()]).tolist()
+        chosen = np.flatnonzero([name in sensors for name in self.owners()]).tolist()
         has_std = self.std is not None and any(own.std_column is not None for own in sensors.values())
         censored = None if self.censored is None else self.censored[..., chosen]
         return replace(
@@ -203,7 +203,7 @@ class Observations:
             tracks={name: track for name, track in self.tracks.items() if name in sensors},
         )
 
-    def _owners(self) -> list[str]:
+    def owners(self) -> list[str]:
         """Each column's sensor."""
         listed = {column: name for name, own in self.sensors.items() for column in own.columns or ()}
         listed |= {name: name for name, own in self.sensors.items() if not own.columns}

@@ -139,6 +139,19 @@ def gathered(
     )
 
 
+def at_one_time(observations: Observations) -> Observations:
+    """With all the rows of a table at the last one's time, and so its tracks' reports in one row."""
+    given, times = observations, observations.times
+    if not given.tracks or given.report is None or times[0] == times[-1]:
+        return given
+    owned = list(zip(given.owners(), given.columns, strict=True))
+    columns = {name: [column for owner, column in owned if owner == name] for name in given.sensors}
+    sensors = {name: own if own.track is None else replace(own, count=None) for name, own in given.sensors.items()}
+    lines = replace(given, sensors=sensors, times=np.full_like(times, times[-1]))
+    report = replace(given.report, notes=(*given.report.notes, "The model has no function, so all are taken at once."))
+    return replace(gathered(lines, columns, given.tracks, given.names, None), report=report)
+
+
 def positions_of(
     name: str,
     values: Sequence[str],

@@ -128,10 +128,13 @@ class _Problem:
             return filters.ParticleFilter(PARTICLES), "Only particles keep a random map's counts whole."
         learns_noise = bool(unknown_noise_levels(self.context) or model.parents & model.variables.keys())
         if model.size > LARGE and not learns_noise:
+            given = next((own.count for own in model.given.values()), None)
             if model.size > LOCALISED and (spacing := self._spacing):
-                local = filters.LETKF(LOCAL_MEMBERS, inflation="adaptive", radius=LOCAL_RADIUS * spacing)
+                inflation: Any = 1.0 if model.static else "adaptive"
+                local = filters.LETKF(given or LOCAL_MEMBERS, inflation=inflation, radius=LOCAL_RADIUS * spacing)
                 return local, "The model is large, so only measurements near a variable's position update it."
-            return filters.EnKFN(), "A large model needs a linear filter, and this one finds its own inflation."
+            linear = filters.EnKFN() if given is None else filters.EnKFN(given)
+            return linear, "A large model needs a linear filter, and this one finds its own inflation."
         if model.simulator is not None and (rows <= SHORT or learns_noise):
             return filters.NeuralTransport(SIMULATOR_MEMBERS), "The neural filter makes the most of few model runs."
         if model.size <= SMALL and model.simulator is None and self._has_densities:

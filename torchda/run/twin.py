@@ -69,7 +69,10 @@ def true_values(model: Model, truth: Mapping[str, Any], groups: Sequence[str | N
     values: dict[str | None, dict[str, Tensor]] = {group: {} for group in (None, *groups)}
     for key, value in truth.items():
         require_choice("variable in truth:", key, meanings)
-        (name, group), numbers = meanings[key], as_numbers(f"The truth of '{key}'", value)
+        (name, group), numbers = (
+            meanings[key],
+            as_numbers(f"The truth of '{key}'", model.covered(meanings[key][0], value)),
+        )
         if numbers.numel() not in (1, size := model.variables[name].size):
             raise InputError(f"The truth of '{key}' has {numbers.numel()} values for {size} component(s).")
         values[group][name] = numbers.flatten()
@@ -77,8 +80,11 @@ def true_values(model: Model, truth: Mapping[str, Any], groups: Sequence[str | N
 
 
 def true_draw(model: Model, rng: Generator) -> Tensor:
-    """One draw (1, variables) from the prior. From a climate, it is a snapshot that no member can be."""
-    drawn = model.sample(1, rng)
+    """One draw (1, variables) from the prior. From a climate or given members, it is one that no member can be."""
+    drawn, weights = model.sample(1, rng), None
+    for name, samples in model.given.items():
+        weights = normal((1, samples.count), drawn, rng) / (samples.count - 1) ** 0.5 if weights is None else weights
+        drawn[:, model.variables[name].place] = samples.dealt(weights)
     for variable in model.variables.values():
         if isinstance(variable.prior, Climate):
             drawn[0, variable.place] = variable.prior.truth(rng)
@@ -240,6 +246,8 @@ def _simulate(
             readings[:, own_rows] = measured
     for name, track in design.tracks.items():
         readings[..., bound.places[name]].masked_fill_(track[..., 0].isnan(), math.nan)
+    if (masked := model.masked) is not None:
+        readings.masked_fill_(torch.from_numpy(np.append(masked, False)[bound.variables]), math.nan)
     simulated = replace(design, sensors=bound.sensors, columns=bound.columns, values=readings, report=None)
     if design.groups is None:
         simulated = replace(simulated, truth=truths[0])

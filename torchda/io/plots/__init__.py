@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torchda.io.groups import one_group, own_names
 from torchda.io.plots import distributions, estimates, predictive, verification
 from torchda.io.plots.fields import field_figures
-from torchda.io.plots.layout import NewFigure, evenly
+from torchda.io.plots.layout import NewFigure, evenly, unmasked
 from torchda.io.prior import uninformed
 
 MOST_STATES, MOST_PANELS, FEWEST_RUNS = 6, 12, 5
@@ -23,12 +23,15 @@ def figures(dataset: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure]]
     if kind := predictive.kind_in(run):
         yield from predictive.figures(run, kind, new)
     states, variables = dataset.sizes["state"], dataset.sizes["variable"]
-    parameters = list(range(states, variables))[:MOST_PANELS]  # With groups, the shared ones come first.
+    parameters = unmasked(run, np.arange(states, variables))[
+        :MOST_PANELS
+    ].tolist()  # With groups, the shared ones come first.
     if grouped := "group" in dataset.coords:
         shown = _states_of_a_group(run)
         yield from _of_groups(run, shown, new)
     else:
-        shown = evenly(states, MOST_STATES)
+        valid = unmasked(run, np.arange(states))
+        shown = valid[evenly(len(valid), MOST_STATES)].tolist()
         yield from _over_time(run, shown, parameters, new)
     yield from field_figures(run, new)
     yield from verification.figures(dataset, run, new)
@@ -38,7 +41,12 @@ def figures(dataset: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure]]
     final, followed = (parameters, shown) if grouped else (parameters + shown, shown + parameters)
     if final:
         yield "posterior", distributions.marginals(run, final[:MOST_PANELS], uninformed(dataset), new)
-    if variables - states > 1 and np.isfinite(run["posterior_samples"]).all():
+    run = (
+        run.isel(variable=~run["masked"].values, state=~run["masked"].values[:states])
+        if "masked" in run.coords
+        else run
+    )
+    if run.sizes["variable"] - run.sizes["state"] > 1 and np.isfinite(run["posterior_samples"]).all():
         yield "pairs", distributions.pairs(run, new)
     if "rank_histogram" in dataset:
         yield "rank_histogram", estimates.ranks(dataset["rank_histogram"].sum("run").to_numpy(), new)
@@ -75,5 +83,6 @@ def _states_of_a_group(run: xr.Dataset) -> list[int]:
     """A few of the first group's, with the measured ones before all others."""
     first = one_group(run, 0)
     measured = np.flatnonzero(np.isin(first["variable"], first["measures"]))
-    wanted = measured[evenly(len(measured), STATES_PER_GROUP)].tolist() + evenly(first.sizes["state"], STATES_PER_GROUP)
+    measured, valid = unmasked(run, measured), unmasked(run, np.arange(first.sizes["state"]))
+    wanted = [place for own in (measured, valid) for place in own[evenly(len(own), STATES_PER_GROUP)].tolist()]
     return sorted(list(dict.fromkeys(wanted))[:STATES_PER_GROUP])

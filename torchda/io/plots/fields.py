@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from torchda.io.fields import Field, fields_in
 from torchda.io.plots.canvas import Canvas, canvas_of, edges_around, has_one_unit, period_of
-from torchda.io.plots.layout import TRUTH, NewFigure, evenly, time_axis
+from torchda.io.plots.layout import TRUTH, NewFigure, evenly, time_axis, unmasked
 from torchda.io.text import plot_label
 
 FEWEST_COMPONENTS, MOST_FIELDS = 7, 8  # Fewer components all fit in the figures of single variables.
@@ -52,7 +52,7 @@ def field_figures(run: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure
     fields = sorted((own for own in fields_in(run) if own.size >= FEWEST_COMPONENTS), key=lambda own: -own.size)
     for field in fields[:MOST_FIELDS]:
         # Other groups' times, and those after the run was lost, hold no estimate.
-        times = np.flatnonzero(np.isfinite(run["analysis_mean"].to_numpy()[:, field.first]))
+        times = np.flatnonzero(np.isfinite(run["analysis_mean"].to_numpy()[:, unmasked(run, field.columns[0])[0]]))
         if not len(times):
             continue
         canvas, name = canvas_of(field), f"field_{field.tag}"

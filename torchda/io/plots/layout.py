@@ -19,6 +19,11 @@ WIDE = 30  # Positive values that span more than this factor get a logarithmic a
 FAR_BELOW = 100  # Such an axis ends so many times below the smallest measurement, at the most.
 
 
+def unmasked(run: xr.Dataset, places: np.ndarray) -> np.ndarray:
+    """Those of these places along `variable` that are no masked cells."""
+    return places[~run["masked"].to_numpy()[places]] if "masked" in run.coords else places
+
+
 def evenly(count: int, most: int) -> list[int]:
     """At most `most` of the indices below `count`, the first and the last among them."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int)).tolist()
