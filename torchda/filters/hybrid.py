@@ -57,8 +57,8 @@ class LocalFilter(ShiftingFilter):
             each direction, as in `{"horizontal": 500, "depth": 100}` on a sphere.
         hybrid: The weight of a static covariance beside the members'. At 1 the update is static interpolation. By
             default it is 0.5 with `static`, and otherwise 0.
-        static: That covariance: a `da.Covariance` by each field's name. By default it is the field's correlated process
-            noise, or else has the prior's spread and a third of the radius as its length.
+        static: That covariance: a `da.Covariance` by each field's name. By default it has a part as long as the
+            radius, and the field's correlated process noise or else a part a third as long.
         static_scale: Multiplies it. "adaptive" starts at 1 and follows the innovations. That is the default for
             samples and without `static`, and otherwise the default is 1.
     """

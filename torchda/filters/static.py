@@ -26,7 +26,7 @@ from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import BATCH_VALUES, Taper
 from torchda.randomness import Stream, generator, normal
 
-LENGTH_PER_RADIUS = 1 / 3  # Of the default correlation. A good radius is a few times the errors' own length.
+LENGTHS, NO_LIMIT = (1.0, 1 / 3), 1e12  # Of the default correlations, in radii; and in a direction without a radius.
 PRIOR_DRAWS = 16
 SAMPLES_PER_COLUMN = 2  # With fewer, the measurements would be fitted by chance correlations.
 
@@ -88,23 +88,25 @@ class Static:
         return [factor * length if math.isfinite(length) else None for length in lengths]
 
     def _by_default(self, model: Model, seed: int) -> list[Part]:
-        """A field's correlated process noise, or else its prior's spread and a length that suits the radius."""
+        """For each field a broad part, and its correlated process noise or else a narrow part.
+
+        The broad one is for errors that the model's noise does not foresee. The innovations settle the size of each.
+        """
         states, placed = {state.name for state in model.states}, not model.positions.isnan().all()
         found = [own for own in model.correlated if states.issuperset(own.names) and own.std.any()]
+        noisy, taper = {name for own in found for name in own.names}, Taper(model.geometry, self.radius)
         draws = model.to_update_scale(model.sample(PRIOR_DRAWS, generator(seed, Stream.PROBE)).detach()[None])[0]
         for state in model.states:
-            positions = model.positions[state.place]
-            if any(state.name in own.names for own in found) or (placed and positions.isnan().all()):
-                continue
-            sizes = draws[:, state.place].var(0), model.process_noise[state.place].detach().square()
-            std = next((float(own.mean()) ** 0.5 for own in sizes if own.any()), 1.0)
-            covariance = Covariance(std**2 * np.eye(state.size)) if not placed else None
-            if covariance is None:
-                taper = Taper(model.geometry, self.radius)
-                spacing = grid_spacing(taper.stretched(positions), taper.geometry) or 0.0
-                lengths = self._times(model, max(LENGTH_PER_RADIUS, spacing / 2 / taper.radius))
-                covariance = Covariance(std=std, length=[length or 1e12 for length in lengths])
-            found.append(covariance.on(model, [state.name], "filter.static"))
+            positions, noise = model.positions[state.place], model.process_noise[state.place].detach().square()
+            sizes = [noise] if state.name in noisy else [draws[:, state.place].var(0), noise]
+            variance = next((float(own[own > 0].mean()) for own in sizes if own.any()), 1.0)
+            covariances = [] if placed or state.name in noisy else [Covariance(variance * np.eye(state.size))]
+            if not positions.isnan().all():
+                least = (grid_spacing(taper.stretched(positions), taper.geometry) or 0.0) / 2 / taper.radius
+                for share in LENGTHS[: 1 if state.name in noisy else None]:
+                    lengths = [length or NO_LIMIT for length in self._times(model, max(share, least))]
+                    covariances.append(Covariance(std=(variance / 2) ** 0.5, length=lengths))
+            found += [own.on(model, [state.name], "filter.static") for own in covariances]
         if not found:
             raise InputError("filter.hybrid is for states with positions. Give filter.static, or leave it out.")
         return [Part(own, stated=False) for own in found]
