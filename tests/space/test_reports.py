@@ -1,9 +1,13 @@
 """Reports that are set aside and listed, coasts, depths, and functions on a track."""
 
+from pathlib import Path
+
+import iris_sample_data
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from torch.distributions import Normal
 
 import torchda as da
@@ -214,3 +218,15 @@ def test_a_named_cell_on_land_is_listed():
     result = da.assimilate(sea(), observations, LETKF, start=0, check=False)
     assert result.set_aside()[SHOWN].to_numpy().tolist() == [["a", 1, 14, 3, 0.1, "on a masked cell"]]
     assert result.summary()["diagnostics"]["set_aside"]["mean"] == 1
+
+
+@pytest.mark.slow
+def test_a_real_curvilinear_grid_with_a_halo_and_land():
+    field = xr.load_dataset(Path(iris_sample_data.path) / "orca2_votemper.nc")["votemper"]
+    model = da.Model(None, {"T": da.Samples([field + shift for shift in (-1, 0, 1)])})
+    cells = [(70, 20), (80, 120), (60, 178)]
+    lon, lat, values = ([float(own[cell]) for cell in cells] for own in (field["nav_lon"], field["nav_lat"], field))
+    table = {"id": ["a", "b", "c", "Chad"], "lon": [*lon, 20], "lat": [*lat, 15], "T": [*values, 30]}
+    result = da.assimilate(model, da.read_observations(table, ships()), da.filters.LETKF(3, radius=500))
+    assert result.set_aside()[["name", "reason"]].to_numpy().tolist() == [["Chad", "on a masked cell"]]
+    assert np.sort(abs(result.to_xarray()["innovation"].to_numpy().ravel()))[:3].max() < 1e-3

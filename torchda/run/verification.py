@@ -19,9 +19,8 @@ from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble
 from torchda.core.filter import AnyFilter
 from torchda.core.rows import Row, Rows
-from torchda.core.step import AnyPrediction, Info, State, step
+from torchda.core.step import Info, State, step
 from torchda.devices import repeatable, sent
-from torchda.filters.ensemble import predicted
 from torchda.filters.hybrid import LocalFilter
 from torchda.infer.sampler.draws import Following, predictive
 from torchda.observations.measurement import Measurement
@@ -101,7 +100,7 @@ class Verifier:
             for stage, (belief, whole) in enumerate(stages):
                 for part, own in self._rows_of(row, whole):
                     rejected = info.rejected if part.kind == "assimilated" else None
-                    if (seen := self._measured(part, own, belief, STAGES[stage], rng, rejected)) is None:
+                    if (seen := self._measured(part, own, belief, rng, rejected)) is None:
                         continue
                     found.append((f"{part.kind}_{STAGES[stage]}", own, seen.tables))
                     if row in self._scored:
@@ -139,7 +138,7 @@ class Verifier:
             parts = [part for part in self.parts if row < self.schedule.measured_rows and not part.blank[row]]
             for lead in (number for number, own in enumerate(served) if row in own):
                 for part in parts:
-                    if (seen := self._measured(part, row, state.belief, "forecast", state.rng)) is not None:
+                    if (seen := self._measured(part, row, state.belief, state.rng)) is not None:
                         _add(sums[:, lead], part.sources, seen.compared, elapsed)
                 if self.schedule.closes[row]:
                     self._add_truth(sums[:, lead], row, state.belief, elapsed)
@@ -158,34 +157,23 @@ class Verifier:
         _add(sums, self._true_sources, Compared(*tables), elapsed)
 
     def _measured(
-        self, part: Part, row: int, belief: Belief, stage: str, rng: Generator, rejected: Tensor | None = None
+        self, part: Part, row: int, belief: Belief, rng: Generator, rejected: Tensor | None = None
     ) -> Seen | None:
         """None if a sensor's function is not defined in a row that it did not measure."""
         measurement, context = part.rows.measurement(row, part.context), replace(part.context, rng=rng)
         counts = measurement.used[:, 0]
         counts = counts if rejected is None else counts & ~sent(rejected, counts)
         try:
-            return _seen(self.cycle.filter, belief, stage, _with_empty_cells(measurement), counts, context)
+            return _seen(self.cycle.filter, belief, _with_empty_cells(measurement), counts, context)
         except Exception:
             if part.blank[row]:
                 return None
             raise
 
 
-def _predicted(
-    filter: AnyFilter, belief: Belief, stage: str, measurement: Measurement, context: Context
-) -> AnyPrediction:
-    """A hybrid adds its static covariance to a forecast's members. Those of its analysis have all of their spread."""
-    if stage == "analysis" and isinstance(filter, LocalFilter) and isinstance(belief, Ensemble):
-        return predicted(belief, measurement, context)
-    return filter.predict(belief, measurement, context)
-
-
-def _seen(
-    filter: AnyFilter, belief: Belief, stage: str, measurement: Measurement, counts: Tensor, context: Context
-) -> Seen:
+def _seen(filter: AnyFilter, belief: Belief, measurement: Measurement, counts: Tensor, context: Context) -> Seen:
     """`counts` (runs, columns) flags the values that are scored."""
-    prediction: Any = _predicted(filter, belief, stage, measurement, context)
+    prediction: Any = filter.predict(belief, measurement, context)
     values, used = measurement.values, measurement.used[:, 0]
     centre, spread = prediction.noise.added_to(*prediction.readings.moments)
     tables = {"centre": centre.where(used, math.nan), "spread": spread.where(used, math.nan)}
@@ -212,7 +200,7 @@ def live_departures(cycle: Cycle, rows: Rows, info: Info) -> pd.DataFrame:
     context = replace(cycle.withheld_context, rng=generator(cycle.setup.seed, Stream.PROBE, device=cycle.setup.device))
     measurement, tables = rows.measurement(0, context), {"measured": rows.values[:, 0].repeat(context.runs, 1)}
     for stage, belief in zip(STAGES, (info.forecast.belief, info.analysis.belief), strict=True):
-        prediction = _predicted(cycle.filter, belief, stage, measurement, context)
+        prediction = cycle.filter.predict(belief, measurement, context)
         centre, spread = prediction.noise.added_to(*prediction.readings.moments)
         tables |= {f"minus_{stage}": measurement.values[:, 0] - centre, f"spread_{stage}": spread}
     index = pd.MultiIndex.from_product([range(context.runs), context.sensors.columns], names=["run", "column"])
