@@ -230,3 +230,35 @@ def test_a_real_curvilinear_grid_with_a_halo_and_land():
     result = da.assimilate(model, da.read_observations(table, ships()), da.filters.LETKF(3, radius=500))
     assert result.set_aside()[["name", "reason"]].to_numpy().tolist() == [["Chad", "on a masked cell"]]
     assert np.sort(abs(result.to_xarray()["innovation"].to_numpy().ravel()))[:3].max() < 1e-3
+
+
+CONFIG = """
+model:
+  source: sea.py:step
+  time_step: 1
+  states: {T: {law: Normal, loc: 0.0, scale: 1.0, size: [4, 5]}}
+  positions: {T: {lat: [0, 1, 2, 3], lon: [10, 11, 12, 13, 14]}}
+  sphere: 6371
+start: 0
+gate: 5
+observations:
+  file: reports.csv
+  sensors: {T: {measures: T, noise: 0.3, track: [lon, lat], names: Station ID}}
+filter: {name: letkf, members: 12, radius: {horizontal: 200}, hybrid: 0.7, static: {T: {samples: errors.npy}}}
+"""
+
+
+@pytest.mark.slow
+def test_a_config_poses_the_same_hybrid_and_lists_its_reports(torchda, table, tmp_path, capfd):
+    np.save(tmp_path / "errors.npy", MEMBERS)
+    (tmp_path / "sea.py").write_text("def step(t, x, p):\n    return {'T': x.T}\n")
+    (tmp_path / "sea.yaml").write_text(CONFIG)
+    assert torchda("experiment=sea.yaml", "hydra.run.dir=out") is None
+    assert "=far at 1: outside the domain" in "".join(capfd.readouterr())
+    found = da.load_result(tmp_path / "out")
+    assert found.set_aside()[SHOWN].to_numpy().tolist() == ASIDE[1:]
+    prior = {"T": Normal(torch.zeros(4, 5).double(), 1.0)}
+    model = da.Model(lambda t, x, p: {"T": x.T}, prior, positions={"T": GRID}, sphere=6371, time_step=1)
+    filter = da.filters.LETKF(12, radius=200, hybrid=0.7, static={"T": da.Covariance(samples=MEMBERS)})
+    expected = da.assimilate(model, da.read_observations(table, ships()), filter, start=0, gate=5)
+    np.testing.assert_allclose(found.to_xarray()["analysis_mean"], expected.to_xarray()["analysis_mean"])
