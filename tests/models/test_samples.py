@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from simulated_device import DEVICE, simulated
 from torch.distributions import Normal
 
 import torchda as da
@@ -99,6 +100,22 @@ def test_diffusion_beside_land_equals_that_on_the_sea_alone(rhs, options, integr
     torch.testing.assert_close(with_land[:, 2:], sea, rtol=0, atol=1e-10)
 
 
+def test_masked_members_on_another_device_give_the_same():
+    def members(device):
+        samples = da.Samples(torch.from_numpy(coast()).to(device))
+        model = da.Model(lambda t, x, p: {"T": (x.T + x.T.roll(1, 1)) / 2}, {"T": samples}, time_step=1)
+        observations = da.simulate(model, {"y": da.Sensor("T[::2,:]", 0.5)}, [1, 2])
+        live = da.Assimilator(model, observations.sensors, da.filters.ETKF())
+        assert live.step(1, {"y": observations.values[0, 0]}).mean.device.type == torch.device(device).type
+        result = da.assimilate(model, observations, da.filters.ETKF())
+        return live.members("T"), result.members("T"), result.summary()["scores"]["rmse_analysis"]["mean"]
+
+    with simulated():
+        found = members(DEVICE)
+    for own, expected in zip(found, members("cpu"), strict=True):
+        np.testing.assert_allclose(own, expected)
+
+
 def test_a_function_sees_the_fill_and_settings_may_be_nan_on_land():
     field = coast()
     model = da.Model(
@@ -177,6 +194,11 @@ def test_curvilinear_and_rotated_grids_and_depths():
     positions = da.Model(None, {"p": da.Samples([rotated, rotated])}).positions
     np.testing.assert_allclose(positions[[0, 2]], [[lon, lat], [lon, lat + 10]], atol=1e-9)
     assert positions[1, 0] > lon + 10
+    live = da.Assimilator(
+        da.Model(None, {"p": da.Samples([rotated] * 3)}), {"y": da.Sensor("p[0,0]", 1.0)}, da.filters.ETKF()
+    )
+    np.testing.assert_array_equal(live.members("p")["lat"].values.ravel(), positions[:, 1])
+    assert live.members("p").sizes["member"] == 3
 
 
 def test_flat_coordinates_and_the_users_own_positions():

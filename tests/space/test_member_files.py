@@ -179,6 +179,13 @@ def test_a_masked_twin_is_scored_on_the_sea_and_is_saved_and_predicted(tmp_path)
     np.testing.assert_array_equal(states.isnull()[:, 0], sea.isnull().values.reshape(12, -1))
 
 
+def test_a_local_filter_suits_the_data_by_default():
+    model, observations = da.Model(None, {"T": da.Samples(small_sea())}), da.read_observations(TABLE, SHIP)
+    members = da.assimilate(model, observations, da.filters.LETKF()).members("T")[0]
+    assert np.nanmin(abs(members - small_sea()).max("member")) > 1e-3  # Cells lie about 1,000 km apart.
+    assert members.sizes["member"] == 6
+
+
 def test_more_members_than_were_given_have_the_same_analysis():
     sea = small_sea()
     (expected,), members = kalman_members(sea), analysed({"T": da.Samples(sea)}, members=40).members("T")[0].to_numpy()

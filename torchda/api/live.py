@@ -23,9 +23,7 @@ from torchda.core.step import Info
 from torchda.devices import sent
 from torchda.errors import AssimilationWarning, InputError, StorageError, require_choice
 from torchda.filters.iterative import WindowEnsemble
-from torchda.io.dataset import MOST_SAMPLES
-from torchda.io.fields import described_grid, grid_at, on_grid
-from torchda.io.places import descriptions_of
+from torchda.io.dataset import members_of
 from torchda.io.text import listing, printable
 from torchda.limits import SMALLER, out_of_memory_refused
 from torchda.models.model import Model
@@ -255,21 +253,7 @@ class Assimilator:
         """
         if group is not None:
             require_choice("group", str(group), self._groups)
-        cycle = self._cycle if group is None else self._groups[str(group)]
-        model, count = cycle.setup.model, getattr(cycle.setup.filter, "members", None)
-        variable = model.variable("members", name)
-        with torch.no_grad():
-            values = cycle.belief.samples_of(variable.place, count if isinstance(count, int) else MOST_SAMPLES)
-        values = model.covered(name, values.reshape(*values.shape[:2], *variable.shape), math.nan)
-        members = values.to("cpu", torch.float64, copy=True).numpy()
-        members[cycle.health.lost] = math.nan
-        positions = model.positions[variable.place].numpy().reshape(*variable.shape, -1)
-        if description := descriptions_of(model).get(name):
-            grid = described_grid(description, positions)
-        else:
-            grid = grid_at(positions, model.geometry.labels(model.indexed), model.sphere is not None)
-        time = cycle.clock.moments(np.array([cycle.time]))[0]
-        return on_grid(members, name, grid, description or {}, run=np.arange(len(members)), time=time)
+        return members_of(self._cycle if group is None else self._groups[str(group)], name)
 
     def save(self, path: PathLike) -> None:
         """Writes the state to one file, atomically."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from inspect import get_annotations
-from typing import Literal, Self, cast
+from typing import Any, Literal, Self, cast
 
 import torch
 from torch import Generator, Tensor
@@ -24,7 +24,7 @@ from torchda.filters.failures import forecast_failures, sensor_failures, surviva
 from torchda.filters.inflation import ADAPTIVE, Widening, require_inflation
 from torchda.filters.localisation import earlier_columns
 from torchda.limits import require_memory
-from torchda.models.geometry import Lengths
+from torchda.models.geometry import Lengths, grid_spacing
 from torchda.models.model import Model
 from torchda.models.priors import Climate
 from torchda.models.samples import Samples
@@ -36,6 +36,7 @@ from torchda.solve.portion import drawn_singly, member_streams
 from torchda.solve.propagator import Propagator
 from torchda.solve.random_map import NOT_FOLLOWED
 
+DEFAULT_RADIUS = 4.0  # Of the local filters.
 WORKING_COPIES = 8  # Of the members, during an update.
 
 
@@ -188,8 +189,17 @@ def predicted(forecast: E, measurement: Measurement, context: Context) -> Predic
     return Prediction(forecast, readings, noise).including(*reports)
 
 
+class _Sized:
+    """Notes whether a filter was told its `members`, since a default cannot be told by its value."""
+
+    def __new__(cls, *arguments: Any, **settings: Any) -> Self:
+        filter = super().__new__(cls)
+        vars(filter)["_sized"] = bool(arguments) or "members" in settings
+        return filter
+
+
 @dataclass(frozen=True)
-class ShiftingFilter(EnsembleFilter[E]):
+class ShiftingFilter(EnsembleFilter[E], _Sized):
     """A filter that moves its members.
 
     Args:
@@ -203,6 +213,19 @@ class ShiftingFilter(EnsembleFilter[E]):
     inflation: float | Literal["adaptive"] = 1.0
     relaxation: float = 0.0
     rotate: bool = False
+
+    def suiting(self, model: Model) -> Self:
+        """With as many members as the model's states were given, unless it was told how many.
+
+        The default radius counts grid spacings, if the data's coordinates make it less than one.
+        """
+        given, changes = [own.prior for own in model.states if isinstance(own.prior, Samples)], dict[str, Any]()
+        if given and not vars(self)["_sized"]:
+            changes["members"] = given[0].count
+        if self._radius == DEFAULT_RADIUS and any(own.grid and own.grid.positions for own in given):
+            spacing = grid_spacing(model.positions[:, : 2 if model.sphere else None], model.geometry) or 0.0
+            changes |= {"radius": DEFAULT_RADIUS * spacing} if spacing > DEFAULT_RADIUS else {}
+        return replace(self, **changes) if changes else self
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,10 +5,6 @@ from datetime import UTC, datetime
 import xarray as xr
 
 CONVENTIONS = "CF-1.11"
-ANGLES = {
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-}
 
 
 def conforming(dataset: xr.Dataset, title: str) -> xr.Dataset:

@@ -7,13 +7,16 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
 from torch import Tensor
 
 from torchda.filters.ensemble import ShiftingFilter
 from torchda.io import places, verification
+from torchda.io.fields import described_grid, grid_at, on_grid
 from torchda.migrations import FORMAT
 from torchda.observations.sensors import SensorSet
+from torchda.run.cycle import Cycle
 from torchda.run.loop import Loop
 from torchda.run.recorder import DIAGNOSTIC, smooths
 from torchda.run.scores import STAGES, Z_90
@@ -232,3 +235,21 @@ def _predicted(
 def diagnostic_names(kept: dict[str, Tensor]) -> list[str]:
     tracks = {key.partition(".")[0] for key in kept}
     return sorted(track.removeprefix(DIAGNOSTIC) for track in tracks if track.startswith(DIAGNOSTIC))
+
+
+def members_of(cycle: Cycle, name: str) -> xr.DataArray:
+    """What `Result.members` gives, where a filter stands."""
+    model, count = cycle.setup.model, getattr(cycle.setup.filter, "members", None)
+    variable = model.variable("members", name)
+    with torch.no_grad():
+        values = cycle.belief.samples_of(variable.place, count if isinstance(count, int) else MOST_SAMPLES)
+    values = model.covered(name, values.reshape(*values.shape[:2], *variable.shape), math.nan)
+    members = values.to("cpu", torch.float64, copy=True).numpy()
+    members[cycle.health.lost] = math.nan
+    positions = model.positions[variable.place].numpy().reshape(*variable.shape, -1)
+    if description := places.descriptions_of(model).get(name):
+        grid = described_grid(description, positions)
+    else:
+        grid = grid_at(positions, model.geometry.labels(model.indexed), model.sphere is not None)
+    time = cycle.clock.moments(np.array([cycle.time]))[0]
+    return on_grid(members, name, grid, description or {}, run=np.arange(len(members)), time=time)

@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 
 from torchda.errors import InputError, require_choice
-from torchda.io.conventions import ANGLES, conforming
+from torchda.io.conventions import conforming
 from torchda.io.text import tags
 from torchda.models.geometry import plain_names
+from torchda.models.gridded import ANGLES
 
 IN_ITS_UNITS = r"(mean|std|lower|upper|truth|samples|quantiles|coefficients)$"
 ROUNDING = 1e-9  # Of a coordinate's extent. What changes less along an axis is constant along it.

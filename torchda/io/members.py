@@ -17,6 +17,7 @@ from torchda.errors import AssimilationWarning, InputError, StorageError, descri
 from torchda.io.conventions import CONVENTIONS, conforming, history
 from torchda.io.fields import descriptions_in, members_in, plain_tags, variable_names
 from torchda.keeping import replacing, set_aside
+from torchda.models.gridded import ANGLES, kind_of
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
 LIMITS = ("valid_range", "valid_min", "valid_max", "actual_range")  # The analysis need not keep to the forecast's.
@@ -164,4 +165,8 @@ def _write_new(arrays: Mapping[str, xr.DataArray], number: int, path: Path) -> N
         dataset[f"{tag}_" if tag in names | taken else tag] = array.assign_attrs(
             {"long_name": array.name} | array.attrs
         )
-    conforming(dataset, f"Member {number} of an analysis").to_netcdf(path, engine="h5netcdf")
+    dataset = conforming(dataset, f"Member {number} of an analysis")
+    for name, own in dataset.coords.variables.items():
+        if (kind := kind_of(name, own)) in ANGLES and str(own.attrs.get("units", "degree")).startswith("deg"):
+            own.attrs.update(ANGLES[kind])
+    dataset.to_netcdf(path, engine="h5netcdf")

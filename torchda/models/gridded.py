@@ -18,6 +18,10 @@ EARTH = 6371.0  # In kilometres.
 UNWRITTEN = 9.969e36  # NetCDF's own fill value begins so. It needs no attribute.
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 MOST_LISTED = 2**14
+ANGLES = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+}
 KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "positive", "axis")
 # For each kind of coordinate: its standard names, and the patterns of its units and of its usual names.
 KINDS = {
@@ -58,6 +62,10 @@ class Gridded:
                 spread = own.set_dims(self.example.dims).values[..., None]
                 same = ((positions == spread) | np.isnan(spread)).reshape(-1, positions.shape[-1]).all(0)
                 coordinates |= {str(name): entry | {"column": int(same.argmax())}} if same.any() else {}
+        for column, (kind, attrs) in enumerate(ANGLES.items() if self.sphere else ()):
+            named = kind in self.example.coords or kind in _kinds(self.example).values()
+            if not named and np.array_equal(positions[..., column], self.positions[kind]):  # Of a rotated pole.
+                coordinates[kind] = {"axes": self.example.dims, "attrs": attrs, "dtype": "<f8", "column": column}
         return {
             "variable": None if self.example.name is None else str(self.example.name),
             "axes": list(map(str, self.example.dims)),

@@ -133,8 +133,7 @@ class _Problem:
                 inflation: Any = 1.0 if model.static else "adaptive"
                 local = filters.LETKF(given or LOCAL_MEMBERS, inflation=inflation, radius=LOCAL_RADIUS * spacing)
                 return local, "The model is large, so only measurements near a variable's position update it."
-            linear = filters.EnKFN() if given is None else filters.EnKFN(given)
-            return linear, "A large model needs a linear filter, and this one finds its own inflation."
+            return filters.EnKFN(), "A large model needs a linear filter, and this one finds its own inflation."
         if model.simulator is not None and (rows <= SHORT or learns_noise):
             return filters.NeuralTransport(SIMULATOR_MEMBERS), "The neural filter makes the most of few model runs."
         if model.size <= SMALL and model.simulator is None and self._has_densities:

@@ -61,6 +61,8 @@ class Setup:
         if withheld := withheld_among(self.sensors):
             object.__setattr__(self, "withheld", withheld)
             object.__setattr__(self, "sensors", {name: own for name, own in self.sensors.items() if own.assimilate})
+        if isinstance(self.filter, ShiftingFilter):
+            object.__setattr__(self, "filter", self.filter.suiting(self.model))
         if self.realisations:
             object.__setattr__(self, "filter", _for_realisations(self.filter))
         object.__setattr__(self, "integrator", self.integrator.suiting(self.model))

@@ -14,6 +14,7 @@ from torchda.models.geometry import plain_name
 
 MOST_CELLS, MOST_CURVED_CELLS, PIXELS = 512, 160, 240  # Along one axis.
 NEIGHBOURS, REACH = 12, 0.75  # A scattered point colours what lies within this share of the way to that neighbour.
+WOUND = 1.25  # Periods.
 SLAB = 0.2  # The share of a cloud in three dimensions that makes a slice.
 ACROSS = {"x": 0, "lon": 0, "y": 1, "lat": 1}  # These come first on a map. Of other names, the later ones do.
 
@@ -48,7 +49,10 @@ def canvas_of(field: Field) -> Canvas:
     elif len(shown) == 1:
         canvas = _line(places, shown[0])
     elif places.ndim == 2:
-        canvas = _curved(places, shown, [period_of(field, name) for name in shown])
+        canvas = _curved(places, shown, periods := [period_of(field, name) for name in shown])
+        # A grid that winds round a pole, as an ocean's tripolar one does, cannot be unrolled.
+        if any(period and np.ptp(own) > WOUND * period for own, period in zip(canvas.edges, periods, strict=True)):
+            canvas = _scattered(places, shown, [])
     else:
         canvas = _scattered(places, shown, names[2:])
     canvas.notes, canvas.slices = notes + canvas.notes, slices | canvas.slices
