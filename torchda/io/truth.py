@@ -119,7 +119,11 @@ def _at_times(
 ) -> tuple[np.ndarray, xr.DataArray]:
     """The array with the times that the run has too as its first axis, and their places among the run's."""
     times, measured = np.unique(schedule.times), int(schedule.slots[schedule.measured_rows - 1]) + 1
-    if (name := _time_coordinate(array)) is None:
+    # One analysis of reports without a date has no time that the truth's could be compared with.
+    undated = len(times) == 1 and schedule.clock.origin is None and schedule.observations.origin is None
+    if (name := _time_coordinate(array)) is not None and undated and array[name].size == 1:
+        return np.arange(1), array.squeeze(array[name].dims).expand_dims("_time")
+    if name is None:
         if array.size == variable.size and (measured == 1 or variable.place.start >= model.state_size):
             return np.arange(measured), array.expand_dims(_time=1)
         array = array.transpose("time", ...) if "time" in array.dims else array

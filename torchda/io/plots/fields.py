@@ -57,6 +57,9 @@ def field_figures(run: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure
             continue
         canvas, name = canvas_of(field), f"field_{field.tag}"
         if len(canvas.names) == 2:
+            if "truth" in run:  # One that was supplied may be sparse.
+                known = np.isfinite(run["truth"].to_numpy()[:, field.columns[0]]).any(1)[times]
+                times = times[known] if known.any() else times
             count = int(np.clip(ROW_WIDTH // panel_size(field, canvas)[0], 2, MAPS))
             yield name, _maps(field, canvas, times[evenly(len(times), count)], new)
         elif len(times) <= MOST_TIMES:
