@@ -83,13 +83,17 @@ def taper(experiment, cells):
     return np.where(r < 1, near, np.where(r < 2, far, 0.0))
 
 
-def letkf(experiment, seed):
-    """Hunt, Kostelich and Szunyogh (2007), without inflation. Each member gets its own draw of the model's noise."""
+def letkf(experiment, seed, draws=None):
+    """Hunt, Kostelich and Szunyogh (2007), without inflation. Each member gets its own draw of the model's noise.
+
+    `draws` (times, members, residuals) may give the standard normal numbers for that.
+    """
     (cells, values), rng = experiment.stations(seed)[0], np.random.default_rng([seed, 1])
     members, noise = experiment.training[-MEMBERS:], root_of(experiment.residuals)
     precision = taper(experiment, cells) / NOISE**2
-    for measured in values:
-        members = experiment.emulate(members) + rng.standard_normal((MEMBERS, len(noise))) @ noise
+    draws = rng.standard_normal((len(values), MEMBERS, len(noise))) if draws is None else draws
+    for measured, white in zip(values, draws, strict=True):
+        members = experiment.emulate(members) + white @ noise
         mean = members.mean(0)
         anomalies = members - mean
         weighted = anomalies[:, cells] * precision[:, None]

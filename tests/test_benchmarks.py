@@ -3,8 +3,11 @@
 import importlib
 import sys
 
+import numpy as np
 import pytest
 from problems import ROOT
+
+from torchda.models.correlation import Mixing
 
 
 @pytest.fixture
@@ -53,3 +56,15 @@ def test_a_part_of_it_that_fails_or_takes_too_long_loses_no_other(monkeypatch, c
     assert gpu.in_turn([gpu.enkf, gpu.solves, gpu.smc, gpu.qg], [], 0.15) == ["enkf", "solves", "qg"]
     printed = capfd.readouterr().out
     assert all(words in printed for words in ("enkf failed", "row of solves", "solves ran out of time", "row of smc"))
+
+
+@pytest.mark.slow
+def test_on_a_real_field_letkf_with_the_same_draws_is_the_numpy_one(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    own, rivals = map(importlib.import_module, ("real_fields", "real_fields_numpy"))
+    experiment, drawn, mix = rivals.Experiment.of("A1B"), [], Mixing.__call__
+    model = own.model_of(experiment)
+    monkeypatch.setattr(Mixing, "__call__", lambda self, white: drawn.append(white[0].numpy()) or mix(self, white))
+    found = own.scores(experiment, model, own.filters_of(experiment)["letkf"], 0)
+    means, spreads = map(np.array, zip(*rivals.letkf(experiment, 0, drawn), strict=True))
+    assert found == pytest.approx(experiment.scores(means, spreads, 0), abs=1e-5)

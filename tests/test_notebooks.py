@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from problems import ROOT
 
 import torchda as da
@@ -125,3 +126,20 @@ def test_the_neural_filter_and_its_training_curves(tmp_path):
     (bar,) = shown(cells["training"], "text/html")
     assert '<progress value="1.000"' in bar and "linear filter" in bar
     assert cells["redraws"][-1].text == "1\n", "while no time passes, only the last state is drawn"
+
+
+@pytest.mark.slow
+def test_from_gridded_data_to_a_verified_analysis(tmp_path):
+    data = pytest.importorskip("iris_sample_data")
+    cells = executed("gridded_data", {}, tmp_path)
+    assert images(cells) == dict.fromkeys(["field", "departures", "ranks", "leads"], 1)
+    result = da.load_result(tmp_path / "pacific")
+    with xr.open_dataset(f"{data.path}/ostia_monthly.nc", decode_times=False) as file:
+        sea = file["surface_temperature"].sel(longitude=slice(110, 285))[40:].load()
+    errors = sea.copy(data=result.field("T").analysis_mean[0].values - sea.values)
+    assert (errors.isnull() == sea.isnull()).all()
+    rmse = float((errors**2).weighted(np.cos(np.radians(sea.latitude))).mean()) ** 0.5
+    scores = result.scores()
+    assert scores.loc[("truth", "T", "analysis"), "rmse"] == pytest.approx(rmse, rel=1e-4)
+    assert rmse < 0.7 * float(re.findall(r"[\d.]+", cells["leads"][0].text)[0])
+    assert 0.85 < scores.loc[("withheld", "spare", "analysis"), "coverage_90"] < 0.95
