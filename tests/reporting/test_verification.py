@@ -8,12 +8,14 @@ import pytest
 import torch
 import xarray as xr
 from matplotlib.figure import Figure
-from problems import FILTERS, NOISE, RK4, TIMES, VALUES, configured, kalman, normal, oscillator, smoothed
+from problems import FILTERS, NOISE, RK4, TIMES, VALUES, configured, kalman, normal, oscillator, sensors, smoothed
 from problems import slow_beyond_each_belief as each
 from scipy.stats import chisquare, norm
 from second_device import DEVICE, second_device
 
 import torchda as da
+from torchda.io.comparison.entries import read_entry
+from torchda.io.comparison.sameness import mismatch
 from torchda.io.plots import figures
 from torchda.run.cycle import Cycle
 
@@ -59,6 +61,7 @@ def test_no_filter_uses_a_withheld_sensor_and_each_predicts_it(name):
     np.testing.assert_allclose(found.analysed_upper - found.analysed_mean, 1.645 * np.hypot(std, NOISE[0]), rtol=0.2)
 
 
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
 def test_the_scores_are_those_of_the_exact_filter(tmp_path, without_plots):
     result = da.assimilate(oscillator(), table(), da.filters.EKF(), burn_in=0.2, gate=9.0)
     mean, std = (own[SLOTS, 0] for own in kalman(values=ONLY_B)[:2])
@@ -78,6 +81,7 @@ def test_the_scores_are_those_of_the_exact_filter(tmp_path, without_plots):
     line = result.scores().loc["withheld", "a", "analysis"]
     expected = [5, error.mean(), np.sqrt(np.mean(error**2)), np.sqrt(np.mean(spread**2)), np.mean(abs(z) < 1.645)]
     np.testing.assert_allclose(line[["count", "bias", "rmse", "spread", "coverage_90"]], expected, atol=1e-5)
+    assert result.scores().loc["withheld", "a"].index.tolist() == ["forecast", "analysis"]
     assert line["crps"] == pytest.approx(crps.mean(), rel=0.05)
     assert result.summary()["scores"]["withheld_rmse_analysis"]["mean"] == pytest.approx(line["rmse"])
     result.save(tmp_path)
@@ -268,6 +272,37 @@ def test_what_cannot_be_verified_is_refused(message):
     observations = da.read_observations({"t": [1, 2, 3], "probe": [0, 1, 0]}, {"probe": da.Sensor("h[1,1]", 0.3)})
     with pytest.raises(da.InputError, match=message):
         da.assimilate(globe(), observations, da.filters.ETKF(8), **REFUSED[message])
+
+
+@pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_thinned_record_has_all_scores_and_leads_leave_adaptive_steps_alone(dtype):
+    def run(**options):
+        return da.assimilate(oscillator(process_noise={"b": 0.3}), table(), da.filters.EnKF(10), dtype=dtype, **options)
+
+    whole, thinned = run(leads=1), run(leads=1, record_every=3)
+    assert_same_estimates(whole, run())
+    pd.testing.assert_frame_equal(thinned.scores(), whole.scores())
+    np.testing.assert_array_equal(thinned.to_xarray().minus_analysis, whole.to_xarray().minus_analysis[:, [0, 3, 7]])
+
+
+@pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+def test_a_lost_run_has_no_scores_and_can_be_saved(tmp_path):
+    model = da.Model(
+        lambda t, x, p: {"a": x.a / (t < 2), "b": x.b}, dict.fromkeys("ab", normal(1.0, 1.0)), time_step=0.1
+    )
+    result = da.assimilate(model, table(), da.filters.EnKF(10), leads=1, truth={"a": np.zeros(7)})
+    assert result.summary()["failed_runs"] == 1 and result.scores().empty
+    result.save(tmp_path)
+    assert np.isfinite(da.load_result(tmp_path).to_xarray().minus_analysis[0, 0]).all()
+
+
+def test_runs_that_withhold_other_sensors_are_not_compared(tmp_path, without_plots):
+    every = da.read_observations(FRAME, sensors())
+    for name, observations in {"some": table(), "again": table(), "every": every}.items():
+        da.assimilate(oscillator(), observations, da.filters.EKF(), integrator=RK4).save(tmp_path / name)
+    some, again, every = (read_entry(tmp_path / name, 1) for name in ("some", "again", "every"))
+    assert mismatch(some, again) is None and mismatch(some, every) == (False, "other sensors are withheld")
 
 
 def test_groups_and_batches_of_runs_are_scored_together():

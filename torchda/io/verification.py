@@ -109,7 +109,7 @@ def score_table(dataset: xr.Dataset) -> pd.DataFrame:
         means = scores.to_numpy().sum(0) / len(scores)
     table = pd.DataFrame(means.reshape(len(index), -1), index, dataset["score"].to_numpy().tolist())
     table["lead"] = table["lead"].where(index.get_level_values("horizon") != "forecast")
-    return table[table["count"] > 0]
+    return table[table["count"] > 0].sort_index(level=["kind", "name"], sort_remaining=False)
 
 
 def main_sources(dataset: xr.Dataset) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Decides from two results' own contents whether their scores can be paired."""
 
 import math
+from itertools import compress
 
 import h5py
 import numpy as np
@@ -38,6 +39,8 @@ def _data_mismatch(one: h5py.File, other: h5py.File, every: int, other_every: in
     both, sensors = (one, other), _names(one, "sensor")
     if set(sensors) != set(_names(other, "sensor")):
         return "the sensors differ"
+    if _withheld(one) != _withheld(other):
+        return "other sensors are withheld"
     times, slots = ([_times(data, name) for data in both] for name in ("row_time", "time"))
     if (times[0].dtype.kind == "M") != (times[1].dtype.kind == "M"):
         return "the times differ"
@@ -64,6 +67,10 @@ def _data_mismatch(one: h5py.File, other: h5py.File, every: int, other_every: in
         if not _agree(both, "truth", places, "variable", states, same_gaps="group" not in one):
             return "the truths differ"
     return None
+
+
+def _withheld(data: h5py.File) -> set[str]:
+    return set(compress(_names(data, "sensor"), data["assimilated"][()] == 0)) if "assimilated" in data else set()
 
 
 def _rows_by_group(data: h5py.File) -> dict[str, np.ndarray]:

@@ -92,10 +92,16 @@ def _state(axes: Axes, run: xr.Dataset, index: int) -> None:
 def draw_measured(axes: Axes, run: xr.Dataset, column: int, sparse: bool) -> None:
     values, rows = run["measured"][:, column].to_numpy(), run["row_time"].to_numpy()
     sides = run["censored"][:, column].to_numpy() if "censored" in run else np.zeros(len(rows))
-    for side, marker, label in ((0, "o", "measured"), (-1, "v", "below this"), (1, "^", "above this")):
+    used = "assimilated" not in run.coords or bool(run["assimilated"][column])
+    face = MEASURED if used else "white"
+    for side, marker, label in (
+        (0, "o", "measured" if used else "withheld"),
+        (-1, "v", "below this"),
+        (1, "^", "above this"),
+    ):
         if (own := sides == side).any():
             size, layer = (4 + 2 * abs(side), 3) if sparse else (1.2, 1)
-            axes.plot(rows[own], values[own], marker, color=MEASURED, ms=size, zorder=layer, label=label)
+            axes.plot(rows[own], values[own], marker, color=MEASURED, mfc=face, ms=size, zorder=layer, label=label)
     if "rejected" in run and (gated := run["rejected"][:, column].to_numpy()).any():
         axes.plot(rows[gated], values[gated], "x", color="red", ms=9, label="rejected")
 
