@@ -39,9 +39,7 @@ class Job:
         if isinstance(keys := self.filter, LearnedKeys):
             with TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):
                 where = folder or Path(scratch)
-                self.filter = keys.trained(
-                    self.model, self.observations, self.config, where, integrator=self.integrator
-                )
+                self.filter = keys.trained(build, self.model, self.observations, where)
 
     def run(self, **changes: Any) -> da.Result:
         options = {key: self.config[key] for key in ("start", "seed", "runs", "burn_in", "record_every", "dtype")}

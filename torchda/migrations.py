@@ -8,7 +8,7 @@ has left out, which are all of them if it wants only the header.
 import json
 import re
 from collections.abc import Callable
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import TYPE_CHECKING, Any
 
 from torchda.errors import StorageError
@@ -36,11 +36,33 @@ def _checkpoint_1(header: Header, tensors: Tensors) -> None:
 
 
 def _weights_1(header: Header, tensors: Tensors) -> None:
+    """Its network is today's with one scale. Its tables of neighbours and of columns tell the grid."""
     _add_trial_inputs(tensors, "functions", 0)
+    header["regular"] = True
+    if not tensors:
+        return
+    neighbours, columns, distances = (tensors.pop(f"network.sites.{n}") for n in ("neighbours", "columns", "distances"))
+    (count, stencil), first = neighbours.shape, neighbours[0].tolist()
+    axes = {1: 0, 5: 1, 9: 2, 27: 3}[stencil]
+    # The first site's next neighbour along an axis is a stride away. The one before it exists if the axis wraps.
+    offsets = [3**axis for axis in reversed(range(axes))]
+    strides = [count, *(first[stencil // 2 + offset] for offset in offsets)]
+    header["sites"] = {
+        "shape": [outer // inner for outer, inner in pairwise(strides)],
+        "wraps": [first[stencil // 2 - offset] < count for offset in offsets],
+        "size": distances.shape[1] - len(distances),
+        "moving": 0,
+        "localised": not distances.isnan().all(),
+    }
+    entries = tensors["network.sites.entries"] = neighbours.new_empty(len(columns), 2)
+    entries[:, 0] = columns.sum(2).argmax(1).masked_fill(columns.sum((1, 2)) > 1, -1)
+    entries[:, 1] = columns.sum(1).argmax(1)
+    blocks = sum(name.startswith("network.") and name.endswith(".mixing.bias") for name in tensors)
+    header["design"] = {"widths": [len(tensors["network.entry.bias"])], "depths": [blocks]}
 
 
 def _training_1(header: Header, tensors: Tensors) -> None:
-    header["problem"] = {}
+    header["problem"], header["training"]["passes"] = {}, 1
     _weights_1(header, tensors)
 
 

@@ -39,7 +39,7 @@ def test_it_trains_without_the_runs_seed_or_truth_and_says_how_to_reuse_the_weig
         ("filter.inflation=-1", "filter.inflation"),
         ("filter.weights=absent.npz", "Cannot read"),
         ("experiment=gpc_heat", "Use gpc_particle"),
-        (f"experiment={ROOT / 'examples' / 'pump' / 'pump.yaml'}", "inputs. Use nn_transport"),
+        ("filter.devices=0", "filter.devices"),
     ],
 )
 def test_mistakes_are_refused_before_any_training(torchda, tmp_path, arguments, message):
@@ -61,3 +61,15 @@ def test_a_training_that_the_scheduler_ends_is_resumed(torchda, tmp_path):
     assert torchda("resume=out") is None
     assert da.filters.LearnedFilter.load(tmp_path / "out" / "filter.npz").report["steps"] == 40
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["failed_runs"] == 0
+
+
+@pytest.mark.slow
+def test_two_processes_train_a_network_of_ones_own_for_a_table_with_dates_and_inputs(torchda, tmp_path):
+    (tmp_path / "own.py").write_text("from torch.nn import Linear\n")
+    problem = f"experiment={ROOT / 'examples' / 'pump' / 'pump.yaml'}", "filter=nn_learned", "check=false"
+    problem += "integrator=rk4", "integrator.step=0.5", "integrator.fused=false"
+    own = f"filter.network={tmp_path / 'own.py'}:Linear"
+    assert torchda(*problem, own, "filter.steps=3", "filter.devices=2", "hydra.run.dir=first") is None
+    assert torchda(*problem, own, "filter.weights=first/filter.npz", "hydra.run.dir=again") is None
+    xr.testing.assert_equal(*(xr.load_dataset(tmp_path / name / "results.nc") for name in ("first", "again")))
+    assert "a network of your own" in torchda(*problem, "filter.weights=first/filter.npz")

@@ -3,17 +3,18 @@
 import numpy as np
 import pytest
 import torch
-from problems import DRIFT, normal, oscillator, sensors
-from scipy import integrate, stats
-from scipy.linalg import expm, polar
+from problems import normal, oscillator, sensors
+from scipy import integrate, ndimage, stats
+from scipy.linalg import cholesky, polar
 
 import torchda as da
-from torchda.filters.learned.network import kalman_step, tapers
-from torchda.filters.learned.sites import Sites
-from torchda.infer.training.episodes import MOST_GAIN, forecast_with_gradients
-from torchda.infer.training.module import ADAM_RMS, MuonAndAdam, interval_score, normal_crps
+from torchda.core.ensemble import central_interval
+from torchda.filters.learned.kalman import Patchwork, kalman_step
+from torchda.filters.learned.network import MEMORY, Block, Design, UpdateNetwork
+from torchda.filters.learned.sites import Entrance, Sites
+from torchda.infer.training.lessons import Lessons, Store, interval_score, normal_crps
+from torchda.infer.training.module import ADAM_RMS, MuonAndAdam
 from torchda.run.setup import Setup
-from torchda.solve.integrator import Interval
 
 ETKF = da.filters.ETKF(6)
 
@@ -25,9 +26,19 @@ def context_of(model, sensors, fused=False):
     return setup.context(0.0, 1e9, grouped=False)
 
 
-def sites_of(states, sensors, parameters=None, **options):
+def still(states, sensors, parameters=None, **options):
     model = da.Model(lambda t, x, p: {name: -getattr(x, name) for name in states}, states, parameters or {}, **options)
-    return Sites.of(context_of(model, sensors).sensors)
+    return context_of(model, sensors)
+
+
+def sites_of(*given, **options):
+    return Sites.of(still(*given, **options).sensors)
+
+
+def stepped(anomalies, predicted, innovation, patches=None, radius=1.0):
+    given = (torch.tensor(own) for own in (anomalies[None, None], predicted[None], innovation[None, None]))
+    step = kalman_step(*given, patches, torch.tensor(radius))
+    return step.increment.flatten().numpy(), step.anomalies[0, 0].numpy(), step.weights.flatten().numpy()
 
 
 def centred(*shape):
@@ -38,26 +49,78 @@ def centred(*shape):
 def test_the_kalman_step_has_the_textbook_mean_and_covariance():
     anomalies, innovation = centred(12, 5), np.array([0.3, -1.0, 2.0])
     predicted = anomalies @ centred(5, 3)
-    step = kalman_step(*(torch.tensor(own)[None] for own in (anomalies, predicted, innovation[None])), None)
+    increment, after, _ = stepped(anomalies, predicted, innovation)
     cross = anomalies.T @ predicted / 11
     gain = cross @ np.linalg.inv(np.cov(predicted.T) + np.eye(3))
-    np.testing.assert_allclose(step.increment[0, 0], gain @ innovation)
-    np.testing.assert_allclose(np.cov(step.anomalies[0].T), np.cov(anomalies.T) - gain @ cross.T, atol=1e-12)
+    np.testing.assert_allclose(increment, gain @ innovation)
+    np.testing.assert_allclose(np.cov(after.T), np.cov(anomalies.T) - gain @ cross.T, atol=1e-12)
 
 
-@pytest.mark.parametrize("radius", [0.5, 4.0, 30.0])
-def test_a_taper_around_a_ring_is_a_correlation(radius):
-    sites = sites_of({"x": normal(np.zeros(20), 1.0)}, {"x": da.Sensor("x", 1.0)}, period=20)
-    taper = tapers(sites.distances, torch.tensor(radius))[:, 20:].double()
-    assert (taper.diagonal() == 1).all() and taper[0, 1] == pytest.approx(float(taper[0, 19]))
-    assert np.linalg.eigvalsh(taper).min() > -1e-5
+@pytest.mark.parametrize("size, count, tolerance", [(20, 1, 1e-5), (600, 8, 1e-2)])
+def test_patches_give_the_update_with_dense_tapered_covariances(size, count, tolerance):
+    field, own = {"x": normal(np.zeros(size), 1.0)}, {"k": da.Sensor("k", 1.0), "x": da.Sensor("x[::2]", 1.0)}
+    patches = Patchwork(still(field, own, {"k": normal(0.0, 1.0)}, period=size), None).at(2.0, None)
+    anomalies, read = centred(8, size + 1), [size, *range(0, size, 2)]
+    predicted, innovation = anomalies[:, read], centred(2, len(read))[0]
+    chords = np.sin(np.pi * np.subtract.outer(read, np.arange(size + 1)) / size) * size / np.pi
+    taper = np.exp(-(chords**2) / 8)
+    taper[0], taper[1:, -1] = 1.0, taper[1:, :-1].mean(1)
+    among = taper[:, read]
+    among[0, 1:] = among[1:, 0] = 0.0
+    cross, total = taper * (predicted.T @ anomalies) / 7, among * np.cov(predicted.T) + np.eye(len(read))
+    root, weights = cholesky(total, lower=True), np.linalg.solve(total, innovation)
+    after = anomalies - predicted @ np.linalg.inv(root + np.eye(len(read))).T @ np.linalg.solve(root, cross)
+    assert len(patches.variables) == count
+    found = stepped(anomalies, predicted, innovation, patches, 2.0)
+    for own, exact in zip(found, (weights @ cross, after, weights), strict=True):
+        np.testing.assert_allclose(own, exact, atol=tolerance)
 
 
-@pytest.mark.parametrize("period, first", [(20, [18, 19, 0, 1, 2]), (None, [20, 20, 0, 1, 2])])
-def test_a_convolution_wraps_only_around_a_ring(period, first):
-    sites = sites_of({"x": normal(np.zeros(20), 1.0)}, {"x": da.Sensor("x[::4]", 1.0)}, period=period)
-    assert sites.neighbours[0].tolist() == first
-    assert sites.columns[..., 0].nonzero().tolist() == [[column, 4 * column] for column in range(5)]
+def test_the_patches_tables_grow_with_the_grid_alone():
+    def entries(side):
+        context = still({"h": normal(np.zeros((side, side)), 1.0)}, {"h": da.Sensor("h[::2,::2]", 1.0)}, period=side)
+        return Patchwork(context, None).at(1.0, None).distances.numel()
+
+    assert entries(64) == 4 * entries(32)
+
+
+@pytest.mark.parametrize("wraps", [(True,), (False,), (False, True), (True, False, True)])
+def test_a_block_convolves_as_scipy_does(wraps):
+    block, field = Block(1, wraps).double().requires_grad_(False), centred(*[5, 6, 4][: len(wraps)])
+    widths = [(block.reach, block.reach) if own else (0, 0) for own in wraps]
+    inner = tuple(slice(before, before + length) for (before, _), length in zip(widths, field.shape, strict=True))
+    kernels = block.convolution.weight.reshape(2, *[2 * block.reach + 1] * len(wraps)).numpy()
+    value, gate = (
+        ndimage.correlate(np.pad(field, widths, "wrap"), kernel, mode="constant")[inner] + bias
+        for kernel, bias in zip(kernels, block.convolution.bias.tolist(), strict=True)
+    )
+    exact = field + block.mixing.weight.item() * value * gate / (1 + np.exp(-gate)) + block.mixing.bias.item()
+    np.testing.assert_allclose(block(torch.tensor(field)[None, ..., None])[0, ..., 0], exact, atol=1e-12)
+
+
+def test_coarser_scales_carry_a_measurement_across_an_odd_grid():
+    sites = sites_of({"h": normal(np.zeros((17, 9)), 1.0)}, {"h": da.Sensor("h[0,0]", 1.0)})
+
+    def reaches(*design):
+        network = UpdateNetwork(sites, torch.ones(2, 1), Design(*design))
+        network.initialise(torch.Generator().manual_seed(0))
+        inputs = torch.ones(1, sites.count, network.entry.in_features - MEMORY, requires_grad=True)
+        network(inputs, torch.zeros(1, sites.count, MEMORY))[2][0, -1].sum().backward()
+        return bool(inputs.grad[0, 0].any())
+
+    assert reaches([4, 4, 4], [0, 2, 4]) and not reaches([4], [6])
+
+
+def test_layers_another_grid_and_moving_sensors_find_their_sites():
+    places = np.broadcast_to(np.arange(20.0)[:, None], (2, 20, 1))
+    states = {"wind": normal(np.zeros((2, 20)), 1.0), "coarse": normal(np.zeros(4), 1.0)}
+    own = {"ship": da.Sensor("coarse", 1.0, track="x", count=2), "wind": da.Sensor("wind[1,::10]", 1.0)}
+    context = still(states, own, positions={"wind": places.copy(), "coarse": [2.0, 7.0, 12.0, 17.0]})
+    sites = Sites.of(context.sensors)
+    assert sites.variables[6].tolist() == [6, 26, 41] and sites.wraps == (False,)
+    slots = Entrance(sites, context.sensors, context.empty()).slots(torch.tensor([[3.2], [15.9], [0.0], [10.0]]))
+    entered = sites.of_columns(torch.tensor([[[1.0, 2.0, 3.0, 4.0]]]), slots)[0]
+    assert entered[[3, 16, 0, 10], [1, 1, 0, 0]].tolist() == [1, 2, 3, 4] and entered.sum() == 10
 
 
 def test_fields_on_a_grid_and_a_parameter_are_channels():
@@ -66,7 +129,6 @@ def test_fields_on_a_grid_and_a_parameter_are_channels():
     values = torch.arange(49.0)
     assert sites.of_variables(values)[8].tolist() == [8, 32, 48]
     torch.testing.assert_close(sites.to_variables(sites.of_variables(values)), values)
-    assert sites.neighbours[8].tolist() == np.arange(24).reshape(4, 6)[:3, 1:4].ravel().tolist()
 
 
 def test_a_small_model_is_one_site():
@@ -74,18 +136,11 @@ def test_a_small_model_is_one_site():
     assert (sites.count, sites.channels, sites.localised) == (1, 3, False)
 
 
-@pytest.mark.parametrize("fused", [True, False], ids=["differences", "autograd"])
-def test_a_gradient_goes_back_along_the_flow_and_does_not_grow(fused):
-    context = context_of(oscillator(), sensors(), fused)
-    belief = ETKF.start(context)
-    start, pull = belief.values.requires_grad_(), torch.tensor(centred(2, 6, 3))
-    end = forecast_with_gradients(ETKF, belief, Interval(0.0, 0.5), context).values
-    (end * pull).sum().backward()
-    exact = pull.numpy() @ expm(0.5 * DRIFT)
-    for run in range(2):
-        before, after = (values[run].detach().std(0).numpy() for values in (start, end))
-        share = min(1, MOST_GAIN * np.linalg.norm(pull[run].numpy() * after) / np.linalg.norm(exact[run] * before))
-        np.testing.assert_allclose(start.grad[run], share * exact[run], atol=1e-6)
+def test_the_store_draws_from_its_latest_lessons():
+    store = Store(most_bytes=3 * 5 * 2 * 2)
+    for number in range(7):
+        store.add(Lessons(*[torch.tensor([2.0 * number, 2.0 * number + 1])] * 5))
+    assert store.drawn(200, torch.Generator().manual_seed(0)).inputs.unique().tolist() == list(range(8, 14))
 
 
 @pytest.mark.parametrize("error, spread", [(0.0, 1.0), (1.5, 0.4), (-0.2, 3.0)])
@@ -98,7 +153,10 @@ def test_the_crps_is_its_integral(error, spread):
 def test_the_interval_score_is_least_for_the_true_spread():
     rng = np.random.default_rng(0)
     members, truths = stats.norm.ppf(np.arange(1, 100) / 100), rng.normal(size=(20000, 1))
-    scores = {scale: interval_score(torch.tensor(scale * members - truths)).mean() for scale in (0.8, 1.0, 1.25)}
+    scores = {
+        scale: interval_score(*central_interval(torch.tensor(scale * members - truths))).mean()
+        for scale in (0.8, 1.0, 1.25)
+    }
     assert min(scores, key=scores.get) == 1.0
 
 
@@ -107,5 +165,8 @@ def test_a_matrix_steps_along_the_orthogonal_factor_of_its_gradient():
     matrix.grad, bias.grad = torch.tensor(gradient).float(), torch.tensor([2.0, -0.1, 5.0])
     optimizer = MuonAndAdam([matrix], [bias])
     optimizer.step()
-    np.testing.assert_allclose(matrix / optimizer.rate, -ADAM_RMS * 3 * polar(gradient)[0], atol=1e-4)
+    # Newton-Schulz steps keep the singular vectors, and bring the values near one.
+    stretch = polar(gradient)[0].T @ matrix.numpy() / (-ADAM_RMS * 3 * optimizer.rate)
+    np.testing.assert_allclose(polar(-matrix.numpy())[0], polar(gradient)[0], atol=1e-4)
+    assert np.linalg.eigvalsh(stretch).min() > 0.68 and np.linalg.eigvalsh(stretch).max() < 1.21
     np.testing.assert_allclose(bias / optimizer.rate, [-1, 1, -1], atol=1e-4)

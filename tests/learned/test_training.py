@@ -28,7 +28,7 @@ def scores(model, twin, filter, **options):
 @pytest.mark.slow
 def test_ten_members_come_closer_to_the_kalman_filter_than_the_etkf_with_ten():
     times = 0.5 * np.arange(1, 7)
-    trained = da.train_filter(oscillator(), sensors(), **BRIEF | {"cycles": 6, "steps": 150, "missing": 0.2})
+    trained = da.train_filter(oscillator(), sensors(), **BRIEF | {"cycles": 6, "steps": 300, "missing": 0.2})
     values = da.simulate(oscillator(), sensors(), times, seed=3).values[0].numpy()
     values[2], values[4, 0] = np.nan, np.nan
     mean, std, _ = kalman(times, values)
@@ -130,11 +130,11 @@ def test_tensorboard_has_the_loss_and_both_validations(tmp_path):
 def test_an_interrupted_training_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     path, steps, step = tmp_path / "training.npz", [], FilterModule.training_step
 
-    def interrupted_once(self, number):
+    def interrupted_once(self, batch, number):
         steps.append(number)
         if steps == [0, 1, 2, 3]:
             raise KeyboardInterrupt
-        return step(self, number)
+        return step(self, batch, number)
 
     monkeypatch.setattr(FilterModule, "training_step", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
@@ -149,38 +149,47 @@ def test_an_interrupted_training_goes_on_from_its_checkpoint(tmp_path, monkeypat
 
 @pytest.mark.parametrize(
     "name, value",
-    [("interval", 0), ("members", 1), ("minutes", -1), ("steps", 0), ("cycles", 2.5), ("missing", 0.9), ("seed", "a")],
+    [
+        ("interval", 0),
+        ("members", 1),
+        ("minutes", -1),
+        ("steps", 0),
+        ("cycles", 2.5),
+        ("missing", 0.9),
+        ("seed", "a"),
+        ("passes", 0),
+        ("reuse", 0.5),
+        ("network", 3),
+    ],
 )
 def test_a_bad_argument_is_named(name, value):
     with pytest.raises(da.InputError, match=name):
         da.train_filter(oscillator(), sensors(), **BRIEF | {name: value})
 
 
-def test_a_simulator_is_refused_and_a_model_that_blows_up_is_blamed():
+def test_a_model_that_blows_up_is_blamed():
     sensor = {"q": da.Sensor("q", 1.0)}
-    outside = da.Model(da.Simulator(lambda start, end, x, p: x), {"q": normal(0.0, 1.0)})
-    with pytest.raises(da.InputError, match="Simulator. Use nn_transport"):
-        da.train_filter(outside, sensor, interval=1.0)
     with pytest.raises(da.TorchdaError, match="Every simulated run blew up"):
         da.train_filter(da.Model(lambda t, x, p: {"q": x.q**2}, {"q": normal(9.0, 0.1)}), sensor, **BRIEF)
 
 
-@pytest.mark.parametrize("minutes, expected", [(100, (200, 2)), (40, (200, 1)), (10, (51, 1)), (1, (20, 1))])
-def test_validation_shrinks_to_a_quarter_of_the_time_if_a_cycle_takes_a_second(minutes, expected, monkeypatch):
+@pytest.mark.parametrize("minutes, expected", [(500, (200, 2)), (200, (200, 1)), (50, (51, 1)), (5, (20, 1))])
+def test_validation_shrinks_to_a_twentieth_of_the_time_if_a_cycle_takes_a_second(minutes, expected, monkeypatch):
     monkeypatch.setattr("torchda.infer.training.validation.Episode", lambda *given: None)
     monkeypatch.setattr("torchda.infer.training.validation._seconds_per_cycle", lambda episode: 1.0)
     fitted = Validator(None, None, None, 200).within(Budget(minutes, None), None)
     assert (fitted.cycles, len(fitted.episodes)) == expected
 
 
-UNTRAINED = "gpc_", "qg", "kolmogorov", "school_flu_random"
+UNTRAINED = "gpc_", "qg", "school_flu_random"
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 @pytest.mark.parametrize("experiment", [name for name in choices("experiment") if not name.startswith(UNTRAINED)])
-def test_it_trains_and_runs_on_every_experiment_of_one_trajectory_with_fixed_sensors(experiment):
-    short = "observations.count=2", "observations.interval=0.02", *COARSE.get(experiment, ())
+def test_it_trains_and_runs_on_every_experiment_of_one_trajectory(experiment):
+    interval = 0.2 if experiment == "kolmogorov" else 0.02
+    short = "observations.count=2", f"observations.interval={interval}", *COARSE.get(experiment, ())
     build = composed(f"experiment={experiment}", *short)
     model, record = build.model(), build.observations(build.model())
     record = replace(record, times=record.times[:2], values=record.values[:, :2])
@@ -188,7 +197,7 @@ def test_it_trains_and_runs_on_every_experiment_of_one_trajectory_with_fixed_sen
     options = {
         "integrator": replace(build.integrator(), fused=False) if twin else da.Integrator("rk4", 0.25, fused=False)
     }
-    trained = da.train_filter(model, record.sensors, interval=0.02 if twin else 1.0, cycles=16, steps=1, **options)
+    trained = da.train_filter(model, record.sensors, interval=interval if twin else 1.0, cycles=16, steps=1, **options)
     assert trained.weights.network.exit.bias.abs().sum() > 0, "a finite gradient has moved it from zero"
     assert "innovation_chi2" in scores(model, record, trained, **options)
 
@@ -208,7 +217,7 @@ LAWS = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 @pytest.mark.parametrize("law, fused", [(law, False) for law in LAWS] + [("logarithm", True)])
-def test_gradients_pass_every_noise_law_and_a_model_with_much_in_it(law, fused):
+def test_it_takes_every_noise_law_and_a_model_with_much_in_it(law, fused):
     def rhs(t, x, p):
         return {"pool": 20 * p.shares[:2] - p.rate * x.pool, "new": p.rate * x.pool.sum(0)}
 

@@ -109,7 +109,7 @@ def test_another_model_is_refused(trained, changes, message):
         ({"times": TIMES / 2}, r"not 0\.25"),
         ({"times": TIMES * 2}, "not 1"),
         ({"times": [0.5, 1.0, 1.7]}, r"not 0\.7"),
-        ({"groups": 2}, "groups"),
+        ({"groups": 2}, "without groups"),
     ],
 )
 def test_another_record_is_refused(trained, record, message):
@@ -149,10 +149,25 @@ def test_records_like_the_training_get_no_warning(trained, members):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "change, message",
-    [(lambda values: 2 * values, "innovations are larger"), (lambda values: values + 30, "far outside")],
+    [(lambda values: 3 * values, "so unlike"), (lambda values: values + 30, "far outside")],
 )
-def test_records_unlike_it_do(trained, change, message):
+def test_records_unlike_it_get_the_local_analysis_and_a_warning(trained, change, message):
     record = twin(0.5 * np.arange(1, 301))
+    record = replace(record, values=change(record.values))
     with pytest.warns(da.AssimilationWarning) as caught:
-        run(trained, replace(record, values=change(record.values)))
-    assert any(message in str(own.message) for own in caught)
+        result = run(replace(trained, members=400), record).to_xarray()
+    assert any(message in str(own.message) and "fell back" in str(own.message) for own in caught)
+    late = result.isel(run=0, time=slice(-100, None)).sel(variable="q")
+    gain = late.forecast_std**2 / (late.forecast_std**2 + 0.25)
+    kalman = late.forecast_mean + gain * (record.values[0, -100:, 0].numpy() - late.forecast_mean)
+    assert late.fallback[-100:].all()
+    np.testing.assert_allclose(late.analysis_mean, kalman, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+def test_it_trusts_its_network_again_when_the_record_is_as_before(trained):
+    record = twin(0.5 * np.arange(1, 301))
+    record.values[:, :80:2] += 4.0
+    fallback = run(trained, record).to_xarray().fallback[0]
+    assert fallback[70:80].all() and not fallback[-50:].any()

@@ -6,9 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from coarse import COARSE
+from matplotlib.figure import Figure
 from problems import composed
 from scipy.integrate import solve_ivp
 
+import torchda as da
+from torchda.io.plots.fields import field_figures
 from torchda.models.systems.kolmogorov import kolmogorov, places
 
 VISCOSITY, DRAG = 0.05, 0.1
@@ -85,3 +89,13 @@ def test_the_tuning_follows_the_members():
         return composed("experiment=kolmogorov", f"filter.members={members}").filter().radius
 
     assert radius(5) == radius(10) < radius(40) == radius(50) < radius(100)
+
+
+def test_the_maps_show_the_vorticity():
+    build = composed("model=kolmogorov", *COARSE["kolmogorov"], "model.size=32")
+    x, y = grid(32)
+    start = {"velocity": np.stack([np.cos(y), 2 * np.sin(x)])}
+    twin = da.simulate(model := build.model(), build.sensors(), [0.0], truth=start)
+    run = da.assimilate(model, twin, da.filters.FreeRun(3), check=False).to_xarray().isel(run=0)
+    shown = dict(field_figures(run, Figure))["field_velocity-vorticity"].axes[0].images[0].get_array()
+    np.testing.assert_allclose(shown, 2 * np.cos(x) + np.sin(y), atol=0.04)

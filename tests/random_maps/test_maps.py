@@ -114,7 +114,7 @@ def test_what_needs_one_course_for_each_start_refuses():
         with pytest.raises(da.InputError, match="cannot follow a random map"):
             da.assimilate(model, chain.observations(), filter, start=0)
     with pytest.raises(da.InputError, match="cannot follow a random map"):
-        da.train_filter(model, chain.SENSORS, interval=1.0)
+        da.train_filter(model, chain.SENSORS, interval=1.0, cycles=2, passes=2)
     with pytest.raises(da.InputError, match="inner ensemble would turn counts into fractions"):
         da.assimilate(chain.model(), chain.observations(), da.filters.SMC(inner="ensemble"), start=0)
 

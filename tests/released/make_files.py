@@ -111,6 +111,16 @@ def store_learnt():
     return {"learned": numbers(stored_runs.assimilate_learnt(learnt))}
 
 
+def store_grids():
+    ends = {}
+    for name in stored_runs.GRIDS:
+        with mock.patch.object(train, "GRID_WIDTH", 4):
+            options = {"interval": 0.5, "steps": 25, "cycles": 3, "integrator": stored_runs.RK4}
+            (learnt := da.train_filter(*stored_runs.on_grid(name), **options)).save(f"learned/{name}.npz")
+        ends[name] = numbers(stored_runs.assimilate_on_grid(name, learnt))
+    Path("learned/grids.json").write_text(json.dumps(ends) + "\n")
+
+
 def store_twins():
     for name in stored_runs.TWINS:
         with interrupted_at(2):
@@ -149,5 +159,6 @@ if __name__ == "__main__":
     os.chdir(folder)
     with mock.patch("torchda.io.plots.figures", return_value=[]):
         Path("ends.json").write_text(json.dumps(store_states() | store_problems() | store_learnt()) + "\n")
+        store_grids()
         store_twins()
         store_folders()

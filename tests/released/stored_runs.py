@@ -169,3 +169,24 @@ def train(steps, **options):
 def assimilate_learnt(filter, **options):
     table = da.read_observations(TABLE[["a"]].assign(time=[0.5, 1.0, 1.5, 2.0, 2.5]), LEARNT, "time")
     return da.assimilate(DECAY, table, filter, start=0.0, integrator=RK4, check=False, **options)
+
+
+def _carried(t, x, p):
+    return {"h": p.k + torch.roll(x.h, 1, -1) - 1.2 * x.h}
+
+
+# For learned filters on a grid: the field's shape, its period, and where it is measured.
+GRIDS = {"ring": ((20,), 20, "h[::3]"), "channel": ((4, 6), [None, 6], "h[::2,::2]")}
+
+
+def on_grid(name):
+    """The model, which has a parameter without a place, and its sensors, of which one has none."""
+    shape, period, measured = GRIDS[name]
+    model = da.Model(_carried, {"h": Normal(torch.zeros(shape), 1.0)}, {"k": Normal(0.5, 0.75)}, period=period)
+    return model, {"h": da.Sensor(measured, 0.4), "k": da.Sensor("k", 2.0)}
+
+
+def assimilate_on_grid(name, filter):
+    model, sensors = on_grid(name)
+    twin = da.simulate(model, sensors, [0.5, 1.0, 2.0], integrator=RK4)
+    return da.assimilate(model, twin, filter, integrator=RK4, check=False)

@@ -115,8 +115,15 @@ def test_weights_open_and_a_run_with_them_resumes(stored):
     np.testing.assert_allclose(result.analysis_mean, ENDS[LATE]["learned"]["analysis_mean"], atol=1e-3)
 
 
-def test_a_training_resumes(stored, monkeypatch):
-    monkeypatch.setattr("torchda.api.train.DENSE_WIDTH", 8)  # As the files were made.
+@pytest.mark.parametrize("name", stored_runs.GRIDS)
+def test_weights_for_a_grid_give_the_same_filter(name, stored):
+    learnt = da.filters.LearnedFilter.load(stored / "learned" / f"{name}.npz")
+    result = stored_runs.assimilate_on_grid(name, learnt).to_xarray()
+    for quantity, expected in json.loads((stored / "learned" / "grids.json").read_text())[name].items():
+        np.testing.assert_allclose(result[quantity], expected, atol=1e-5)
+
+
+def test_a_training_resumes(stored):
     path, weights = stored / "learned" / "training.npz", stored / "learned" / "weights.npz"
     assert stored_runs.train(1, checkpoint=path).digest == da.filters.LearnedFilter.load(weights).digest
     assert stored_runs.train(3, checkpoint=path).report["steps"] == 3

@@ -196,7 +196,7 @@ def test_a_twin_censors_all_columns_of_a_track_at_one_limit():
             "no sensor has",
         ),
         (lambda: estimated(FILTERS.NeuralTransport(training=da.Training.paper())), "warm_start=false"),
-        (lambda: da.train_filter(ring(), {"s": da.Sensor("u", 1.0, track="x", count=2)}, interval=1.0), "moves"),
+        (lambda: da.train_filter(ring(), {"s": da.Sensor("u", 1.0, track="x", count=2)}, interval=1.0), "columns of"),
     ],
 )
 def test_what_cannot_work_is_refused(call, message):

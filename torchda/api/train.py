@@ -4,8 +4,9 @@ import math
 import signal
 import time
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,37 +19,38 @@ from torchda.core.rows import on_steps
 from torchda.devices import repeatable
 from torchda.errors import AssimilationWarning, InputError, StorageError, require_integer, require_number
 from torchda.filters.free import FreeRun
-from torchda.filters.learned.filter import LearnedFilter, update_bytes
-from torchda.filters.learned.network import UpdateNetwork
-from torchda.filters.learned.sites import Sites
-from torchda.filters.learned.weights import Problem, Weights, require_simulable
-from torchda.infer.training.episodes import TRUNCATION, AllLost, Episode, Scene
+from torchda.filters.learned.filter import LearnedFilter
+from torchda.filters.learned.network import MakeNetwork
+from torchda.filters.learned.weights import Problem, Weights, stored_network
+from torchda.infer.training.episodes import AllLost
+from torchda.infer.training.scene import MOST_MISSING, Scene, Timetable
+from torchda.infer.training.untrained import runs_for, untrained
 from torchda.infer.training.validation import Budget, Validation, Validator
 from torchda.io.events import EventFiles
 from torchda.io.terminal import training_bar
-from torchda.limits import out_of_memory_refused, require_memory
+from torchda.limits import out_of_memory_refused
 from torchda.migrations import FORMAT
 from torchda.models.model import Model
 from torchda.observations.clock import Clock
-from torchda.observations.sensors import Sensor
-from torchda.randomness import Stream, generator
+from torchda.observations.observations import Observations
+from torchda.observations.sensors import Sensor, in_order
+from torchda.observations.tracks import with_counts
 from torchda.run.identity import Description, described, first_change, trial_points
-from torchda.run.setup import Setup, device_named, dtype_named
+from torchda.run.setup import Setup, device_named, dtype_named, require_suitable
 from torchda.run.signals import deferring_signals
 from torchda.solve.integrator import Integrator
 from torchda.storage import CHECKPOINT, Archive, PathLike, prefixed, section
 
 if TYPE_CHECKING:
+    from lightning.fabric import Fabric
+
     from torchda.infer.training.module import FilterModule
 
-RUNS = 32  # Side by side in an episode.
-GRID_WIDTH, DENSE_WIDTH, BLOCKS = 32, 128, 3  # A larger network learns no more in the same minutes.
-CYCLES, MISSING, MOST_MISSING = 200, 0.03, 0.5
 PLANNED_STEPS = 1e9  # Of the integrator: enough to repay any kernel.
 
 TRAINING = Archive("checkpoint of a training", FORMAT, CHECKPOINT.if_damaged)
 CHECKPOINT_SECONDS = 10.0
-VALIDATIONS, VALIDATION_SHARE = 20, 0.03  # At most so many, which take at most this share of the time.
+VALIDATIONS, VALIDATION_SHARE = 20, 0.02  # At most so many, which take at most this share of the time.
 LOGGED_EVERY = 10  # Steps.
 
 
@@ -56,149 +58,176 @@ LOGGED_EVERY = 10  # Steps.
 @torch.enable_grad()
 def train_filter(
     model: Model,
-    sensors: Mapping[str, Sensor],
+    sensors: Mapping[str, Sensor] | Observations,
     *,
-    interval: float,
+    interval: float | None = None,
     members: int = 10,
+    passes: int = 1,
     minutes: float = 5.0,
     steps: int | None = None,
-    cycles: int = CYCLES,
-    missing: float = MISSING,
-    start: float = 0.0,
+    cycles: int | None = None,
+    missing: float | None = None,
+    reuse: float | None = None,
+    network: MakeNetwork | None = None,
+    start: Any = None,
     seed: int = 0,
     integrator: Integrator | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | str = torch.float64,
+    fabric: "Fabric | None" = None,
     progress: bool = False,
     tensorboard: PathLike | None = None,
     checkpoint: PathLike | None = None,
 ) -> LearnedFilter:
-    """Trains a filter on twin experiments from the model's prior. It sees no real data.
+    """Trains a filter on twin experiments from the model's prior. It sees no real values, and needs no gradients.
 
     Args:
-        model: The dynamics, with the priors of its states and parameters.
-        sensors: By name, what is measured and with which noise.
-        interval: The time between measurements.
+        model: The dynamics, with the priors of its states and parameters. It may be a `Simulator`.
+        sensors: By name, what is measured and with which noise. Or observations, whose sensors, times, inputs, groups,
+            tracks and gaps are copied.
+        interval: The time between measurements, unless observations give it.
         members: The number of members that the filter is trained with.
+        passes: How often the filter forecasts each interval. After each pass but the last it revises the members at the
+            row before. That pays where forecasts are far from linear, and needs a model that is not random.
         minutes: The time to take, validation included.
         steps: If given, takes the place of `minutes`: the number of optimiser steps. Only then does a result repeat.
-        cycles: The rows of each simulated record. For a longer record 200 do, unless the model keeps changing.
-        missing: The mean share of values that the simulated records lack.
-        start: The time at which the prior holds, for a model that reads the time.
+        cycles: The rows of each simulated record: by default the observations', up to 200. For a longer record 200 do,
+            unless the model keeps changing.
+        missing: The mean share of values that the simulated records lack: by default the observations', or 0.03.
+        reuse: How often each simulated cycle is trained on. By default 2 for `steps`, and for `minutes` up to 16, so
+            that the model takes under half of the time.
+        network: In place of the built-in one, `network(inputs, outputs)` makes a module that maps (runs, inputs, *grid)
+            to (runs, outputs, *grid).
+        start: The time at which the prior holds: by default 0, or for observations as in `assimilate`.
         seed: Of the training alone. It shares no draw with a run of any seed.
         integrator: By default `auto`, which takes adaptive steps, and stiff ones where a member needs them.
         device: By default that of the priors; "auto" takes a GPU if there is one.
         dtype: Of the beliefs: float64 or float32.
+        fabric: A launched `lightning.Fabric`, whose devices share the training. Each of its processes makes this call,
+            and gets the same filter.
         progress: Shows a progress bar.
         tensorboard: A folder for TensorBoard's event files.
         checkpoint: A file to save to every few seconds and on an interruption, and to go on from if it exists.
     """
     budget = Budget(minutes, steps)
-    require_number("interval", interval, 0, above=True)
-    require_integer("cycles", cycles, 1)
-    require_number("missing", missing, 0, MOST_MISSING)
-    require_number("start", start)
+    require_integer("passes", passes, 1)
+    if reuse is not None:
+        require_number("reuse", reuse, 1)
+    if network is not None and (isinstance(network, torch.nn.Module) or not callable(network)):
+        raise InputError(f"network must be a function (inputs, outputs) that makes a module, not {network!r}.")
+    if fabric is not None and device is not None:
+        raise InputError("A fabric has its own devices. Leave device out.")
     if model.steady_start:
         raise InputError("A filter is not trained from a steady start. Give the states a prior, or use another filter.")
+    record = sensors if isinstance(sensors, Observations) else None
+    timetable = _timetable(model, record, interval, start, cycles, missing)
+    place = device_named(device if fabric is None else fabric.device, model)
     setup = Setup(
         model=model,
-        sensors=sensors,
-        inputs={},
+        sensors=sensors.sensors if isinstance(sensors, Observations) else _counted(sensors, timetable, model),
+        inputs={} if record is None else record.inputs,
         filter=FreeRun(members),
         integrator=integrator or Integrator(),
-        runs=RUNS,
+        runs=runs_for(model, place),
         seed=seed,
-        device=device_named(device, model),
+        device=place,
         dtype=dtype_named(dtype),
     )
-    context = setup.context(float(start), PLANNED_STEPS, grouped=False)
-    require_simulable(context)
-    on_steps(np.array([start + interval]), model.time_step, Clock(), start)
-    require_memory(
-        RUNS * TRUNCATION * (update_bytes(context) + 1e3 * members * model.size),
-        f"Training for {model.size:,} variables and {len(context.sensors.columns):,} measured values",
-        "Use letkf or nn_local.",
-        context.device,
-    )
-    scene = Scene(context, float(interval), cycles, missing, seed)
+    context = setup.context(timetable.start, PLANNED_STEPS, grouped=len(timetable.tables) > 1)
+    scene, leads = Scene(context, timetable, seed), fabric is None or fabric.is_global_zero
     with (
+        context.plan,
         out_of_memory_refused("Lower members."),
         repeatable(context.device),
-        training_bar() if progress else nullcontext() as show,
+        training_bar() if progress and leads else nullcontext() as show,
     ):
-        untrained, validator = _untrained(members, scene)
-        network, validator = untrained.weights.network.to(context.device), validator.within(budget, untrained)
+        filter, extremes = untrained(scene, budget, members, passes, network)
+        saver = None if checkpoint is None else Saver(checkpoint, scene, filter, leads)
+        filter = filter if saver is None else saver.restored(filter, network, budget)
+        require_suitable(filter, context)
+        validator = Validator(scene, filter.weights.network.to(place), extremes, timetable.cycles).within(
+            budget, filter
+        )
         rival, began = validator.linear_rival(members), time.perf_counter()
         linear = validator(rival)
         budget.reserved = time.perf_counter() - began
-        learned = _fit(untrained, validator, budget, linear, show, tensorboard, checkpoint)
+        from torchda.infer.training.module import FilterModule  # Only now, because Lightning takes seconds to import.
 
-    report: dict[str, Any] = {"steps": budget.taken, "seconds": budget.seconds, "members": members, "cycles": cycles}
-    report |= {"missing": missing, "seed": seed, "learned": learned.scores()}
+        module = FilterModule(filter, scene, budget, reuse, extremes)
+        learned = _fit(module, validator, linear, fabric, show, tensorboard if leads else None, saver)
+
+    report: dict[str, Any] = {"steps": budget.taken, "seconds": budget.seconds, "members": members, "passes": passes}
+    report |= {"cycles": timetable.cycles, "missing": timetable.missing, "seed": seed}
+    report |= {"simulated_cycles": module.cycles, "learned": learned.scores()}
     report |= {"linear": {"filter": repr(rival), **linear.scores()}}
-    weights = Weights(network.cpu().requires_grad_(False), untrained.weights.problem, learned.familiar, report)
+    familiar = learned.familiar
+    if fabric is not None:
+        familiar, report = fabric.broadcast((familiar, report))
+    weights = Weights(module.network.cpu().requires_grad_(False), filter.weights.problem, familiar, report)
     if weights.doubt is not None:
         warnings.warn(weights.doubt, AssimilationWarning, stacklevel=4)
     return LearnedFilter(members, weights=weights)
 
 
-@torch.no_grad()
-def _untrained(members: int, scene: Scene) -> tuple[LearnedFilter, Validator]:
-    """Both take their scales from the truths of one episode."""
-    context, episode = scene.context, Episode(FreeRun(2), scene, 0)
-    sites = Sites.of(context.sensors)
-    truths = torch.cat([episode.advance().truth.cpu() for _ in range(scene.cycles)]).squeeze(1)
-    channels = sites.of_variables(truths).flatten(0, 1).double()
-    mean, spread = channels.mean(0), channels.std(0)
-    climate = torch.stack([mean, spread.where(spread > 1e-6 * mean.abs(), mean.abs().where(mean != 0, 1.0))])
-    network = UpdateNetwork(sites, climate, DENSE_WIDTH if sites.count == 1 else GRID_WIDTH, BLOCKS)
-    network.initialise(generator(scene.seed, Stream.TRAINING, group=1))
-    weights = Weights(network, Problem.of(context, scene.interval, scene.cycles, episode.truth[0]), None, {})
-    extremes = torch.stack(truths.aminmax(dim=0))
-    return LearnedFilter(members, weights=weights), Validator(scene, network, extremes, scene.cycles)
+def _timetable(
+    model: Model, record: Observations | None, interval: Any, start: Any, cycles: int | None, missing: float | None
+) -> Timetable:
+    if record is None:
+        start = 0.0 if start is None else start
+        require_number("interval", interval, 0, above=True)
+        require_number("start", start)
+        on_steps(np.array([start + interval]), model.time_step, Clock(), start)
+        timetable = Timetable(float(start), float(interval))
+    elif interval is None:
+        timetable = Timetable.like(record, start, model.time_step)
+    else:
+        raise InputError("Observations have their own times. Leave interval out, or give only their sensors.")
+    if cycles is not None:
+        require_integer("cycles", cycles, 1)
+        timetable = replace(timetable, cycles=cycles)
+    if missing is not None:
+        require_number("missing", missing, 0, MOST_MISSING)
+        timetable = replace(timetable, missing=missing)
+    return timetable
+
+
+def _counted(sensors: Mapping[str, Sensor], timetable: Timetable, model: Model) -> dict[str, Sensor]:
+    """With room for the measurements of those that move."""
+    for name, sensor in in_order(sensors).items():
+        if sensor.std_column or sensor.track_columns:
+            raise InputError(
+                f"Sensor '{name}' needs columns of a table. Give the observations in place of the sensors."
+            )
+    return with_counts(sensors, timetable.tracks(sensors, timetable.times(1), 0, model.positions.shape[1]))
 
 
 def _fit(
-    filter: LearnedFilter,
+    module: "FilterModule",
     validator: Validator,
-    budget: Budget,
     linear: Validation,
+    fabric: "Fabric | None",
     show: Callable[[float, str], None] | None,
     tensorboard: PathLike | None,
-    checkpoint: PathLike | None,
+    saver: "Saver | None",
 ) -> Validation:
-    """Lightning is imported only now, because that takes seconds."""
-    from torchda.infer.training.module import FilterModule
+    """With a checkpoint, Ctrl-C and SIGTERM wait for the end of a step, and for the file."""
+    from torchda.filters.neural.fitting import local_fabric
 
-    module = FilterModule(filter, validator.scene, budget)
-    saver = None if checkpoint is None else Saver(module, checkpoint)
-    if saver is not None and Path(saver.path).exists():
-        saver.restore()
+    budget = module.budget
     resumed = dict.fromkeys(("learned", "linear"), budget.taken)
     with nullcontext() if tensorboard is None else EventFiles(tensorboard, resumed) as events:
         monitor = Monitor(module, validator, linear, show, events)
-        if saver is None:
-            for loss in module.steps():
+        with deferring_signals(saver is not None) as stop, nullcontext() if saver is None else saver.keeping(module):
+            for loss in module.steps(fabric or local_fabric(), lambda: stop.signal is not None):
                 monitor.note(loss)
-        elif budget.share < 1:
-            _train_and_save(module, monitor, saver)
+                if saver is not None:
+                    saver.save_if_due(module)
+        if budget.stopped:
+            raise (
+                KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + (stop.signal or signal.SIGTERM))
+            )
+        module.network.precision = torch.float32
         return monitor.validate()
-
-
-def _train_and_save(module: "FilterModule", monitor: "Monitor", saver: "Saver") -> None:
-    """Ctrl-C and SIGTERM wait for the end of a step, and for the checkpoint."""
-    with deferring_signals(True) as stop:
-        saver.save()  # A first save shows at once whether the file can be written.
-        try:
-            for loss in module.steps():
-                if stop.signal is not None:
-                    break
-                monitor.note(loss)
-                saver.save_if_due()
-        finally:
-            saver.save()
-    if stop.signal is not None:
-        raise KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + stop.signal)
 
 
 class Monitor:
@@ -229,7 +258,7 @@ class Monitor:
                 self.events.scalars("learned", budget.taken, series)
             self._losses.clear()
         affordable = budget.reserved < VALIDATION_SHARE * (time.perf_counter() - then)
-        if affordable and share + 1 / VALIDATIONS <= budget.share < 1:
+        if affordable and (self.show or self.events) and share + 1 / VALIDATIONS <= budget.share < 1:
             with suppress(AllLost):  # Only the last validation must succeed.
                 self.validate()
         self._show()
@@ -252,36 +281,48 @@ class Monitor:
 
 
 class Saver:
-    """Writes a training to its checkpoint, and takes it up from there."""
+    """Takes a training up from its checkpoint, and writes it there if this process `leads`."""
 
-    def __init__(self, module: "FilterModule", path: PathLike) -> None:
-        self.module, self.path, scene = module, path, module.scene
-        self.settings = {"members": module.filter.members, "interval": scene.interval, "cycles": scene.cycles}
-        self.settings |= {"missing": scene.missing, "seed": scene.seed}
+    def __init__(self, path: PathLike, scene: Scene, filter: LearnedFilter, leads: bool) -> None:
+        self.path, self.scene, self.leads, timetable = path, scene, leads, scene.timetable
+        self.settings = {"members": filter.members, "interval": timetable.interval, "cycles": timetable.cycles}
+        self.settings |= {"missing": timetable.missing, "seed": scene.seed, "passes": filter.passes}
         self._points = trial_points(scene.context.model)
         self._problem = self._described(self._points)
-        self._saved = -math.inf
+        self._saved, self._optimizer = -math.inf, None  # type: tuple[float, dict[str, Tensor] | None]
 
-    def save_if_due(self) -> None:
+    @contextmanager
+    def keeping(self, module: "FilterModule") -> Iterator[None]:
+        if self._optimizer is not None:
+            with TRAINING.reading(self.path):
+                module.optimizer.restore(self._optimizer)
+        self.save(module)  # A first save shows at once whether the file can be written.
+        try:
+            yield
+        finally:
+            self.save(module)
+
+    def save_if_due(self, module: "FilterModule") -> None:
         if time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
-            self.save()
+            self.save(module)
 
-    def save(self) -> None:
-        module, budget = self.module, self.module.budget
-        header, tensors = module.filter.weights.problem.stored()
-        header |= {"training": self.settings, "steps": budget.taken, "seconds": budget.seconds}
-        header["problem"], tensors["points"] = self._problem, self._points
-        tensors |= prefixed("network", module.network.state_dict()) | prefixed("optimizer", module.optimizer.tensors())
-        TRAINING.write(self.path, header, tensors)
+    def save(self, module: "FilterModule") -> None:
+        if self.leads:
+            header, tensors = module.filter.weights.stored()
+            header |= {"training": self.settings, "steps": module.budget.taken, "seconds": module.budget.seconds}
+            header["problem"], tensors["points"] = self._problem, self._points
+            TRAINING.write(self.path, header, tensors | prefixed("optimizer", module.optimizer.tensors()))
         self._saved = time.perf_counter()
 
-    def restore(self) -> None:
+    def restored(self, filter: LearnedFilter, make: MakeNetwork | None, budget: Budget) -> LearnedFilter:
+        """With the file's network, if there is a file."""
+        if not Path(self.path).exists():
+            return filter
         header, tensors = TRAINING.read(self.path)
         with TRAINING.reading(self.path):
-            saved, problem = (
-                {name: header["training"][name] for name in self.settings},
-                Problem.restored(header, tensors),
-            )
+            saved = {name: header["training"][name] for name in self.settings}
+            problem = Problem.restored(header, tensors)
+            budget.resume(header["steps"], header["seconds"])
         for name, value in self.settings.items():
             if saved[name] != value:
                 raise StorageError(
@@ -290,14 +331,15 @@ class Saver:
                 )
         if header["problem"] and (change := first_change(header["problem"], self._described(tensors["points"]))):
             raise StorageError(f"{self.path} belongs to another problem: {change}. Undo the edit, or use a new file.")
-        problem.require_same(self.module.scene.context)
-        with TRAINING.reading(self.path):
-            self.module.network.load_state_dict(section("network", tensors))
-            self.module.optimizer.restore(section("optimizer", tensors))
-            self.module.budget.resume(header["steps"], header["seconds"])
+        problem.require_same(self.scene.context)
+        network, self._optimizer = (
+            stored_network(TRAINING, self.path, header, tensors, make),
+            section("optimizer", tensors),
+        )
+        return replace(filter, weights=replace(filter.weights, network=network))
 
     def _described(self, points: Tensor) -> Description:
-        scene, context = self.module.scene, self.module.scene.context
-        end = context.plan.start + scene.cycles * scene.interval
+        timetable, context = self.scene.timetable, self.scene.context
+        end = context.plan.start + timetable.cycles * timetable.interval
         problem = described(context, user_functions(context), points, end, whole=True)
         return {"start": [context.plan.start], "dtype": str(context.dtype)} | problem

@@ -67,7 +67,7 @@ class Builder:
             return None
         kind = self._lookup(target if ":" in target else ":".join(target.rsplit(".", 1)))
         if kind is da.filters.LearnedFilter:
-            keys = call("filter", LearnedKeys, settings)
+            keys = call("filter", LearnedKeys, settings | {"network": self._function(settings.get("network"))})
             return keys if keys.weights is None else keys.loaded(self.home / Path(str(keys.weights)).expanduser())
         if "training" in settings:
             settings["training"] = self._training(settings["training"])

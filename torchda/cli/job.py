@@ -106,7 +106,7 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
             f"localised filter needs far fewer: try filter.members={LOCAL_MEMBERS} filter.inflation=adaptive."
         )
     if isinstance(filter, LearnedKeys):
-        filter = filter.trained(model, observations, config, folder, integrator=integrator, device=device, dtype=dtype)
+        filter = filter.trained(build, model, observations, folder)
     stopped_by = None
     try:
         result = da.assimilate(

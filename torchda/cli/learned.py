@@ -1,21 +1,28 @@
-"""`filter=nn_learned`: loads the weights, or trains them for the run's model, sensors and interval."""
+"""`filter=nn_learned`: loads the weights, or trains them for the run's model and record."""
 
 import sys
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
+import torch
 
 import torchda as da
-from torchda.api.train import CYCLES, MISSING, MOST_MISSING
 from torchda.cli.folders import TRAINING, WEIGHTS
 from torchda.cli.messages import as_typed
 from torchda.errors import InputError, require_flag, require_integer, require_number
 from torchda.filters.inflation import require_inflation
-from torchda.filters.learned.weights import INSTEAD, irregular, require_simulable_record
+from torchda.filters.learned.network import MakeNetwork
 from torchda.io.text import say
-from torchda.run.schedule import Schedule, schedules_of
+from torchda.run.setup import device_named
+
+if TYPE_CHECKING:
+    from lightning.fabric import Fabric
+
+    from torchda.cli.build import Builder
+
+PASSED_ON = "passes", "minutes", "steps", "cycles", "missing", "reuse", "network", "seed"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +39,10 @@ class LearnedKeys:
     cycles: int | None
     missing: float | None
     seed: int
+    passes: int = 1
+    reuse: float | None = None
+    network: MakeNetwork | None = None
+    devices: int = 1
 
     def __post_init__(self) -> None:
         """Those that are used only after training are checked before it."""
@@ -40,32 +51,35 @@ class LearnedKeys:
         require_flag("filter.rotate", self.rotate)
         require_number("filter.minutes", self.minutes, 0, above=True)
         require_integer("filter.seed", self.seed, 0)
+        require_integer("filter.devices", self.devices, 1)
 
     def loaded(self, path: Path) -> da.filters.LearnedFilter:
-        return self._tuned(da.filters.LearnedFilter.load(path))
+        trained = da.filters.LearnedFilter.load(path, self.network)
+        members = trained.members if self.members is None else self.members
+        return replace(
+            trained, members=members, inflation=self.inflation, relaxation=self.relaxation, rotate=self.rotate
+        )
 
     def trained(
-        self, model: da.Model, observations: da.Observations, config: dict[str, Any], folder: Path, **options: Any
+        self, build: "Builder", model: da.Model, observations: da.Observations, folder: Path
     ) -> da.filters.LearnedFilter:
-        """Of the record it uses the times, and how much is missing. `options` are passed on to `train_filter`."""
+        """Of the record it uses the rows, and not their values."""
         if (folder / WEIGHTS).exists():  # The run is resumed.
             return self.loaded(folder / WEIGHTS)
-        require_simulable_record(bool(observations.inputs), observations.groups is not None, observations.crowd > 0)
-        schedule = schedules_of(observations, config["start"], config["forecast_to"], 0.0, model.time_step)[0]
-        own: dict[str, Any] = {"members": self.members, "cycles": self.cycles, "missing": self.missing}
-        options |= _like_the_record(schedule) | {key: value for key, value in own.items() if value is not None}
-        options |= {"minutes": self.minutes, "steps": self.steps, "seed": self.seed, "progress": True}
         length = f"{self.minutes:g} minutes (filter.minutes)" if self.steps is None else f"{self.steps} steps"
         say(f"There are no filter.weights, so the filter is trained now, for {length}.")
-        options |= {"tensorboard": folder / "tensorboard", "checkpoint": folder / TRAINING}
         try:
-            trained = da.train_filter(model, observations.sensors, **options)
+            if self.devices == 1:
+                self._train(build, model, observations, folder, device=build.config["device"])
+            else:
+                fabric = _spawning(self.devices, device_named(build.config["device"]))
+                fabric.launch(partial(_train_in, type(build), build.config, build.home, folder))
         except (KeyboardInterrupt, SystemExit):
             if (folder / TRAINING).exists():
                 print(f"The training is saved; go on with resume={as_typed(folder)}", file=sys.stderr)
             raise
-        trained.save(folder / WEIGHTS)
         (folder / TRAINING).unlink(missing_ok=True)
+        trained = self.loaded(folder / WEIGHTS)
         learned, linear = trained.report["learned"], trained.report["linear"]
         say(
             f"After {trained.report['steps']} steps its rmse_analysis on simulated records is "
@@ -73,26 +87,32 @@ class LearnedKeys:
             f"{linear['rmse_analysis']:.3g} and {linear['coverage_90']:.2f}.\n"
             f"To use it again without training, add filter.weights={as_typed(folder / WEIGHTS)}"
         )
-        return self._tuned(trained)
+        return trained
 
-    def _tuned(self, trained: da.filters.LearnedFilter) -> da.filters.LearnedFilter:
-        members = trained.members if self.members is None else self.members
-        return replace(
-            trained, members=members, inflation=self.inflation, relaxation=self.relaxation, rotate=self.rotate
-        )
+    def _train(self, build: "Builder", model: da.Model, record: da.Observations, folder: Path, **options: Any) -> None:
+        options |= {key: getattr(self, key) for key in PASSED_ON} | {
+            key: build.config[key] for key in ("start", "dtype")
+        }
+        options |= {} if self.members is None else {"members": self.members}
+        options |= {"tensorboard": folder / "tensorboard", "checkpoint": folder / TRAINING}
+        trained = da.train_filter(model, record, integrator=build.integrator(), progress=True, **options)
+        if "fabric" not in options or options["fabric"].is_global_zero:
+            trained.save(folder / WEIGHTS)
 
 
-def _like_the_record(schedule: Schedule) -> dict[str, Any]:
-    times = schedule.times[: schedule.measured_rows]
-    gaps = np.diff(times) if len(times) > 1 else times - schedule.start
-    if not gaps.min() > 0:
-        raise InputError("nn_learned needs rows at regular times, one at each. Use nn_transport or letkf.")
-    interval = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
-    for gap in irregular(gaps, interval)[:1]:
-        raise InputError(
-            f"nn_learned needs rows at regular times, but these are {interval:g} apart and also {gap:g}. {INSTEAD}"
-        )
-    rows = 1 + round((times[-1] - times[0]) / interval)
-    present = float((~schedule.observations.values.isnan()).double().mean()) * len(times) / rows
-    missing = min(max(1 - present, MISSING), MOST_MISSING)
-    return {"interval": interval, "start": schedule.start, "cycles": min(rows, CYCLES), "missing": missing}
+def _spawning(devices: int, device: torch.device) -> "Fabric":
+    """Of processes on this machine, which is all that a job's folder and its later run have."""
+    from lightning.fabric import Fabric
+    from lightning.fabric.plugins.environments import LightningEnvironment
+
+    if device.type != "cpu" and devices > (count := torch.get_device_module(device.type).device_count()):
+        raise InputError(f"filter.devices is {devices}, and there are only {count} GPU(s). Lower it.")
+    return Fabric(accelerator=device.type, strategy="ddp_spawn", devices=devices, plugins=[LightningEnvironment()])
+
+
+def _train_in(builder: type["Builder"], config: dict[str, Any], home: Path, folder: Path, fabric: "Fabric") -> None:
+    """Each process builds the problem itself, since the user's functions cannot be sent to it."""
+    build = builder(config, home)
+    model, keys = build.model(), build.filter()
+    assert isinstance(keys, LearnedKeys)
+    keys._train(build, model, build.observations(model), folder, fabric=fabric)

@@ -338,7 +338,7 @@ class SensorSet:
         if sensor.count is None:
             raise InputError(
                 f"Sensor '{name}' has a track, and no record tells how many measurements a row may hold. Give it "
-                "count=, the most in one row. nn_learned and realisations take no track at all."
+                "count=, the most in one row. Realisations take no track at all."
             )
         if sensor.law.size not in (None, sensor.count):
             raise InputError(f"Sensor '{name}' measures {sensor.count} value(s), which its noise does not match.")

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -11,29 +11,47 @@ import torch
 from torch import Tensor
 
 from torchda.core.context import Context
-from torchda.core.ensemble import Ensemble
-from torchda.core.filter import Analysis, FixedInterval
+from torchda.core.ensemble import Ensemble, per_member
+from torchda.core.filter import Analysis, FixedInterval, Forecast, Report
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError
-from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
-from torchda.filters.learned.network import MEMORY, Evidence, UpdateNetwork
-from torchda.filters.learned.weights import JITTER, OUTSIDE, Weights, require_simulable, statistics
+from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter, require_deterministic
+from torchda.filters.inflation import ADAPTIVE, Widening
+from torchda.filters.learned.familiar import FAR_OFF, OUTSIDE, Watch, statistics
+from torchda.filters.learned.kalman import Patchwork
+from torchda.filters.learned.network import MEMORY, MakeNetwork, UpdateNetwork
+from torchda.filters.learned.sites import Entrance
+from torchda.filters.learned.update import Evidence, Update
+from torchda.filters.learned.weights import JITTER, RETRAIN, Weights
 from torchda.limits import require_memory
 from torchda.observations.densities import as_gaussian
 from torchda.observations.measurement import Measurement
+from torchda.solve.integrator import Interval
 from torchda.storage import PathLike
+
+MOST_SKIPPED = 4  # Rows. A longer gap looks the same to the network.
+FALLBACK = Widening(ADAPTIVE, 0.0, None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedEnsemble(Ensemble):
     memory: Tensor  # (runs, sites, channels), the network's own
     updated: Tensor  # (runs,), the time of the last update in float64; NaN before the first
-    drift: Tensor  # (runs, 4, sensors), see `Familiar.watched`
+    drift: Tensor  # This and the next two are a `Watch`.
+    recent: Tensor | None = None
+    distrusted: Tensor | None = None
+    fallback_share: Tensor | None = None  # (runs, 1), what the fallback's inflation has learnt
+    past: Tensor | None = per_member("member_past", optional=True)  # With passes, the members that were forecast.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearnedAnalysis(Analysis[LearnedEnsemble]):
+    updates: Sequence[Update]  # One for each pass, which training learns from.
 
 
 @dataclass(frozen=True)
 class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
-    """A localised Kalman update, corrected by a network that was trained through the filter on simulated cycles.
+    """A localised Kalman update, corrected by a network that was trained on the filter's own simulated cycles.
 
     It comes from `da.train_filter` or `LearnedFilter.load`. `dataclasses.replace(trained, members=40)` uses the same
     network with another number of members.
@@ -58,9 +76,9 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
         self.weights.save(path, self.members)
 
     @classmethod
-    def load(cls, path: PathLike) -> "LearnedFilter":
-        """The filter that `save` wrote to this file."""
-        weights, members = Weights.load(path)
+    def load(cls, path: PathLike, network: MakeNetwork | None = None) -> "LearnedFilter":
+        """The filter that `save` wrote to this file. If it has a `network` of your own, give that again."""
+        weights, members = Weights.load(path, network)
         return cls(members, weights=weights)
 
     @property
@@ -69,85 +87,161 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
         return self.weights.report
 
     @property
+    def passes(self) -> int:
+        """How often it forecasts each interval."""
+        return self.weights.network.design.passes
+
+    @property
     def uses_noise_law(self) -> bool:
         return True
 
+    @property
+    def learns_delays(self) -> bool:
+        return self.passes == 1  # A dose could be moved across the last row.
+
     def check(self, context: Context) -> None:
         super().check(context)
-        require_simulable(context)
+        network = self.weights.network
+        if self.passes > 1:
+            require_deterministic("nn_learned with passes", context.model)
+        if context.grouped and context.model.shared and not network.design.grouped:
+            raise InputError(f"This filter was trained without groups, and would forget what they share. {RETRAIN}")
         self.weights.problem.require_same(context)
-        require_memory(
-            context.runs * update_bytes(context), f"Updating {context.runs} run(s)", "Lower runs.", context.device
-        )
+        each = 4.0 * network.sites.count * (4 * network.entry.in_features + 8 * network.design.widths[0])
+        require_memory(context.runs * each, f"Updating {context.runs} run(s)", "Lower runs.", context.device)
 
     def check_times(self, times: np.ndarray) -> None:
         problem, gaps = self.weights.problem, np.diff(times)
         problem.require_regular(gaps)
-        if len(gaps) and gaps.min() > (1 + JITTER) * problem.interval:
+        if problem.regular and len(gaps) and gaps.min() > (1 + JITTER) * problem.interval:
             problem.refuse_interval(gaps.min())
 
     def start(self, context: Context) -> LearnedEnsemble:
         values, runs = super().start(context).values, context.runs
+        drift = values.new_zeros(runs, 4, len(context.sensors.places))
         return LearnedEnsemble(
             values,
             memory=values.new_zeros(runs, self.weights.network.sites.count, MEMORY, dtype=torch.float32),
             updated=values.new_full((runs,), math.nan, dtype=torch.float64),
-            drift=values.new_zeros(runs, 4, len(context.sensors.places)),
+            drift=drift,
+            recent=drift,
+            distrusted=values.new_zeros(runs, dtype=torch.bool),
+            fallback_share=values.new_zeros(runs, 1),
+            past=values if self.passes > 1 else None,
         )
+
+    def forecast(self, belief: LearnedEnsemble, interval: Interval, context: Context) -> Forecast[LearnedEnsemble]:
+        belief = belief if self.passes == 1 else belief.moved(belief.values, past=belief.values)
+        return super().forecast(belief, interval, context)
 
     def update(
         self, forecast: LearnedEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
     ) -> Analysis[LearnedEnsemble]:
-        mean, anomalies = self.centred(forecast, context)
-        drift, warnings = self._watched(forecast.drift, mean, prediction, measurement)
+        """Each pass but the last revises the members at the last row, and forecasts them again."""
+        watch, warnings = self._watched(forecast, prediction, measurement, context)
         if measurement.censored is not None:  # Training simulates no limits, so the network gets a stand-in.
             measurement = as_gaussian(measurement, *prediction.readings.moments, prediction.noise)[0]
             prediction = self.predict(forecast, measurement, context)
+        fallen = watch.distrusted | warnings.get(OUTSIDE, False)
+        network = context.once(_on_device, self.weights)
+        latest, seen, memory, updates, reports = forecast, prediction, forecast.memory, list[Update](), list[Report]()
+        while True:
+            updates.append(Update(network, self._evidence(latest, seen, measurement, memory, updates, context)))
+            members, memory = updates[-1].members(~fallen)
+            if len(updates) == self.passes:
+                break
+            again = self.forecast(latest.moved(context.model.scale.members(members[:, 0])), context.interval, context)
+            predicted = self.predict(again.belief, measurement, context)
+            latest, seen, reports = predicted.belief, predicted, [*reports, again, predicted]
 
-        whitened = _whitened(prediction, measurement)
-        skipped = self._skipped_rows(forecast.updated, measurement.time)
-        given = Evidence(
-            mean, anomalies, whitened.anomalies, whitened.innovation, measurement.used, skipped, forecast.memory
+        members, share = members[:, -1], forecast.fallback_share
+        if fallen.any():
+            before, sums = (
+                context.model.to_update_scale(forecast.values),
+                FALLBACK.evidence(prediction, measurement, context),
+            )
+            wide = FALLBACK(before, members, share, sums)
+            assert wide.share is not None
+            members, share = wide.members.where(fallen[:, None, None], members), wide.share * fallen.unsqueeze(1)
+        measured = measurement.used.any(-1)[:, 0]
+        analysis = forecast.moved(
+            self.shifted(forecast, members, measurement, context).values,
+            memory=memory.where(measured[:, None, None], forecast.memory),
+            updated=forecast.updated.masked_fill(measured, measurement.time),
+            fallback_share=share,
+            **watch._asdict(),
         )
-        members, memory = context.once(_on_device, self.weights)(given)
+        diagnostics = {"fallback": fallen.to(members.dtype)}
+        if self.passes > 1:
+            diagnostics["forecasts"] = torch.full_like(diagnostics["fallback"], self.passes)
+        return LearnedAnalysis(analysis, updates=updates, diagnostics=diagnostics, warnings=warnings).including(
+            *reports
+        )
 
-        analysis, measured = self.shifted(forecast, members, measurement, context), measurement.used.any(-1)[:, 0]
-        memory = memory.where(measured[:, None, None], forecast.memory)
-        updated = forecast.updated.masked_fill(measured, measurement.time)
-        return Analysis(analysis.moved(analysis.values, memory=memory, updated=updated, drift=drift), warnings=warnings)
+    def _evidence(
+        self,
+        forecast: LearnedEnsemble,
+        prediction: EnsemblePrediction,
+        measurement: Measurement,
+        memory: Tensor,
+        earlier: Sequence[Update],
+        context: Context,
+    ) -> Evidence:
+        network = context.once(_on_device, self.weights)
+        ends = [forecast.values] if forecast.past is None else [forecast.past, forecast.values]
+        values = torch.stack([context.model.to_update_scale(own) for own in ends], 1)
+        mean, whitened = values.mean(2, keepdim=True), _whitened(prediction, measurement)
+        # Each pass takes its share of the measurement's precision, so that their local analyses add up to one.
+        predicted, innovation = whitened.anomalies / self.passes**0.5, whitened.innovation / self.passes**0.5
+
+        row = measurement.positions if context.sensors.moving else None
+        radius = float(network.log_radius.detach().exp())
+        patches = context.once(Patchwork, network.sites.spacings).at(radius, row) if network.sites.localised else None
+        slots = context.once(_entrance, self.weights).slots(row)
+
+        skipped = self._skipped_rows(forecast.updated, measurement.time)
+        flags = [context.handover is not None] * network.design.grouped
+        flags += [number == len(earlier) for number in range(self.passes)] * (self.passes > 1)
+        of_row = [skipped.isnan(), skipped.nan_to_num(0.0).clamp_max(MOST_SKIPPED)]
+        of_row += [torch.full_like(skipped, flag) for flag in flags]
+        first_mean = earlier[0].given.mean if earlier else mean
+        given = predicted, innovation, measurement.used, patches, slots, torch.stack(of_row, -1), memory
+        return Evidence(mean, values - mean, first_mean, *given)
 
     def _skipped_rows(self, updated: Tensor, time: float) -> Tensor:
-        gaps = time - updated
-        self.weights.problem.require_regular(gaps.cpu().numpy())
-        return (gaps / self.weights.problem.interval).round() - 1
+        """(runs,): the intervals without a measurement since the last update; NaN before the first."""
+        gaps, problem = time - updated, self.weights.problem
+        problem.require_regular(gaps.cpu().numpy())
+        return (gaps / problem.interval).round() - 1 if problem.regular else gaps / problem.interval - 1
 
     def _watched(
-        self, drift: Tensor, mean: Tensor, prediction: EnsemblePrediction, measurement: Measurement
-    ) -> tuple[Tensor, dict[str, Tensor]]:
-        """The next drift, and the warnings."""
+        self, forecast: LearnedEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
+    ) -> tuple[Watch, dict[str, Tensor]]:
+        """The next watch, and the warnings."""
+        recent = torch.zeros_like(forecast.drift) if forecast.recent is None else forecast.recent
+        distrusted = torch.zeros_like(forecast.updated).bool() if forecast.distrusted is None else forecast.distrusted
+        watch = Watch(forecast.drift, recent, distrusted)
         if (familiar := self.weights.familiar) is None:
-            return drift, {}
+            return watch, {}
         innovation = measurement.innovation(*prediction.readings.moments, prediction.noise)
         if measurement.censored is not None:
             innovation = innovation.masked_fill(measurement.censored[:, 0] != 0, math.nan)
         # The sampling error of N members adds up to 1/N to the mean size of a standardised innovation.
         leeway = abs(1 / self.members - 1 / self.report["members"])
-        drift, warnings = familiar.watched(drift, *statistics(innovation, measurement.sensors), leeway)
-        warnings[OUTSIDE] = familiar.outside(mean)
+        watch, warnings = familiar.watched(watch, *statistics(innovation, measurement.sensors), leeway)
+        warnings[OUTSIDE] = familiar.outside(self.centred(forecast, context)[0])
         if self.weights.doubt is not None:
-            warnings[self.weights.doubt] = torch.ones_like(warnings[OUTSIDE])
-        return drift, warnings
-
-
-def update_bytes(context: Context) -> float:
-    """For one run. The covariances of the columns with the variables are dense, and an update holds several."""
-    columns = len(context.sensors.columns)
-    return 6.0 * context.dtype.itemsize * columns * (context.model.size + columns) + 2e3 * context.model.size
+            warnings[self.weights.doubt] = torch.ones_like(warnings[FAR_OFF])
+        return watch, warnings
 
 
 def _on_device(context: Context, weights: Weights) -> UpdateNetwork:
     there = weights.network.climate.device == context.empty().device
     return weights.network if there else copy.deepcopy(weights.network).to(context.device)
+
+
+def _entrance(context: Context, weights: Weights) -> Entrance:
+    return Entrance(weights.network.sites, context.sensors, context.empty())
 
 
 def _whitened(prediction: EnsemblePrediction, measurement: Measurement) -> Whitened:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from textwrap import shorten
 from typing import Any
@@ -14,39 +14,20 @@ import torch
 from torch import Tensor
 
 from torchda.core.context import Context, user_functions
-from torchda.devices import sent
 from torchda.errors import InputError
-from torchda.filters.learned.network import UpdateNetwork
+from torchda.filters.learned.familiar import Familiar
+from torchda.filters.learned.network import Design, MakeNetwork, UpdateNetwork
 from torchda.filters.learned.sites import Sites
 from torchda.migrations import FORMAT
 from torchda.models.fingerprint import edited, fingerprint
 from torchda.models.model import Model
-from torchda.observations.sensors import SensorSet
 from torchda.randomness import Stream, generator
-from torchda.solve.random_map import NOT_FOLLOWED
 from torchda.storage import Archive, PathLike, prefixed, section
 
 JITTER = 0.01  # Of the interval: how far a row may lie from its regular time.
 PRIOR_DRAWS = 4096
 PRIOR_TOLERANCE = 0.12  # Of a prior's central 80%: four standard errors of the quantiles, if it is heavy-tailed.
-UNSIMULATED = "nn_learned trains on simulated records, and cannot simulate"
-INSTEAD = "Use nn_transport, or letkf for a large model."
 RETRAIN = "Train a filter for this problem, or use one that needs no training, such as letkf or nn_transport."
-
-WINDOW = 500  # Rows. Long enough to show a bias of a tenth of a standard deviation in ten columns.
-LARGEST = 3.0  # An innovation counts for no more, so that one outlier is no evidence.
-THRESHOLD = 5.0  # In standard deviations of a sum. Their tails are heavier than normal, and a record has many.
-UNLIKE = (
-    "The measurements are unlike those that this filter was trained on. Its innovations are {how} than in training, "
-    "so its estimates and their spread may be off. Check the model and the noise levels, or train with process noise "
-    "or uncertain parameters that cover the difference."
-)
-OUTSIDE = (
-    "The estimate lies far outside the values that this filter was trained on. Train it from a prior that covers them, "
-    "and with as many cycles as the record has rows."
-)
-MARGIN = 0.5  # Of the range that a variable took in training, on each side of it.
-ROUNDING = 1e-5  # Of a variable that never changed.
 
 WEIGHTS = Archive("file of weights", FORMAT, "Restore a copy, or train the filter again.")
 # Both lie beyond what chance does to the validation of a filter that is as good as the linear one.
@@ -58,31 +39,35 @@ class Problem:
     """The states' priors are left out, so that a trained filter may start elsewhere.
 
     Args:
+        interval: The usual time between rows.
+        regular: Whether all rows were whole intervals apart.
         settings: Of the model and the sensors, as JSON gives them back.
         functions: The fingerprint of the user's functions.
         priors: Quantiles (3, parameters) of the estimated parameters' priors.
     """
 
     interval: float
+    regular: bool
     settings: Mapping[str, Any]
     functions: Mapping[str, Tensor]
     priors: Tensor
 
     @classmethod
-    def of(cls, context: Context, interval: float, cycles: int, typical: Tensor) -> "Problem":
+    def of(cls, context: Context, interval: float, regular: bool, cycles: int, typical: Tensor) -> "Problem":
         """`typical` (1, variables) is a value that the model reaches."""
         start = context.plan.start
         probed = fingerprint(user_functions(context), typical.cpu().double(), start, start + cycles * interval)
-        return cls(interval, _settings(context), probed, _prior_quantiles(context.model))
+        return cls(interval, regular, _settings(context), probed, _prior_quantiles(context.model))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As plain JSON data and tensors."""
-        header = {"interval": self.interval, "settings": self.settings}
+        header = {"interval": self.interval, "regular": self.regular, "settings": self.settings}
         return header, prefixed("functions", self.functions) | {"priors": self.priors}
 
     @classmethod
     def restored(cls, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "Problem":
-        return cls(header["interval"], header["settings"], section("functions", tensors), tensors["priors"])
+        functions = section("functions", tensors)
+        return cls(header["interval"], header["regular"], header["settings"], functions, tensors["priors"])
 
     def require_same(self, context: Context) -> None:
         for name, now in _settings(context).items():
@@ -97,7 +82,7 @@ class Problem:
             raise InputError(f"This filter was trained for another prior of '{name}', and has learnt it. {RETRAIN}")
 
     def require_regular(self, gaps: np.ndarray) -> None:
-        for gap in irregular(gaps, self.interval)[:1]:
+        for gap in irregular(gaps, self.interval)[:1] if self.regular else ():
             self.refuse_interval(gap)
 
     def refuse_interval(self, gap: float) -> None:
@@ -110,27 +95,6 @@ def irregular(gaps: np.ndarray, interval: float) -> np.ndarray:
     """Those of the gaps that are no whole number of intervals. A longer one stands for rows that were left out."""
     rows = gaps / interval
     return gaps[abs(rows - np.maximum(rows.round(), 1)) > JITTER]
-
-
-def require_simulable(context: Context) -> None:
-    """Refuses what training cannot simulate."""
-    require_simulable_record(bool(context.plan.inputs or context.plan.doses), context.grouped, context.realisations > 0)
-    if context.model.simulator is not None:
-        raise InputError(f"nn_learned trains on millions of runs of the model, too many for a Simulator. {INSTEAD}")
-    if context.model.draws:
-        raise InputError(f"nn_learned is trained on models that can be run again alike, so it {NOT_FOLLOWED}")
-    for name, sensor in context.sensors.sensors.items():
-        if sensor.track is not None:
-            raise InputError(f"nn_learned learns where each column lies, and sensor '{name}' moves. {INSTEAD}")
-        if sensor.std_column:
-            raise InputError(f"{UNSIMULATED} the column of standard deviations of sensor '{name}'. {INSTEAD}")
-
-
-def require_simulable_record(inputs: bool, groups: bool, realisations: bool) -> None:
-    if realisations:
-        raise InputError("nn_learned follows one trajectory, and these are many realisations. Use gpc_particle.")
-    if inputs or groups:
-        raise InputError(f"{UNSIMULATED} a table's {'inputs' if inputs else 'groups'}. {INSTEAD}")
 
 
 def _settings(context: Context) -> dict[str, Any]:
@@ -149,6 +113,8 @@ def _settings(context: Context) -> dict[str, Any]:
         "lower bounds": by_variable(model.lower),
         "upper bounds": by_variable(model.upper),
         "positions": by_variable(model.positions),
+        "masks": {} if model.masked is None else by_variable(model.masked),
+        "inputs": {name: f"number {number}" for number, name in enumerate(context.plan.inputs)},
         "model settings": {
             "time_step": model.time_step,
             "period": model.geometry.periods if isinstance(model.period, list | tuple | np.ndarray) else model.period,
@@ -157,7 +123,9 @@ def _settings(context: Context) -> dict[str, Any]:
             "log_scale": [name for name, own in model.variables.items() if own.place.start in model.logarithmic],
         },
         "sensors": {
-            name: [model.names[index] if index >= 0 else "a function" for index in sensors.variables[place]]
+            name: f"moving over {', '.join(field.name for field in sensors.moving[name].fields)}"
+            if name in sensors.moving
+            else [model.names[index] if index >= 0 else "a function" for index in sensors.variables[place]]
             for name, place in sensors.places.items()
         },
         "sensor positions": {
@@ -187,70 +155,6 @@ def _prior_quantiles(model: Model) -> Tensor:
         model.sample_of(parameter, PRIOR_DRAWS, rng).detach().quantile(levels, 0) for parameter in model.parameters
     ]
     return torch.cat([levels.new_empty(3, 0), *draws], 1)
-
-
-def statistics(innovation: Tensor, sensors: SensorSet) -> tuple[Tensor, Tensor]:
-    """Sums (runs, 2, sensors) and counts (runs, 1, sensors) of innovations (runs, columns), NaN where missing."""
-    limited = innovation.detach().clamp(-LARGEST, LARGEST)
-    each = torch.stack([limited, limited.abs(), ~limited.isnan()], 1).nan_to_num(0.0)
-    sums = torch.stack([each[..., place].sum(-1) for place in sensors.places.values()], -1)
-    return sums[:, :2], sums[:, 2:]
-
-
-@dataclass(frozen=True)
-class Familiar:
-    """What the simulated records were like, by which it tells whether the data are like them.
-
-    For each sensor it follows two statistics of the standardised innovations: their sign and size. Each is summed over
-    a fading window, and compared with how such sums scattered on simulated data. The estimate itself must also stay
-    near the values that the simulated truths took.
-
-    Args:
-        mean: Of each statistic (2, sensors), for one value.
-        variance: What each value adds to the variance of a statistic's sum.
-        limits: (2, variables), on the update scale.
-    """
-
-    mean: Tensor
-    variance: Tensor
-    limits: Tensor
-
-    @classmethod
-    def of(cls, sums: Tensor, counts: Tensor, extremes: Tensor) -> "Familiar":
-        """From the `statistics` of simulated runs with a leading axis of rows, and the truths' extremes (2, variables).
-
-        The variance is the largest at any length of record, which covers a start-up and correlated innovations.
-        """
-        mean = sums.sum((0, 1)) / counts.sum((0, 1)).clamp_min(1)
-        scatter = (sums - mean * counts).cumsum(0).square().sum(1) / counts.cumsum(0).sum(1).clamp_min(1)
-        scatter = scatter * (1 + 2 * WINDOW / counts.shape[:2].numel())  # The mean has its own error.
-        lowest, highest = extremes
-        margin = MARGIN * (highest - lowest) + ROUNDING * highest.abs()
-        return cls(mean.cpu(), scatter.amax(0).cpu(), torch.stack([lowest - margin, highest + margin]).cpu())
-
-    def outside(self, mean: Tensor) -> Tensor:
-        """For which runs a mean (runs, 1, variables) lies beyond the limits."""
-        lowest, highest = sent(self.limits, mean)
-        return ((mean < lowest) | (mean > highest)).flatten(1).any(1)
-
-    def watched(self, drift: Tensor, sums: Tensor, counts: Tensor, leeway: float) -> tuple[Tensor, dict[str, Tensor]]:
-        """Gives the next drift, and the warning.
-
-        Args:
-            drift: (runs, 4, sensors): the two fading sums, and the sums of their values' weights and squared weights.
-            leeway: How far the mean size may lie from that in training for a known reason.
-        """
-        fading = 1 - 1 / WINDOW
-        totals = fading * drift[:, :2] + sums - sent(self.mean, sums) * counts
-        weights, squares = fading * drift[:, 2:3] + counts, fading**2 * drift[:, 3:] + counts
-        allowed = THRESHOLD * (sent(self.variance, sums) * squares).sqrt()
-        allowed[:, 1:] += leeway * weights
-        beyond = totals.abs() > allowed
-        warnings = {}
-        if beyond.any():
-            how = "more one-sided" if beyond[:, 0].any() else "larger" if totals[beyond][0] > 0 else "smaller"
-            warnings[UNLIKE.format(how=how)] = beyond.flatten(1).any(1)
-        return torch.cat([totals, weights, squares], 1), warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,19 +189,42 @@ class Weights:
 
     def save(self, path: PathLike, members: int) -> None:
         assert self.familiar is not None
+        header, tensors = self.stored()
+        header |= {"members": members, "report": self.report}
+        WEIGHTS.write(path, header, tensors | prefixed("familiar", vars(self.familiar)))
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """The problem and the network, as plain JSON data and tensors."""
         network, (header, tensors) = self.network, self.problem.stored()
-        header |= {"members": members, "width": network.width, "blocks": len(network.blocks), "report": self.report}
-        tensors |= prefixed("network", network.state_dict()) | prefixed("familiar", vars(self.familiar))
-        WEIGHTS.write(path, header, tensors)
+        header |= {"design": asdict(network.design), "sites": network.sites.settings}
+        return header, tensors | prefixed("network", network.state_dict())
 
     @classmethod
-    def load(cls, path: PathLike) -> tuple["Weights", int]:
+    def load(cls, path: PathLike, make: MakeNetwork | None) -> tuple["Weights", int]:
         """Also gives the number of members that was saved with them."""
         header, tensors = WEIGHTS.read(path)
+        network = stored_network(WEIGHTS, path, header, tensors, make).requires_grad_(False)
         with WEIGHTS.reading(path):
-            stored = section("network", tensors)
-            sites = Sites(**section("sites", stored))
-            network = UpdateNetwork(sites, stored["climate"], header["width"], header["blocks"])
-            network.load_state_dict(stored)
             problem, familiar = Problem.restored(header, tensors), Familiar(**section("familiar", tensors))
-            return cls(network.requires_grad_(False), problem, familiar, header["report"]), header["members"]
+            return cls(network, problem, familiar, header["report"]), header["members"]
+
+
+def stored_network(
+    archive: Archive, path: PathLike, header: Mapping[str, Any], tensors: Mapping[str, Tensor], make: MakeNetwork | None
+) -> UpdateNetwork:
+    """From what `Weights.stored` gave. A file holds no code, so the user's own network must be given again."""
+    with archive.reading(path):
+        stored, design = section("network", tensors), Design(**header["design"])
+        sites, climate = Sites(stored["sites.variables"], stored["sites.entries"], **header["sites"]), stored["climate"]
+    if (make is None) != any(design.depths):
+        kind = "a network of your own. Give the function that made it as" if make is None else "no other. Leave out"
+        raise InputError(f"{path} was trained with {kind} network (filter.network in a config).")
+    with torch.random.fork_rng([]):
+        network = UpdateNetwork(sites, climate, design, make)
+    if network.own is not None:
+        shapes = [{name: own.shape for name, own in side.items()} for side in (network.state_dict(), stored)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"{path} was trained with another network than this one. Give the one that it had.")
+    with archive.reading(path):
+        network.load_state_dict(stored)
+    return network.eval()

@@ -1,82 +1,28 @@
-"""Twin experiments that a filter is trained and validated on, with gradients through their forecasts."""
+"""Twin experiments that a filter is trained and validated on. They only ever run the model forward."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble, stand_ins
-from torchda.core.filter import Forecast, WithForecast
+from torchda.core.filter import Analysis
+from torchda.core.handover import Handover
 from torchda.core.rows import Row
 from torchda.core.step import State, step
 from torchda.errors import TorchdaError
-from torchda.filters.ensemble import E, EnsembleFilter, prior_members
+from torchda.filters.ensemble import EnsembleFilter, prior_members
+from torchda.infer.training.scene import Scene
+from torchda.models.priors import Climate
+from torchda.models.samples import Samples
 from torchda.observations.measurement import Measurement
 from torchda.randomness import Stream, generator, uniform
-from torchda.solve.integrator import Interval
-from torchda.solve.propagator import Propagator
 
-MOST_DIFFERENCED = 128  # Variables. Beyond, a Jacobian takes more time and memory than autograd.
-EACH_MEMBER_UP_TO = 12  # Variables. Beyond, all members take the Jacobian at their mean.
-MOST_GAIN = 0.7  # Below one, so that a later cycle counts for less. That trains a little faster than one does.
-STEP = 1e-2  # Of a variable's spread: far above an adaptive solver's error, and far below the model's curvature.
-
-
-def forecast_with_gradients(filter: EnsembleFilter[E], belief: E, interval: Interval, context: Context) -> E:
-    """The filter's own forecast. Its gradient is by differences where a compiled kernel makes them cheap.
-
-    The differences leave process noise out.
-    """
-    if not belief.values.requires_grad:
-        return filter.forecast(belief, interval, context).belief
-    propagator, start = filter.propagator(context), belief.values.clone()
-    if propagator.fused and context.model.size <= MOST_DIFFERENCED:
-        forecast = filter.forecast(belief.moved(start.detach()), interval, context).belief
-        jacobian = jacobians(propagator, start.detach(), interval)
-        change = (start - start.detach()).unflatten(1, (jacobian.shape[1], -1)) @ jacobian  # Zero, with the gradient.
-        forecast = forecast.moved(forecast.values + change.flatten(1, 2))
-    else:
-        forecast = filter.forecast(belief.moved(start), interval, context).belief
-    _limit_gain(start, forecast.values)
-    return forecast
-
-
-def _limit_gain(start: Tensor, end: Tensor) -> None:
-    """Keeps each run's gradient, in units of its ensemble's spread, from growing on its way back from `end`.
-
-    Through a forecast that is nearly linear it does not grow. Where chaos has folded the ensemble it grows without
-    bound and points anywhere, and training would diverge.
-    """
-    before, after = (values.detach().std(1, keepdim=True) for values in (start, end))
-    allowed: list[Tensor] = []
-
-    def size(gradient: Tensor, spread: Tensor) -> Tensor:
-        return (gradient * spread).nan_to_num(0.0, 0.0, 0.0).norm(dim=(1, 2), keepdim=True)
-
-    def limited(gradient: Tensor) -> Tensor:
-        share = (MOST_GAIN * allowed.pop() / size(gradient, before)).nan_to_num(1.0).clamp_max(1.0)
-        return share * gradient.nan_to_num(0.0, 0.0, 0.0)  # A member that blew up must not spoil the others'.
-
-    end.register_hook(lambda gradient: allowed.append(size(gradient, after)))
-    start.register_hook(limited)
-
-
-def jacobians(propagator: Propagator, members: Tensor, interval: Interval) -> Tensor:
-    """From members (runs, members, variables) to (runs, members or 1, variables before, variables after)."""
-    mean, spread = (moment.unsqueeze(1) for moment in Ensemble(members).moments)
-    points, size = members if members.shape[-1] <= EACH_MEMBER_UP_TO else mean, members.shape[-1]
-    steps = (STEP * spread).maximum(torch.finfo(members.dtype).eps ** 0.5 * mean.abs())
-    steps = steps.where(points + steps <= propagator.model.upper.to(steps), -steps)
-    starts = points.unsqueeze(2) + torch.nn.functional.pad(torch.diag_embed(steps), (0, 0, 1, 0))
-    times = propagator.integrator.grid(interval.start, interval.end)
-    ends = propagator.solver(starts)(starts.flatten(1, 2), None, times, interval)[0].unflatten(1, (-1, 1 + size))
-    return ((ends[:, :, 1:] - ends[:, :, :1]) / steps.unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)
-
-
-TRUNCATION = 6  # Cycles that a gradient goes back through. On a chaotic model a longer way adds mostly noise.
+NUDGE = 0.2  # At most so far, a truth that is one of a few snapshots is moved towards another.
 
 
 class AllLost(TorchdaError):
@@ -84,85 +30,106 @@ class AllLost(TorchdaError):
 
 
 @dataclass(frozen=True)
-class Scene:
-    """What all episodes have in common. `missing` is the mean share of values that are left out."""
-
-    context: Context
-    interval: float
-    cycles: int
-    missing: float
-    seed: int
-
-
-@dataclass(frozen=True)
 class Outcome:
-    """One cycle's analysis and truth on the update scale: (runs, members, variables) and (runs, 1, variables)."""
+    """One row's analysis, and the truths (runs, 1, variables) at the last row and at this one, on the update scale."""
 
-    members: Tensor
-    truth: Tensor
+    analysis: Analysis[Any]
+    truths: tuple[Tensor, Tensor]
     innovation: Tensor  # (runs, columns), standardised; NaN where nothing was measured
     lost: Tensor  # (runs,): those that blew up in this cycle, and are now copies of another
+    begins: bool  # Whether it is a group's first.
 
 
 class Episode:
-    """A batch of runs from the prior. Its number alone decides its truths and measurements, whatever the filter.
+    """A batch of runs from the prior. Its number alone decides its truths and measurements, whatever the filter."""
 
-    Every second one is measured already at the start, as a table usually is.
-    """
+    state: State
+    truth: Tensor  # (runs, 1, variables)
 
     def __init__(self, filter: EnsembleFilter[Any], scene: Scene, number: int) -> None:
         # No run's seed is as long as these, so no run shares a draw with training.
-        seed, device = generator(scene.seed, Stream.TRAINING, number).initial_seed(), scene.context.device
-        self.context = replace(scene.context, seed=seed, rng=generator(seed, Stream.FILTER, device=device))
-        self.filter, self.scene, self.rng = filter, scene, generator(seed, Stream.TRUTH, device=device)
-        self.truth, members = prior_members(1 + filter.members, self.context).tensor_split([1], 1)
-        self.state = State(filter.start(self.context).moved(members.contiguous()), self.context.rng)
-        self.stepped = WithForecast(filter, self._forecast)
-        self.time, self.rows, self.first_row = self.context.plan.start, 0, number % 2
-        # Most runs miss little and some miss much, with the given mean.
-        power = 1 / scene.missing - 1 if scene.missing else math.inf
-        self.missing = uniform((self.context.runs, 1, 1), self.truth, self.rng) ** power
-
-    def advance(self) -> Outcome:
-        interval = Interval(self.time, self.context.plan.start + (self.first_row + self.rows) * self.scene.interval)
-        self.time, self.rows = interval.end, self.rows + 1
-        if interval.end > interval.start:
-            self.truth = self.filter.propagator(self.context)(self.truth, interval, self.rng)[0]
-        lost = ~self.truth.square().sum((1, 2)).isfinite()
-        self._replace(lost)
-        self.state, info = step(self.stepped, self.context, self.state, Row(interval, self._measurement()))
-        for runs in info.lost.values():
-            self._replace(runs)
-            lost = lost | runs
-        assert info.innovation is not None
-        together = self.context.model.to_update_scale(torch.cat([self.belief.values, self.truth], 1))
-        return Outcome(together[:, :-1], together[:, -1:].detach(), info.innovation.detach(), lost)
+        self.seed, device = generator(scene.seed, Stream.TRAINING, number).initial_seed(), scene.context.device
+        self.filter, self.scene, self.rng = filter, scene, generator(self.seed, Stream.TRUTH, device=device)
+        self.rows, self.context, self._ahead = 0, scene.context, self._rows(number)
+        # Most runs miss little and some miss much, with the given mean. A third of it goes as whole rows, a third as
+        # single values, and a third as sensors that stay silent.
+        missing, runs, like = scene.timetable.missing, scene.context.runs, scene.context.empty()
+        self._missing = uniform((runs, 1, 1), like, self.rng) ** (1 / missing - 1 if missing else math.inf) / 3
+        self._working = uniform((runs, 1, len(scene.context.sensors.columns)), like, self.rng) >= self._missing
 
     @property
     def belief(self) -> Ensemble:
         return cast(Ensemble, self.state.belief)
 
-    def cut_gradients(self) -> None:
-        detached = {name: tensor.detach() for name, tensor in self.belief.tensors().items()}
-        self.state = self.state._replace(belief=self.belief.holding(detached))
+    @torch.no_grad()
+    def advance(self) -> Outcome:
+        row, begins = next(self._ahead)
+        before, lost = self.truth, self._move_truth(row)
+        if row.measurement is not None:
+            row = row._replace(measurement=self._measured(row.measurement))
+        self.state, info = step(self.filter, self.context, self.state, row)
+        for runs in info.lost.values():
+            self._replace(runs)
+            lost = lost | runs
+        earlier, truth = map(self.context.model.to_update_scale, (before, self.truth))
+        nothing = torch.full_like(self._working[:, 0], math.nan, dtype=truth.dtype)
+        innovation = nothing if info.innovation is None else info.innovation
+        return Outcome(info.analysis, (earlier, truth), innovation, lost, begins)
 
-    def _forecast(self, belief: Ensemble, interval: Interval, context: Context) -> Forecast[Ensemble]:
-        if interval.end == interval.start:
-            return Forecast(belief)
-        return Forecast(forecast_with_gradients(self.filter, belief, interval, context))
+    @torch.no_grad()
+    def advance_truth(self) -> Tensor:
+        """Only the truth, which it gives on the update scale."""
+        self._move_truth(next(self._ahead)[0])
+        return self.context.model.to_update_scale(self.truth)
 
-    def _measurement(self) -> Measurement:
-        """Half of what is missing goes as whole rows."""
-        sensors = self.context.sensors
-        readings = sensors.to_noise_scale(sensors.measure(self.truth, self.time))
-        everything = Measurement(sensors, self.time, (), readings, torch.ones_like(readings, dtype=torch.bool), True)
-        values = everything.simulate(readings, self.rng, everything.noise_arguments(self.truth))
-        draws = uniform((len(values), 1, 1 + values.shape[-1]), values, self.rng) >= self.missing / 2
-        used = draws[..., :1] & draws[..., 1:] & values.isfinite()
-        return Measurement(sensors, self.time, (), values.where(used, 0.0), used, False)
+    def _rows(self, number: int) -> Iterator[tuple[Row, bool]]:
+        """Without end: after its last group it begins anew."""
+        rng = generator(self.seed, Stream.FILTER, device=self.rng.device)
+        for turn, (group, (context, rows)) in enumerate(cycle(enumerate(self.scene.groups(number, self.seed)))):
+            handover = None
+            if group:  # Truth and members keep their shared parameters.
+                together = torch.cat([self.truth, self.belief.values], 1)
+                handover = Handover(context.model, group, Ensemble(together))
+            self.context = replace(context, seed=self.seed + turn, rng=rng, handover=handover)
+            self._begin()
+            rng = self.context.rng
+            for index in range(len(rows)):
+                yield rows.row(index, self.context), not index
+
+    def _begin(self) -> None:
+        context = self.context
+        self.truth, members = prior_members(1 + self.filter.members, context).tensor_split([1], 1)
+        # Otherwise the network could learn the few trajectories that start from those by heart.
+        for variable in context.model.variables.values() if context.handover is None else ():
+            if isinstance(variable.prior, Climate | Samples):
+                weights = NUDGE * uniform(
+                    (context.runs, 1, 1), members, generator(context.seed, Stream.PRIOR, device=self.rng.device)
+                )
+                self.truth[..., variable.place].lerp_(members[:, :1, variable.place], weights)
+        belief = self.filter.start(replace(context, handover=None))
+        self.state = State(belief.moved(members.contiguous()), context.rng)
+
+    def _move_truth(self, row: Row) -> Tensor:
+        """Gives the runs that were lost."""
+        self.time, self.rows = row.interval.end, self.rows + 1
+        if row.interval.end > row.interval.start:
+            self.truth = self.filter.propagator(self.context)(self.truth, row.interval, self.rng)[0]
+        lost = ~self.truth.square().sum((1, 2)).isfinite()
+        self._replace(lost)
+        return lost
+
+    def _measured(self, planned: Measurement) -> Measurement:
+        """The planned row, with the truth's values."""
+        sensors = planned.sensors
+        readings = sensors.to_noise_scale(sensors.measure(self.truth, planned.time, planned.inputs, planned.stencils))
+        whole = replace(planned, values=readings, complete=True, censored=None)
+        values = whole.simulate(readings, self.rng, whole.noise_arguments(self.truth))
+        draws = uniform((len(values), 1, 1 + values.shape[-1]), values, self.rng) >= self._missing
+        used = planned.used & self._working & draws[..., :1] & draws[..., 1:] & values.isfinite()
+        return replace(whole, values=values.where(used, 0.0), used=used, complete=False)
 
     def _replace(self, lost: Tensor) -> None:
-        """A run whose truth or members are not finite becomes a copy of a sound one, to keep NaN from gradients."""
+        """A run whose truth or members are not finite becomes a copy of a sound one."""
         if lost.all():
             raise AllLost(
                 f"Every simulated run blew up by time {self.time:g}. Narrow the priors, add bounds, shorten "

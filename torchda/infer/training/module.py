@@ -1,134 +1,235 @@
-"""Trains the update network by gradients through forecasts and updates: Lightning module, loss and optimiser."""
+"""Trains the update network on the filter's own cycles: the Lightning module and its optimiser."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, cast
+from contextlib import suppress
+from typing import Any, NamedTuple, cast
 
 import torch
+from lightning.fabric import Fabric
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torchda.algebra import polar
-from torchda.core.ensemble import central_interval
-from torchda.devices import Adam
-from torchda.filters.learned.filter import LearnedFilter
-from torchda.filters.learned.network import UpdateNetwork
-from torchda.filters.neural.fitting import local_fabric
-from torchda.infer.training.episodes import TRUNCATION, AllLost, Episode, Outcome, Scene
+from torchda.devices import Adam, at_once
+from torchda.errors import InputError
+from torchda.filters.learned.filter import LearnedAnalysis, LearnedFilter
+from torchda.filters.learned.update import Evidence
+from torchda.infer.training.episodes import AllLost, Episode
+from torchda.infer.training.lessons import Lessons, Store, borne_out, loss_of, radius_loss, targets_of
+from torchda.infer.training.scene import Scene
 from torchda.infer.training.validation import EPISODES, Budget
+from torchda.randomness import Stream, generator
 from torchda.storage import prefixed, section
 
-POOL = 8  # Episodes that take turns, each at another age, so that successive steps see unlike cycles.
-PEAK_RATE, WARM_UP_STEPS = 8e-3, 20  # From its peak the rate falls to zero at the end of the budget.
-CLIP = 1.0  # The gradient's greatest norm. Now and then a chaotic forecast makes one a hundred times the usual.
-
-INTERVAL_WEIGHT = 2.0  # The CRPS alone leaves intervals too narrow where errors are heavy-tailed.
-LEAST_ERROR = 1e-4  # Of the climate's spread. Smaller errors, such as of a state that is known, hardly count.
+POOL_RUNS = 256  # In episodes that take turns, each at another age, so that successive lessons are unlike.
+FEWEST_EPISODES, MOST_EPISODES = 4, 16
+STRETCHES = 6, 2, 2, 2  # Cycles that a gradient goes back through by the network's memory, by the grid's axes.
+BATCH_SITES, MOST_UPDATES, DENSE_UPDATES = 2**15, 192, 384  # In one step.
+STORE_BYTES, MOST_STORED = 2**30, 2**16
+REUSE, MOST_REUSE = 2.0, 16.0  # How often a lesson is drawn: in a number of steps, and at most in a time.
+MODEL_SHARE = 0.4  # Of a time, for simulating.
+RADIUS_EVERY = 4  # Stretches.
+JUDGED_FROM = 0.7  # Of the budget. From then on, fresh cycles show how far the network's shifts are to be believed.
+PEAK_RATE, WARM_UP_STEPS = 4e-3, 20  # From its peak the rate falls to zero at the end of the budget.
+OWN_RATE = 0.5  # Of that, for the user's own network, which Adam trains.
+CLIP = 1.0  # The gradient's greatest norm.
 
 ADAM_BETAS, MOMENTUM = (0.9, 0.98), 0.9  # Short memories, because a training has only some thousand steps.
 DECAY = 0.02  # Of the matrices, which steps of constant size would otherwise keep growing.
 ADAM_RMS = 0.2  # Of a typical Adam step, in units of the rate. Muon's is scaled to it, so that they share a rate.
+NEWTON_SCHULZ = 3.4445, -4.775, 2.0315
+
+
+class Batch(NamedTuple):
+    lessons: Lessons
+    for_radius: Sequence[tuple[Evidence, Tensor, Tensor]]
 
 
 class FilterModule(LightningModule):
-    """One step takes the next episode of the pool a few cycles further."""
+    """Simulates its own data with the network as it stands. On several devices each has its own episodes.
 
-    def __init__(self, filter: LearnedFilter, scene: Scene, budget: Budget) -> None:
+    Args:
+        reuse: How often a lesson is drawn on average. By default a time budget is shared with the model.
+        extremes: (2, variables): the least and greatest truths, which it keeps up to date.
+    """
+
+    def __init__(
+        self, filter: LearnedFilter, scene: Scene, budget: Budget, reuse: float | None, extremes: Tensor
+    ) -> None:
         super().__init__()
         self.filter, self.network, self.scene, self.budget = filter, filter.weights.network, scene, budget
-        matrices = [weight for weight in self.network.blocks.parameters() if weight.ndim == 2]
-        others = [weight for weight in self.network.parameters() if all(weight is not own for own in matrices)]
-        self.optimizer = MuonAndAdam(matrices, others)
+        self.reuse, self.extremes = REUSE if reuse is None and budget.steps else reuse, extremes
+        network, like = self.network, scene.context.empty()
+        matrices = [own for part in (network.blocks, network.scales) for own in part.parameters() if own.ndim == 2]
+        others = [weight for weight in network.parameters() if all(weight is not own for own in matrices)]
+        fast = network.sites.shape and network.own is None and _has_bfloat16(like.device)
+        network.precision = torch.bfloat16 if fast else torch.float32
+        self.optimizer = MuonAndAdam(matrices, others, network.precision)
+        self.stretch = STRETCHES[len(network.sites.shape)]
+        room = at_once(1, like) ** 0.5
+        updates = room * min(MOST_UPDATES if network.sites.shape else DENSE_UPDATES, BATCH_SITES / network.sites.count)
+        self.batch_size = max(1, round(updates / (self.stretch * filter.passes)))
+        each = 2 * self.stretch * filter.passes * network.sites.count * 2 * network.entry.in_features
+        self.store = Store(min(room * STORE_BYTES, MOST_STORED * each))
+        self._borne_out = like.new_zeros(2, network.design.ends, network.sites.channels)
+        self.episodes = min(max(POOL_RUNS // scene.context.runs, FEWEST_EPISODES), MOST_EPISODES)
         self.pool: list[tuple[Episode, int]] = []  # Each with its number of cycles.
-        self._begun = 0  # Episodes. A training that is resumed fills its pool anew.
+        self.cycles = 0  # That were simulated, in all runs together.
+        self._begun = self._stretches = 0  # A training that is resumed fills its pool and its store anew.
 
-    def steps(self) -> Iterator[float]:
-        """Trains until the budget is spent, and gives each step's loss. Each step simulates its own data."""
-        fabric, budget, weights = local_fabric(), self.budget, list(self.network.parameters())
-        optimizer = cast(torch.optim.Optimizer, fabric.setup_optimizers(self.optimizer))
-        while budget.share < 1:
-            self.network.zero_grad()
-            if (loss := self.training_step(budget.taken)) is not None:
-                fabric.backward(loss, inputs=weights)  # A model that is a module of the user's gets no gradients.
-            rise, fall = min(1.0, (1 + budget.taken) / WARM_UP_STEPS), 1 - budget.share
-            optimizer.param_groups[0]["lr"] = PEAK_RATE * rise * fall
-            if torch.nn.utils.clip_grad_norm_(weights, CLIP).isfinite():
-                optimizer.step()
+    @property
+    def _rank(self) -> int:
+        return self.global_rank if self.fabric is None else self.fabric.global_rank
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimizer
+
+    def train_dataloader(self) -> Iterator[Batch]:
+        rng = generator(
+            self.scene.seed + self.budget.taken, Stream.TRAINING, self._rank, self.scene.context.device, 2
+        )
+        drawn, simulating, began = 0, 0.0, time.perf_counter()
+        while True:
+            for_radius, drawn = [], drawn + self.batch_size
+            while drawn > self.store.seen * (self.reuse or MOST_REUSE) or (
+                self.reuse is None
+                and drawn > self.store.seen
+                and simulating < MODEL_SHARE * (time.perf_counter() - began)
+            ):
+                simulating -= time.perf_counter()
+                for_radius += self._simulate()
+                simulating += time.perf_counter()
+            yield Batch(self.store.drawn(self.batch_size, rng), for_radius)
+
+    def on_train_batch_start(self, batch: Batch, number: int) -> None:
+        rate = PEAK_RATE * min(1.0, (1 + self.budget.taken) / WARM_UP_STEPS) * (1 - self.budget.share)
+        self.optimizer.param_groups[0]["lr"] = rate if self.network.own is None else OWN_RATE * rate
+
+    def training_step(self, batch: Batch, number: int) -> Tensor:
+        self.network.train()
+        loss = loss_of(batch.lessons, self.network)
+        self.network.eval()
+        of_radius = radius_loss(batch.for_radius, self.network.log_radius.exp())
+        return loss + (of_radius - of_radius.detach())
+
+    def steps(self, fabric: Fabric, stopped: Callable[[], bool]) -> Iterator[float]:
+        """Trains until the budget is spent or any process is `stopped`, and gives each step's loss."""
+        module, optimizer = fabric.setup(self, self.configure_optimizers(), move_to_device=False)
+        budget, batches = self.budget, self.train_dataloader()
+        while True:
+            state = torch.tensor([budget.seconds + budget.reserved, stopped()], dtype=torch.float64, device="cpu")
+            budget.agreed, budget.stopped = fabric.all_reduce(state, reduce_op="max").tolist()  # type: ignore[union-attr]
+            if budget.stopped:
+                return
+            if budget.share >= 1:
+                return self._shrink(fabric)
+            batch = next(batches)
+            self.on_train_batch_start(batch, budget.taken)
+            optimizer.zero_grad()
+            fabric.backward(loss := module.training_step(batch, budget.taken))
+            optimizer.step()
             budget.taken += 1
-            yield math.nan if loss is None else loss.item()
+            yield loss.item()
 
-    def training_step(self, number: int) -> Tensor | None:
-        episode, cycles = self._next_episode(number)
-        episode.cut_gradients()
-        try:
-            outcomes = [episode.advance() for _ in range(min(TRUNCATION, cycles - episode.rows))]
-        except AllLost:
-            return None
-        if episode.rows < cycles:
-            self.pool.append((episode, cycles))
-        return torch.stack([loss_of(outcome, self.network) for outcome in outcomes]).mean()
+    def _shrink(self, fabric: Fabric) -> None:
+        """Keeps the shifts as far as cycles that were not yet trained on bore them out.
 
-    def _next_episode(self, number: int) -> tuple[Episode, int]:
-        if len(self.pool) >= POOL:
+        What a short training gets wrong would otherwise add up from row to row, above all in a parameter.
+        """
+        along, squares = cast(Tensor, fabric.all_reduce(self._borne_out, reduce_op="sum"))
+        self.network.shrink((along / squares).nan_to_num(1.0).clamp(0, 1).float())
+
+    def _simulate(self) -> list[tuple[Evidence, Tensor, Tensor]]:
+        """Takes the next episode of the pool one stretch further. Now and then it gives a sample for the radius."""
+        episode, cycles = self._next_episode()
+        kept, memory, carried, for_radius = [], None, True, []
+        with suppress(AllLost):
+            for _ in range(self.stretch):
+                outcome = episode.advance()
+                self.cycles, carried = self.cycles + len(outcome.lost), carried and not outcome.begins
+                lowest, highest = outcome.truths[1][:, 0].aminmax(dim=0)
+                self.extremes.copy_(torch.stack([self.extremes[0].fmin(lowest), self.extremes[1].fmax(highest)]))
+                for update in outcome.analysis.updates if isinstance(outcome.analysis, LearnedAnalysis) else ():
+                    truths = torch.stack(outcome.truths[-self.network.design.ends :], 1)
+                    counts = update.given.used.any(-1)[:, 0] & ~outcome.lost
+                    inputs, targets = update.inputs.nan_to_num(0.0), targets_of(update, truths)
+                    if self.budget.share > JUDGED_FROM:
+                        self._borne_out += (borne_out(update, targets) * counts[:, None, None]).sum(1)
+                    kept.append((inputs.half(), targets.half(), counts, torch.full_like(counts, carried)))
+                    memory, carried = update.given.memory if memory is None else memory, True
+                    if update.given.patches is not None and len(kept) == 1 and not self._stretches % RADIUS_EVERY:
+                        per_unit = self.network.sites.to_variables(update.per_unit * update.free)
+                        for_radius.append((update.given, truths, per_unit * counts[:, None, None]))
+            if episode.rows < cycles:
+                self.pool.append((episode, cycles))
+        if memory is not None:
+            empty = (*kept[0][:2], torch.zeros_like(kept[0][2]), kept[0][3])
+            kept += [empty] * (self.stretch * self.filter.passes - len(kept))
+            self.store.add(
+                Lessons._make([*(torch.stack(own, 1) for own in zip(*kept, strict=True)), memory.nan_to_num()])
+            )
+            self._stretches += 1
+        elif not self._stretches and self._begun > 4 * self.episodes:
+            raise InputError("No simulated record got as far as a measurement. Raise cycles, or narrow the priors.")
+        return for_radius
+
+    def _next_episode(self) -> tuple[Episode, int]:
+        if len(self.pool) >= self.episodes:
             return self.pool.pop(0)
         # The first ones end early, one after another, which sets their successors apart in age.
         self._begun += 1
-        share = min(1.0, self._begun / POOL)
-        return Episode(self.filter, self.scene, len(EPISODES) + number), max(1, round(share * self.scene.cycles))
+        number = len(EPISODES) + self.budget.taken + self._begun + 2**32 * self._rank
+        cycles = min(1.0, self._begun / self.episodes) * self.scene.timetable.cycles
+        return Episode(self.filter, self.scene, number), max(1, round(cycles))
 
 
-def loss_of(outcome: Outcome, network: UpdateNetwork) -> Tensor:
-    """What training minimises: the error of the mean, and a proper score of the spread.
+def _has_bfloat16(device: torch.device) -> bool:
+    """In hardware, where convolutions then take half the time. Emulated, they would take several times as long."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    from llvmlite.binding import get_host_cpu_features
 
-    Each channel counts in units of its error over the whole batch. So a parameter weighs as much as a field, and a
-    late cycle with small errors as much as an early one.
-    """
-    errors = network.sites.of_variables(outcome.members - outcome.truth).float()  # (runs, members, sites, channels)
-    unit = errors.detach().mean(1).square().mean((0, 1)).sqrt() + LEAST_ERROR * network.climate[1].float()
-    errors = errors / unit
-    error = errors.mean(1)
-    spread = ((errors - error.unsqueeze(1)).square().sum(1) / (errors.shape[1] - 1) + LEAST_ERROR**2).sqrt()
-    rms = (error.square().mean((1, 2)) + LEAST_ERROR**2).sqrt()
-    scores = normal_crps(error, spread) + INTERVAL_WEIGHT * interval_score(errors.movedim(1, -1))
-    return ((rms + scores.mean((1, 2))) * ~outcome.lost).mean()
-
-
-def interval_score(errors: Tensor) -> Tensor:
-    """Of the 90% interval that is reported, from the members' errors (..., members): least for the true quantiles."""
-    lower, upper = central_interval(errors.sort().values)
-    return 0.05 * (upper - lower) + lower.relu() + (-upper).relu()
-
-
-def normal_crps(error: Tensor, spread: Tensor) -> Tensor:
-    """The continuous ranked probability score of a normal law (Gneiting and Raftery, 2007)."""
-    z = error / spread
-    density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
-    return error * torch.erf(z / math.sqrt(2)) + spread * (2 * density - 1 / math.sqrt(math.pi))
+    with suppress(RuntimeError):
+        return device.type == "cpu" and get_host_cpu_features().get("avx512bf16", False)
+    return False
 
 
 class MuonAndAdam(Adam):
     """Muon (Jordan and others, 2024) for the hidden layers' matrices and Adam for the rest, as one optimiser.
 
-    A matrix steps along its momentum, with all the singular values of that made equal. torch has Muon only from 2.9.
+    A matrix steps along its momentum, with all the singular values of that made about equal. torch has Muon only from
+    2.9. The gradient is clipped first, and one that is not finite moves nothing.
     """
 
-    def __init__(self, matrices: Sequence[Tensor], others: Sequence[Tensor]) -> None:
+    def __init__(
+        self, matrices: Sequence[Tensor], others: Sequence[Tensor], precision: torch.dtype = torch.float32
+    ) -> None:
         super().__init__(others, betas=ADAM_BETAS)
-        self.matrices = matrices
+        self.matrices, self.weights, self.precision = matrices, [*matrices, *others], precision
         self.momenta = [torch.zeros_like(matrix) for matrix in matrices]
 
     @property
     def rate(self) -> float:
         return float(self.param_groups[0]["lr"])
 
-    @torch.no_grad()
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        for weight in self.weights:
+            weight.grad = None
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = super().step(closure)
-        for matrix, momentum in zip(self.matrices, self.momenta, strict=True):
-            if matrix.grad is not None:
-                momentum.lerp_(matrix.grad, 1 - MOMENTUM)
-                direction = polar(matrix.grad.lerp(momentum, MOMENTUM)) * ADAM_RMS * max(matrix.shape) ** 0.5
-                matrix.sub_(direction.add_(matrix, alpha=DECAY), alpha=self.rate)
+        loss = None if closure is None else closure()
+        if not math.isfinite(torch.nn.utils.clip_grad_norm_(self.weights, CLIP)):
+            return loss
+        super().step()
+        with torch.no_grad():
+            for matrix, momentum in zip(self.matrices, self.momenta, strict=True):
+                if matrix.grad is not None:
+                    momentum.lerp_(matrix.grad, 1 - MOMENTUM)
+                    direction = orthogonalised(matrix.grad.lerp(momentum, MOMENTUM).to(self.precision))
+                    matrix.mul_(1 - self.rate * DECAY).sub_(
+                        direction, alpha=self.rate * ADAM_RMS * max(matrix.shape) ** 0.5
+                    )
         return loss
 
     def tensors(self) -> dict[str, Tensor]:
@@ -143,3 +244,13 @@ class MuonAndAdam(Adam):
             momentum.copy_(tensors[f"muon.{number}"])
         states = {number: section(f"adam.{number}", tensors) for number in range(len(self.param_groups[0]["params"]))}
         self.load_state_dict(self.state_dict() | {"state": {number: own for number, own in states.items() if own}})
+
+
+def orthogonalised(matrix: Tensor) -> Tensor:
+    """With its singular values between 0.68 and 1.21, but for tiny ones. Unlike an SVD it needs only products."""
+    wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    wide, (first, third, fifth) = wide / wide.norm().clamp_min(1e-20), NEWTON_SCHULZ
+    for _ in range(5):
+        gram = wide @ wide.T
+        wide = torch.addmm(wide, torch.addmm(gram, gram, gram, beta=third, alpha=fifth), wide, beta=first)
+    return wide if len(matrix) <= matrix.shape[1] else wide.T

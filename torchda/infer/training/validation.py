@@ -11,15 +11,16 @@ from torch import Tensor
 from torchda.errors import require_integer, require_number
 from torchda.filters.enkf import LETKF, EnKFN
 from torchda.filters.ensemble import EnsembleFilter
+from torchda.filters.learned.familiar import Familiar, statistics
 from torchda.filters.learned.network import UpdateNetwork
-from torchda.filters.learned.weights import Familiar, statistics
-from torchda.infer.training.episodes import Episode, Scene
+from torchda.infer.training.episodes import Episode
+from torchda.infer.training.scene import Scene
 from torchda.models.geometry import grid_spacing
 
 EPISODES = (0, 1)  # Their numbers. Training takes those after them.
 LOCAL_SETTINGS = ((1.0, 1.1), (2.0, 1.05), (4.0, 1.05))  # Radii in grid spacings, each with an inflation that suits it.
 TUNING_SHARE = 0.3  # Of one episode's cycles, for each of those settings.
-BUDGET_SHARE = 0.25  # Of a time budget: the most for choosing the linear filter, and validating it and the learned one.
+BUDGET_SHARE = 0.05  # Of a time budget: the most for choosing the linear filter, and validating it and the learned one.
 FEWEST_CYCLES = 20  # Fewer would show little but the start.
 
 
@@ -32,6 +33,8 @@ class Budget:
     taken: int = 0  # Steps.
     began: float = field(default_factory=time.perf_counter)
     reserved: float = 0.0  # Seconds for what follows the last step.
+    agreed: float | None = None  # The seconds that are spent or reserved, as the processes of a training last agreed.
+    stopped: bool = False  # Whether any of them was interrupted.
 
     def __post_init__(self) -> None:
         require_number("minutes", self.minutes, 0, above=True)
@@ -45,8 +48,8 @@ class Budget:
     @property
     def share(self) -> float:
         """Of the budget, that is spent."""
-        spent = (self.seconds + self.reserved) / (60 * self.minutes) if self.steps is None else self.taken / self.steps
-        return min(spent, 1.0)
+        seconds = self.seconds + self.reserved if self.agreed is None else self.agreed
+        return min(seconds / (60 * self.minutes) if self.steps is None else self.taken / self.steps, 1.0)
 
     def resume(self, taken: int, seconds: float) -> None:
         self.taken, self.began = taken, time.perf_counter() - seconds
@@ -92,20 +95,31 @@ class Validator:
         for _ in range(self.cycles):
             outcomes = [episode.advance() for episode in episodes]
             for episode, outcome in zip(episodes, outcomes, strict=True):
-                errors = network.sites.of_variables(outcome.members.mean(1) - outcome.truth[:, 0]) / network.climate[1]
+                mean = episode.context.model.to_update_scale(episode.belief.values).mean(1)
+                errors = network.sites.of_variables(mean - outcome.truths[1][:, 0]) / network.climate[1]
                 scores.append(torch.stack([_rms(errors.flatten(1)), *_state_scores(episode)]))
                 lost += int(outcome.lost.sum())
             innovations.append(torch.cat([outcome.innovation for outcome in outcomes]))
         by_row = statistics(torch.cat(innovations), self.scene.context.sensors)
         sums, counts = (own.unflatten(0, (self.cycles, -1)) for own in by_row)
         relative_error, rmse, coverage = torch.stack(scores).mean(0).tolist()
-        return Validation(relative_error, rmse, coverage, lost, Familiar.of(sums, counts, self.extremes))
+        return Validation(relative_error, rmse, coverage, lost, Familiar.of(sums, counts, self._limits()))
+
+    def _limits(self) -> Tensor:
+        """Each variable gets the extremes of its whole field, of which one point may have seen too few."""
+        sites, (lowest, highest) = self.network.sites, self.extremes
+        by_site = sites.of_variables(self.extremes).where(sites.variables < sites.size, math.nan)
+        ends = by_site[0].nan_to_num(math.inf).amin(0), by_site[1].nan_to_num(-math.inf).amax(0)
+        ends_by_variable = sites.to_variables(torch.stack(ends).unsqueeze(1).expand(-1, sites.count, -1))
+        unheld = torch.stack([torch.full_like(lowest, -math.inf), torch.full_like(highest, math.inf)])
+        return ends_by_variable.where(sites.holders > 0, unheld)
 
     def within(self, budget: Budget, filter: EnsembleFilter[Any]) -> "Validator":
-        """For a model too slow for the budget's time: first fewer episodes, and then shorter ones."""
-        if budget.steps is not None:
-            return self
-        cycles = BUDGET_SHARE * 60 * budget.minutes / _seconds_per_cycle(Episode(filter, self.scene, EPISODES[0]))
+        """For a model too slow for the budget: first fewer episodes, and then shorter ones."""
+        if budget.steps is None:
+            cycles = BUDGET_SHARE * 60 * budget.minutes / _seconds_per_cycle(Episode(filter, self.scene, EPISODES[0]))
+        else:  # A step takes about a cycle.
+            cycles = math.inf if self.scene.context.model.simulator is None else BUDGET_SHARE * budget.steps
         tuning = TUNING_SHARE * len(LOCAL_SETTINGS)
         if cycles >= (2 * len(self.episodes) + tuning) * self.cycles:
             return self
@@ -134,10 +148,10 @@ def _seconds_per_cycle(episode: Episode) -> float:
 
 
 def _state_scores(episode: Episode) -> tuple[Tensor, Tensor]:
-    states, belief = episode.context.model.state_size, episode.belief
+    states, belief = episode.context.model.scored, episode.belief
     truth, marginals = episode.truth[:, 0], belief.marginals()
     inside = (marginals.lower <= truth) & (truth <= marginals.upper)
-    return _rms((belief.moments[0] - truth)[:, :states]), inside[:, :states].to(truth).mean()
+    return _rms((belief.moments[0] - truth)[:, states]), inside[:, states].to(truth).mean()
 
 
 def _rms(errors: Tensor) -> Tensor:

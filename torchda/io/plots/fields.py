@@ -62,6 +62,8 @@ def field_figures(run: xr.Dataset, new: NewFigure) -> Iterator[tuple[str, Figure
                 times = times[known] if known.any() else times
             count = int(np.clip(ROW_WIDTH // panel_size(field, canvas)[0], 2, MAPS))
             yield name, _maps(field, canvas, times[evenly(len(times), count)], new)
+            if _is_plane_velocity(field, canvas):
+                yield f"{name}-vorticity", _maps(field, canvas, times[evenly(len(times), count)], new, curl=True)
         elif len(times) <= MOST_TIMES:
             yield name, _diagram(field, canvas, times, [], new)
         else:
@@ -94,13 +96,13 @@ def _diagram(field: Field, canvas: Canvas, times: np.ndarray, notes: list[str], 
     return _finish(figure, field, canvas.notes + notes)
 
 
-def _maps(field: Field, canvas: Canvas, times: np.ndarray, new: NewFigure) -> Figure:
+def _maps(field: Field, canvas: Canvas, times: np.ndarray, new: NewFigure, curl: bool = False) -> Figure:
     """A row for each quantity, and a column for each time.
 
     The panels are placed by hand: matplotlib's layouts take seconds over sixteen of them, and leave gaps around maps
     that are drawn to scale.
     """
-    layers, moments = _layers(field, canvas, times), field.dataset["time"].to_numpy()[times]
+    layers, moments = _layers(field, canvas, times, curl), field.dataset["time"].to_numpy()[times]
     width, height = panel_size(field, canvas)
     gap, right, top, bottom = 0.25, 1.35, 0.9, 0.95  # In inches, as are the panels' sizes.
     row_width = len(times) * (width + gap)
@@ -124,7 +126,7 @@ def _maps(field: Field, canvas: Canvas, times: np.ndarray, new: NewFigure) -> Fi
                 places = _measured_at(field, canvas, moment, used)
                 _mark(axes, used, *places[evenly(len(places), MOST_MARKS)].T)
         layer.explain(figure, picture, panel(row, len(times), 0.14))
-    return _finish(figure, field, canvas.notes, y=1 - 0.15 / size[1])
+    return _finish(figure, field, ["vorticity"] if curl else canvas.notes, y=1 - 0.15 / size[1])
 
 
 def as_map(axes: Axes, field: Field, canvas: Canvas, left: bool, bottom: bool) -> None:
@@ -145,12 +147,28 @@ def _degrees(longitude: bool, value: float, place: int | None) -> str:
     return f"{round(abs(value), 9):g}°{side}"
 
 
-def _layers(field: Field, canvas: Canvas, times: np.ndarray) -> list[Layer]:
+def _is_plane_velocity(field: Field, canvas: Canvas) -> bool:
+    """Whether it is called so, and holds the components along the two axes of a flat, straight grid, at one place."""
+    flat = "sphere" not in field.dataset.attrs and len(field.grid.coordinates) == 2 and canvas.edges[0].ndim == 1
+    return (
+        field.name == "velocity" and flat and field.shape[0] == 2 and len(field.shape) == 3 and min(field.shape[1:]) > 2
+    )
+
+
+def _layers(field: Field, canvas: Canvas, times: np.ndarray, curl: bool = False) -> list[Layer]:
+    """With `curl`, of a plane velocity's vorticity, whose spread a result does not hold."""
     run = field.dataset
 
     def cells(name: str) -> np.ndarray:
+        if not curl:
+            return shown(name, canvas.components)
+        across, up = ((edges[1:] + edges[:-1]) / 2 for edges in canvas.edges)
+        u, v = (shown(name, canvas.components - first) for first in (field.size // 2, 0))
+        return np.asarray(np.gradient(v, across, axis=2, edge_order=2) - np.gradient(u, up, axis=1, edge_order=2))
+
+    def shown(name: str, components: np.ndarray) -> np.ndarray:
         table = np.broadcast_to(run[name].to_numpy(), run["analysis_mean"].shape)
-        values = table[times[:, None], field.columns[0][canvas.components.ravel()]]
+        values = table[times[:, None], field.columns[0][components.ravel()]]
         return np.where(canvas.components < 0, math.nan, values.reshape(-1, *canvas.components.shape))
 
     mean, spread = cells("analysis_mean"), cells("analysis_std")
@@ -166,7 +184,7 @@ def _layers(field: Field, canvas: Canvas, times: np.ndarray) -> list[Layer]:
             label, difference = "change\n(estimate − prior)", mean - cells("prior_mean")
     largest = limits_of(abs(difference), 0.0)[1]
     layers.append(Layer(label, difference, "RdBu_r", (-largest, largest)))
-    return [*layers, Layer("spread (std)", spread, "YlOrBr", limits_of(spread, 0.0))]
+    return layers if curl else [*layers, Layer("spread (std)", spread, "YlOrBr", limits_of(spread, 0.0))]
 
 
 def limits_of(values: np.ndarray, least: float | None = None) -> tuple[float, float]:

@@ -15,8 +15,8 @@ def kolmogorov(t: Any, x: Any, p: Any) -> dict[str, Any]:
 
     ∂u/∂t + u·∇u = −∇p + viscosity · Δu − drag · u + (sin 4y, 0),  with  ∇·u = 0  and no mean flow.
 
-    It takes RK4 steps of the stream function's Fourier coefficients, for wavenumbers under a third of the size, on which
-    products have no aliasing. Whatever else the velocity holds, as after an update, is dropped first.
+    It takes RK4 steps of the stream function's Fourier coefficients, for wavenumbers under a third of the size, on
+    which products have no aliasing. Whatever else the velocity holds, as after an update, is dropped first.
     """
     size = x.velocity.shape[-1]
     angles = torch.arange(size, dtype=x.velocity.dtype, device=x.velocity.device) * (2 * math.pi / size)
