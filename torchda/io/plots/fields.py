@@ -201,7 +201,7 @@ def limits_of(values: np.ndarray, least: float | None = None) -> tuple[float, fl
 
 
 def _measured_at(field: Field, canvas: Canvas, moment: Any, assimilated: bool) -> np.ndarray:
-    """Where such values were measured at that time: (values, canvas's coordinates). Empty if nearly everywhere."""
+    """Where such values, unless set aside, were measured then: (values, canvas's coordinates). Empty if nearly everywhere."""
     run, columns = field.dataset, field.grid.columns
     nowhere = np.empty((0, len(canvas.names)))
     if not set(canvas.names) <= set(columns):
@@ -211,7 +211,7 @@ def _measured_at(field: Field, canvas: Canvas, moment: Any, assimilated: bool) -
         rows &= run.variables["row_group"].values == run.variables["group"].values[0]
     rows = np.flatnonzero(rows)
     kinds = run.variables["assimilated"].values if "assimilated" in run.coords else True
-    row, sensor = np.nonzero(np.isfinite(run.variables["measured"].values[rows]) & (kinds == assimilated))
+    row, sensor = np.nonzero(np.isfinite(run.variables["innovation"].values[rows]) & (kinds == assimilated))
     places = positions_of(run, rows[row], sensor)
     for name in canvas.slices.keys() & columns.keys():
         low, high = canvas.slices[name]
@@ -234,7 +234,8 @@ def on_canvas(field: Field, canvas: Canvas, places: np.ndarray) -> np.ndarray:
     places = places[:, [field.grid.columns[name] for name in canvas.names]]
     for own, name, edges in zip(places.T, canvas.names, canvas.edges, strict=True):
         if (period := period_of(field, name)) is not None:
-            own[:] = edges.min() + (own - edges.min()) % period
+            first = (edges.min() + edges.max() - period) / 2
+            own[:] = first + (own - first) % period
     return places
 
 
