@@ -86,9 +86,7 @@ class FilterModule(LightningModule):
         return self.optimizer
 
     def train_dataloader(self) -> Iterator[Batch]:
-        rng = generator(
-            self.scene.seed + self.budget.taken, Stream.TRAINING, self._rank, self.scene.context.device, 2
-        )
+        rng = generator(self.scene.seed + self.budget.taken, Stream.TRAINING, self._rank, self.scene.context.device, 2)
         drawn, simulating, began = 0, 0.0, time.perf_counter()
         while True:
             for_radius, drawn = [], drawn + self.batch_size

@@ -201,7 +201,7 @@ def limits_of(values: np.ndarray, least: float | None = None) -> tuple[float, fl
 
 
 def _measured_at(field: Field, canvas: Canvas, moment: Any, assimilated: bool) -> np.ndarray:
-    """Where such values, unless set aside, were measured then: (values, canvas's coordinates). Empty if nearly everywhere."""
+    """Where such values were compared at that time: (values, canvas's coordinates). Empty if nearly everywhere."""
     run, columns = field.dataset, field.grid.columns
     nowhere = np.empty((0, len(canvas.names)))
     if not set(canvas.names) <= set(columns):
