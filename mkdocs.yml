@@ -74,6 +74,7 @@ nav:
       - The exact sampler: sampler.md
       - Filters: filters.md
       - Neural filters: neural.md
+      - Learning the dynamics: learning.md
       - Run a comparison: comparing.md
       - Sweeps, clusters and GPUs: clusters.md
   - Add a method:

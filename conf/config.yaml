@@ -8,7 +8,7 @@ defaults:
   - experiment: null
   - override hydra/job_logging: none
 
-task: assimilate          # or optimize: the best fit, with its standard errors
+task: assimilate          # or optimize: the best fit, with its standard errors; or train: learn the model, then filter
 seed: 0
 runs: 1
 runs_at_once: null        # null is as many as fit in memory
@@ -34,6 +34,12 @@ optimize:                 # for task=optimize
   seconds: 600            # or after so long
   profiles: false         # true, or a list of the unknowns whose profile likelihood is wanted
 
+train:                    # for task=train
+  steps: 1000
+  minutes: null           # takes the place of steps
+  window: 10              # the rows through which a gradient flows
+  rate: 0.1
+
 predict:                  # after the fit, or beside resume=
   file: null              # a table of other times, inputs, doses or groups, with or without measurements
   times: null             # or a list, under the fitted inputs
@@ -45,6 +51,7 @@ predict:                  # after the fit, or beside resume=
 model:
   source: ???             # file.py:name or module:name, of a function, a module or a whole Model; [program, ...]; or a PEtab .yaml; null for one analysis
   simulator: null         # true, or {workers: 4, timeout: 60}, makes the function a Simulator
+  trained: null           # the model.npz of task=train
   time_step: null         # makes the function a map
   states: {}
   parameters: {}
@@ -119,6 +126,7 @@ hydra:
         torchda experiment=my_problem.yaml              run your own model and table
         torchda experiment=school_flu                   real measurements, fitted exactly
         torchda experiment=school_flu task=optimize     the best fit, with its standard errors
+        torchda experiment=learn_lorenz96               learn a model through the filter
         torchda filter=nn_enkf model=lorenz63 runs=10   a twin experiment: simulated measurements
         torchda -m filter=enkf,etkf seed=0,1            a sweep; hydra/launcher=joblib takes all cores,
                                                         slurm_cpu, slurm_gpu or slurm_nodes a cluster

@@ -24,7 +24,7 @@ from problems import ROOT
 from torch.distributed.run import parse_args as torchrun_arguments
 
 import torchda as da
-from torchda import assimilate, train_filter
+from torchda import assimilate, train_filter, train_model
 from torchda.cli import compare, new, sweep
 from torchda.cli.build import Builder
 from torchda.cli.folders import JOB_LIST
@@ -34,7 +34,7 @@ from torchda.run.loop import Loop
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 LONG = re.compile(
-    r"launcher|resume=|filter=\S*nn_|model=kuramoto|experiment=(sakov|toedter|anderson|smoothing|qg|kolmogorov|reactor|school_flu_random)"
+    r"launcher|resume=|filter=\S*nn_|model=kuramoto|experiment=(sakov|toedter|anderson|smoothing|qg|kolmogorov|learn_|reactor|school_flu_random)"
 )
 
 
@@ -129,6 +129,7 @@ class Reader:
             mock.patch.object(Builder, "_twin_times", lambda self, count, *rest: twin_times(self, 2, *rest)),
             mock.patch.object(Climate, "__init__", noise),
             mock.patch.object(da, "train_filter", lambda *given, **named: train_filter(*given, **named | {"steps": 1})),
+            mock.patch.object(da, "train_model", lambda *given, **named: train_model(*given, **named | {"steps": 1})),
             mock.patch.object(da, "assimilate", _started),
         ):
             self.until_started(words)

@@ -18,7 +18,7 @@ from torchda.run.loop import Loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 SPATIAL = {"kolmogorov", "kuramoto_sivashinsky", "lorenz96_two_scale", "qg"}  # Their size, and so memory, decides.
-EXPERIMENTS = [name for name in choices("experiment") if name not in SPATIAL]
+EXPERIMENTS = [name for name in choices("experiment") if name not in {*SPATIAL, "learn_lorenz96"}]
 REALISATIONS = {name for name in EXPERIMENTS if name.startswith("gpc_")}
 ONE_OF_EACH_KIND = {"school_flu", "lynx_hare_noise", min(REALISATIONS)}
 KEEPING_COUNTS = {"smc", "particle", "free"}

@@ -5,6 +5,8 @@ from .api.optimize import optimize
 from .api.optimum import Optimum
 from .api.record import Interrupted, assimilate
 from .api.train import train_filter
+from .api.train_model import train_model
+from .api.trained import TrainedModel
 from .errors import AssimilationWarning, InputError, StorageError, TorchdaError
 from .filters.neural.training import Training
 from .io.optimum import Profile
@@ -46,6 +48,7 @@ __all__ = [
     "Simulator",
     "StorageError",
     "TorchdaError",
+    "TrainedModel",
     "Training",
     "TruncatedNormal",
     "assimilate",
@@ -63,4 +66,5 @@ __all__ = [
     "simulate",
     "simulate_realisations",
     "train_filter",
+    "train_model",
 ]

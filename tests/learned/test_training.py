@@ -181,7 +181,7 @@ def test_validation_shrinks_to_a_twentieth_of_the_time_if_a_cycle_takes_a_second
     assert (fitted.cycles, len(fitted.episodes)) == expected
 
 
-UNTRAINED = "gpc_", "qg", "school_flu_random"
+UNTRAINED = "gpc_", "qg", "school_flu_random", "learn_lorenz96"
 
 
 @pytest.mark.slow

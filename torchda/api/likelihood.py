@@ -237,7 +237,7 @@ def _filtered(setup: Setup, schedules: Sequence[Schedule], values: Values, sets:
     # A group that shares no unknown, and no drawn shift of its prior, is as independent as another run.
     independent, ids = not (setup.model.shared or setup.model.offsets(setup.seed, base.ids).any()), range(0)
     with base.plan:
-        for number, groups in enumerate(_alike(schedules) if independent else ([own] for own in schedules)):
+        for number, groups in enumerate(alike(schedules) if independent else ([own] for own in schedules)):
             ids = range(ids.stop, ids.stop + len(groups) * setup.runs) if independent else base.ids
             given = {name: own.repeat_interleave(len(ids), 0) for name, own in values.items()}
             context = replace(base.starting_at(groups[0].start), ids=ids, parameters=given)
@@ -261,7 +261,7 @@ def _threads_for(filter: AnyFilter, context: Context) -> AbstractContextManager[
     return cores_for_kernels() if small and filter.forecaster(context).fused else nullcontext()
 
 
-def _alike(schedules: Sequence[Schedule]) -> Iterable[list[Schedule]]:
+def alike(schedules: Sequence[Schedule]) -> Iterable[list[Schedule]]:
     """The groups, in sets that differ only in their measured values, and so can go side by side."""
     sets: dict[object, list[Schedule]] = {}
     for schedule in schedules:

@@ -98,6 +98,13 @@ class Builder:
     def model(self, changes: dict[str, Any] | None = None) -> da.Model:
         """`changes` replaces some of the states and parameters."""
         settings = dict(self.config["model"])
+        file = settings.pop("trained", None)
+        model = self._as_posed(settings, changes)
+        if file is None:
+            return model
+        return da.TrainedModel.load(self.home / Path(str(file)).expanduser(), model, self.sensors())
+
+    def _as_posed(self, settings: dict[str, Any], changes: dict[str, Any] | None) -> da.Model:
         if "size" in settings:
             require_integer("model.size", settings["size"], 4)
             require_memory(1e3 * settings["size"], f"A model of size {settings['size']}", "Lower model.size.")

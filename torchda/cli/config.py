@@ -136,6 +136,8 @@ def _experiment(path: Path) -> dict[str, Any]:
                 own["model"].setdefault("source", None)
     if isinstance(own.get("save_members"), str):
         own["save_members"] = with_paths_from(path.absolute().parent, own["save_members"])
+    for key in own["model"].keys() & {"process_noise", "trained"}:
+        own["model"][key] = _with_arrays_from(path.absolute().parent, own["model"][key])
     if "truth" in own:
         own["truth"] = with_paths_from(path.absolute().parent, own["truth"])
     if isinstance(own["model"].get("source"), list):
@@ -152,6 +154,13 @@ def _experiment(path: Path) -> dict[str, Any]:
     if isinstance(own.get("filter"), dict) and "name" in own["filter"]:  # As in `filter: {name: letkf, radius: 500}`.
         defaults.append({"override /filter": str(own["filter"].pop("name"))})
     return {"defaults": [*defaults, {"override /model": None}], **own}
+
+
+def _with_arrays_from(folder: Path, given: Any) -> Any:
+    """A setting in which only some text is a path."""
+    if isinstance(given, dict):
+        return {key: _with_arrays_from(folder, own) for key, own in given.items()}
+    return with_paths_from(folder, given) if str(given).endswith((".nc", ".npy", ".npz")) else given
 
 
 def members_from(folder: Path, members: Any) -> Any:

@@ -24,14 +24,16 @@ from torchda.migrations import require_readable, upgraded_config
 
 CHECKPOINT, ERROR, OUTPUT = "checkpoint.npz", "error.txt", "output.txt"
 WEIGHTS, TRAINING = "filter.npz", "training.npz"  # Of nn_learned, and the checkpoint of its training.
+MODEL, MODEL_TRAINING = "model.npz", "model_training.npz"  # The same of task=train.
 JOB_LIST = "sweep.json"
 RESULTS = ("summary.json", "results.nc", "estimates.csv", "estimates.txt", "prediction.nc", "prediction.csv")
-PROGRESS = (CHECKPOINT, "checkpoint_runs", "checkpoint_groups", WEIGHTS, TRAINING)
+PROGRESS = (CHECKPOINT, "checkpoint_runs", "checkpoint_groups", WEIGHTS, TRAINING, MODEL, MODEL_TRAINING)
 HYDRAS = ("config.yaml", "hydra.yaml", "overrides.yaml")
 PARTIAL = ".*." + 8 * "[0-9a-f]" + ".partial"  # What a kill in the middle of a write leaves.
 _FOUND: dict[Path, set[Path]] = {}  # What a run's folder held, if it was there before the command.
 RECORD, RECORD_FORMAT = Path(".hydra", "sources.json"), 1
 NOT_AS_WRITTEN = r"filter\.name|save_members|truth(\..*)?|model\.(states|parameters)\..*\.members(\.\d+)?"
+NOT_AS_WRITTEN += r"|model\.trained|model\.process_noise\..*\.(matrix|factor|samples)(\..*)?"
 MAY_CHANGE = ("checkpoint_seconds", "device")
 
 
@@ -62,7 +64,7 @@ def make_room(folder: Path, config: DictConfig, *others: str) -> None:
 
 def require_inputs_elsewhere(folder: Path, config: DictConfig) -> None:
     """A file that the run reads would be moved from under it."""
-    for key in ("observations.file", "predict.file", "filter.weights"):
+    for key in ("observations.file", "predict.file", "filter.weights", "model.trained"):
         if isinstance(file := OmegaConf.select(config, key), str):
             path = Path(file).expanduser().resolve()
             if path.parent == folder and path.name in (*RESULTS, *OPTIMUM_TABLES, *PROGRESS):
@@ -70,7 +72,8 @@ def require_inputs_elsewhere(folder: Path, config: DictConfig) -> None:
 
 
 def holds_run(folder: Path) -> bool:
-    return any((folder / name).exists() for name in ("summary.json", "results.nc", CHECKPOINT, WEIGHTS, TRAINING))
+    names = "summary.json", "results.nc", CHECKPOINT, WEIGHTS, TRAINING, MODEL, MODEL_TRAINING
+    return any((folder / name).exists() for name in names)
 
 
 def clear_error(folder: Path) -> None:

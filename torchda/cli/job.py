@@ -15,6 +15,7 @@ from torchda.cli.messages import as_typed, shown
 from torchda.cli.optimize import optimize_job
 from torchda.cli.predict import wanted_prediction
 from torchda.cli.processes import distributed
+from torchda.cli.train import trained
 from torchda.cli.trial import refuse_before_spin_up
 from torchda.devices import description
 from torchda.errors import InputError, require_choice, require_integer
@@ -72,10 +73,10 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
     """With a `crew`, this process leads the others through the run."""
     config = settings_of(composed)
     remove_partial_files(folder)
-    require_choice("task", config["task"], ["assimilate", "optimize"])
+    require_choice("task", config["task"], ["assimilate", "optimize", "train"])
+    if config["task"] != "assimilate" and crew is not None:
+        raise InputError(f"task={config['task']} runs in one process, on all of its cores. Leave out --processes.")
     if config["task"] == "optimize":
-        if crew is not None:
-            raise InputError("task=optimize runs in one process, on all of its cores. Leave out --processes.")
         optimize_job(config, folder, home)
         return
     build = Builder(config, home)
@@ -105,6 +106,9 @@ def run_job(composed: DictConfig, folder: Path, home: Path, crew: Crew | None = 
             f"The filter takes {members:,} members from model.members, which is slow on {model.size:,} variables. A "
             f"localised filter needs far fewer: try filter.members={LOCAL_MEMBERS} filter.inflation=adaptive."
         )
+    if config["task"] == "train":
+        options = {"integrator": integrator, "device": device, "dtype": dtype}
+        model, filter = trained(model, observations, filter, config, folder, **options)
     if isinstance(filter, LearnedKeys):
         filter = filter.trained(build, model, observations, folder)
     stopped_by = None

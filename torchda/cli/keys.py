@@ -17,7 +17,7 @@ from torchda.cli.hydra_adapter import hydra_keys
 from torchda.cli.messages import short_errors
 from torchda.errors import InputError, suggest
 
-SECTIONS = ("model", "observations", "training", "optimize", "predict")
+SECTIONS = ("model", "observations", "training", "optimize", "train", "predict")
 
 
 class CheckKeys(Callback):

@@ -27,19 +27,20 @@ ADVICE = (
 
 
 class Captured:
-    """Found through closures, globals, defaults, attributes and containers, the nearest first.
+    """Found through closures, globals, defaults, attributes and containers, the nearest first and always in one order.
 
     Attributes:
         names: The attributes and strings that the code mentions, also in branches that have not run.
         numbers: Those that it mentions or holds, any of which may be the time of an event.
         modules: The outermost `torch.nn.Module`s.
+        leaves: The tensors that need a gradient, and are not computed from others.
         scripted: Whether there is TorchScript, whose operations cannot be watched.
     """
 
     def __init__(self, label: str, functions: Iterable[object], advice: str = ADVICE) -> None:
         self.label, self.advice, self.names, self.scripted = label, advice, set[str](), False
         self.numbers, self._generators = set[float](), list[object]()
-        self.modules, inner = list[torch.nn.Module](), set[int]()
+        self.modules, self.leaves, inner = list[torch.nn.Module](), list[torch.Tensor](), set[int]()
         pending, seen = deque(functions), dict[int, object]()
         while pending and len(seen) < MOST_OBJECTS:
             if id(thing := pending.popleft()) in seen:
@@ -49,6 +50,8 @@ class Captured:
             if isinstance(thing, torch.nn.Module) and id(thing) not in inner:
                 self.modules.append(thing)
                 inner.update(map(id, thing.modules()))
+            if isinstance(thing, torch.Tensor) and thing.requires_grad and thing.is_leaf:
+                self.leaves.append(thing)
             if isinstance(thing, str):
                 self.names.add(thing)
             elif isinstance(thing, float | int) and abs(thing) < sys.float_info.max:
@@ -116,9 +119,9 @@ def _used_by(function: FunctionType) -> Iterator[object]:
     if _is_users(function):
         mentioned = set(_mentioned_in(function.__code__))
         names = {own for own in mentioned if isinstance(own, str)}
-        values += [function.__globals__[name] for name in names & function.__globals__.keys()]
+        values += [function.__globals__[name] for name in sorted(names & function.__globals__.keys())]
         modules = [value for value in values if isinstance(value, ModuleType)]
-        values += [vars(module)[name] for module in modules for name in names & vars(module).keys()]
+        values += [vars(module)[name] for module in modules for name in sorted(names & vars(module).keys())]
         yield from mentioned
     yield from values
 

@@ -180,7 +180,9 @@ def _of_rows(label: str, factor: Any, samples: Any, model: Placed, variables: li
 def _opened(label: str, given: Any, name: str) -> Any:
     """A file's contents, and of several arrays the one for this variable."""
     if isinstance(given, Samples):
-        return given.values
+        if given.grid is None:
+            return given.values
+        return given.grid.example.expand_dims(of_the_samples=given.count).copy(data=given.values.numpy(force=True))
     if isinstance(given, str | os.PathLike):
         import xarray
 

@@ -15,7 +15,7 @@ from torchda.algebra import sound_moments
 from torchda.devices import sent, sent_numbers
 from torchda.models.correlation import Mixing
 from torchda.models.functions import MemberFunction
-from torchda.models.model import Model
+from torchda.models.model import Model, moving_variables
 from torchda.randomness import normal
 from torchda.solve.integrator import Integrator
 from torchda.solve.interval import Interval, margin_of
@@ -131,6 +131,11 @@ class ProcessNoise:
         return self.varying is not None and not self.varying.reads.isdisjoint(self.model.variables)
 
     @cached_property
+    def follows_states(self) -> bool:
+        """Whether the level depends on what a forecast moves."""
+        return self.varying is not None and any(own.name in self.varying.reads for own in moving_variables(self.model))
+
+    @cached_property
     def bursts(self) -> Bursts | None:
         """If the level of an ODE's noise changes with time."""
         levels = self.varying
@@ -189,7 +194,7 @@ class ProcessNoise:
             solver.ensemble(trial, self.model.state_size, weights, times[[0, -1]], interval)
             counts = self.portion.listed(torch.tensor(solver.member_steps(), device="cpu")).numpy()
             split = max(1, math.ceil(KICKS_PER_STEP * bulk_of(counts) / steps))
-        if self.follows_members and self.model.continuous:
+        if self.follows_states and self.model.continuous:
             wanted = self._level_change(values, times[1] - times[0], times[0], interval) / LEVEL_CHANGE
             split = max(split, math.ceil(min(wanted**2, MOST_KICKS / steps)))
         grid = np.linspace(times[0], times[-1], steps * split + 1) if self.integrator.adaptive or split > 1 else times
@@ -218,8 +223,9 @@ class ProcessNoise:
                 level = (level.square().lerp(after.square(), gap / (gap + earlier))).sqrt()
             kicked = shaken(values, level, (gap + earlier) / 2)
             values, mean, std = solver.ensemble(kicked, states, weights, grid[index : index + 2], interval)
-            if self.varying is not None:
+            if self.follows_states or kicks.timed:
                 level = self.levels(values, ends[index], interval)
+            if self.varying is not None:
                 variances.append(level[..., :states].square().nanmean(1, keepdim=True))
             means.append(mean)
             spreads.append(std)
