@@ -59,7 +59,8 @@ def coefficients(seeds) -> None:
         row(seed, f"{errors[0]:.3f}", f"{errors[1:].max():.3f}", f"{level:.3f}", f"{seconds:.0f}")
 
 
-def network(seeds) -> None:
+def network(seeds, cases=((pointwise, 1), (convolution, 1), (convolution, 4))) -> None:
+    """Each case is a network, and the number of records that it is trained on."""
     test = record(TEST_ROWS, 100)
 
     def error(model: da.Model) -> float:
@@ -68,7 +69,7 @@ def network(seeds) -> None:
 
     true = error(model_of(lorenz96, {"forcing": 8.0}))
     header("network", "records", "seed", "error", "of the true model", "excess", "seconds")
-    for make, runs in ((pointwise, 1), (convolution, 1), (convolution, 4)):
+    for make, runs in cases:
         for seed in seeds:
             torch.manual_seed(seed)
             training = partial(da.train_model, with_network(make()), record(ROWS, seed, runs=runs), seed=seed)
