@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from problems import FILTERS, configured
 from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.stats import multivariate_normal
 from torch.distributions import LogNormal, Normal
@@ -72,6 +73,7 @@ def test_the_forms_state_the_same_covariance():
         (da.Covariance(factor=FACTOR), Q),
         ({"factor": FACTOR.tolist()}, Q),
         (da.Covariance(samples=samples), np.cov(samples.T)),
+        (da.Samples(samples), np.cov(samples.T)),
         (da.Covariance(samples=samples[:3]), np.cov(samples[:3].T)),
         (da.Covariance(samples=samples, std=2.0), 4 * np.corrcoef(samples.T)),
         (da.Covariance(std=0.5, length=2.0), 0.25 * np.exp(-(distances**2) / 8)),
@@ -115,6 +117,24 @@ def test_the_level_of_correlated_noise_is_estimated(continuous):
     assert np.argmax(around) == 1
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+@pytest.mark.parametrize("name", [name for name in FILTERS if name != "free"])
+def test_every_filter_learns_of_an_unread_state_through_the_noise_or_refuses(name):
+    """Nothing else links the two, so with independent noise the second would stay at zero."""
+    noise = {"x": da.Covariance([[1.0, 0.9], [0.9, 1.0]])}
+    model = da.Model(
+        lambda t, x, p: {"x": 0.1 * x.x}, {"x": Normal(torch.zeros(2), 0.1)}, process_noise=noise, time_step=1
+    )
+    observations = da.Observations({"y": da.Sensor("x[0]", 0.7)}, np.ones(1), ["y"], torch.ones(1, 1, 1).double())
+    try:
+        result = da.assimilate(model, observations, configured(name, 256), start=0, check=False)
+    except da.InputError as refusal:
+        assert name in ("ienks", "esmda", "var4d", "bgnmk", "gpc_particle"), refusal
+    else:
+        assert result.to_xarray()["analysis_mean"][0, -1, 1] == pytest.approx(0.9 / 1.49, abs=0.25)
+
+
 def test_the_likelihood_has_a_gradient_for_a_factor():
     factor = torch.tensor(FACTOR, requires_grad=True)
     total = da.log_likelihood(linear(da.Covariance(factor=factor)), record(), da.filters.UKF(), start=0)
@@ -152,6 +172,8 @@ def test_coordinates_decide_which_cell_is_which(tmp_path):
     space = {"positions": {"T": {"lat": lat, "lon": lon}}, "sphere": 6371.0}
     model = field((3, 3), da.Covariance(samples=tmp_path / "r.nc"), **space)
     np.testing.assert_allclose(covariance_of(model), np.cov(np.nan_to_num(values).reshape(8, 9).T), atol=1e-12)
+    flipped = da.Samples(data.isel(latitude=slice(None, None, -1)))
+    np.testing.assert_allclose(covariance_of(field((3, 3), flipped, **space)), covariance_of(model), atol=1e-12)
     with pytest.raises(da.InputError, match="cell at latitude = 10"):
         field((3, 3), da.Covariance(samples=data.assign_coords(latitude=[11.0, 20, 30])), **space)
 
@@ -209,7 +231,7 @@ def test_a_checkpoint_tells_another_correlation(tmp_path):
         (lambda: da.Covariance(samples=np.where(np.arange(15).reshape(3, 5) == 7, np.nan, FACTOR)), "Row 1 .* cell 2"),
         (lambda: da.Covariance(samples="missing.nc"), "Cannot read 'missing.nc'"),
         (lambda: da.Covariance(length=2.0), "needs std"),
-        (lambda: da.Covariance(std=1.0, length=0), "above zero"),
+        (lambda: da.Covariance(std=1.0, length=0), "above 0"),
         (lambda: da.Covariance(Q, length=2.0), "has matrix and length"),
         (lambda: {"std": 1.0, "lenght": 2.0}, "Did you mean 'length'"),
     ],

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.algebra import identity_like, inverse_of, square_root, triangular
-from torchda.errors import InputError, as_numbers, described, require_choice
+from torchda.errors import InputError, described, require_choice
 from torchda.models.correlation import ByDistance, ByFactor, ByMatrix, Correlated
 from torchda.models.geometry import Geometry, plain_name
 from torchda.models.layout import Layout, Variable
@@ -39,8 +39,8 @@ class Covariance:
         matrix: (cells, cells), with the cells row by row.
         factor: (rank, *shape). The noise is `normal(rank) @ factor`.
         samples: (count, *shape), such as an emulator's residuals. It is their covariance, so their mean is left out.
-        length: The correlation is exp(−d² / 2 length²) at the distance d between the model's positions. A list, or a
-            dictionary by axis, has one for each direction.
+        length: The correlation is exp(−d² / 2 length²) at the distance d between the model's positions. A list or a
+            dictionary has one for each direction, as a filter's `radius` does.
         std: The standard deviation that goes with `length`, in any form that `process_noise` takes. Beside the other
             three it replaces theirs, and they give only the correlation.
     """
@@ -76,7 +76,8 @@ class Covariance:
                 raise InputError(f"A length is for one field. Give each in {label} a Covariance of its own.")
             if not (at := model.positions[places]).isfinite().any():
                 raise InputError(f"{label} has a length, but the variable has no place. Give it positions.")
-            return ByDistance(names[0], places, std, _lengths(label, self.length, model), at, model.geometry)
+            lengths = at.new_tensor(model.geometry.lengths(f"The length in {label}", self.length))
+            return ByDistance(names[0], places, std, lengths, at, model.geometry)
         if self.matrix is not None:
             spread, stated = _of_matrix(label, _array(label, _opened(label, self.matrix, names[0])), len(places))
         else:
@@ -236,21 +237,3 @@ def _as_rows(label: str, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
         wanted = ", ".join(map(str, ("rows", *shape)))
         raise InputError(f"The {label} must have the shape ({wanted}), not {tuple(rows.shape)}.")
     return rows.reshape(len(rows), -1)
-
-
-def _lengths(label: str, given: Any, model: Placed) -> Tensor:
-    """One for each dimension of the positions."""
-    dimensions, on_sphere = model.positions.shape[1], model.geometry.radius is not None
-    if isinstance(given, Mapping):
-        named = {plain_name(str(name)): length for name, length in given.items()}
-        axes = [plain_name(name) for name in model.geometry.names or ()]
-        if set(named) != set(axes):
-            raise InputError(f"The length in {label} must name the model's axes: {', '.join(axes) or 'it has none'}.")
-        given = [named[axis] for axis in axes]
-    lengths = as_numbers(f"The length in {label}", given).detach().flatten()
-    if len(lengths) not in (1, dimensions) or (lengths <= 0).any():
-        raise InputError(f"The length in {label} must be above zero: one number, or {dimensions}, not {given!r}.")
-    lengths = lengths.expand(dimensions)
-    if on_sphere and lengths[0] != lengths[1]:
-        raise InputError(f"On a sphere, the length in {label} must be the same for longitude and latitude.")
-    return lengths
