@@ -3,9 +3,9 @@
 The terms of a model are far from independent: a constant, x and x² all rise together. Adam, which scales each weight
 alone, then crawls along the valley between them.
 
-The loss is a negative log likelihood, so its gradient's scatter along an axis is about one over the standard error that one
-window leaves there. Steps are also kept to a share of that error, as a natural gradient's are. Otherwise those that
-suit the valley's floor would shake the model far out of it.
+The loss is a negative log likelihood, so its gradient's scatter along an axis is about one over the standard error
+that one window leaves there. Steps are also kept to a share of that error, as a natural gradient's are. Otherwise those
+that suit the valley's floor would shake the model far out of it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
