@@ -30,10 +30,10 @@ PYPOMP = """
 import sys, time, jax, numpy, pypomp
 model = pypomp.models.dacca()
 for seed in range(-1, int(sys.argv[2])):  # The first call compiles.
-    began = time.process_time()
+    began = time.perf_counter()
     model.pfilter(J=int(sys.argv[1]), key=jax.random.key(seed + 1))
     value = numpy.asarray(model.results_history[-1].logLiks).item()
-    print(value, time.process_time() - began)
+    print(value, time.perf_counter() - began)
 """
 
 
@@ -74,7 +74,7 @@ def problem(folder: Path, parameters: dict) -> tuple[da.Model, da.Observations]:
 
 def likelihoods(python: str, folder: Path) -> None:
     model, observations = problem(folder, RATES | LOGARITHMS)
-    header("package", "particles", "log likelihood", "less the published", "CPU seconds")
+    header("package", "particles", "log likelihood", "less the published", "seconds")
     for particles in (2000, 20_000):
         likelihood = partial(da.log_likelihood, model, observations, da.filters.ParticleFilter(particles))
         ours = [timed(partial(likelihood, seed=seed)) for seed in range(SEEDS)]

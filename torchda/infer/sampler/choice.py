@@ -27,7 +27,7 @@ DEAR_MEMBERS = 512  # Where each is a simulator's run, or a filter with members 
 MEMBERS_PER_UNKNOWN, MOST_MEMBERS = 128, 16384  # A proposal's covariance is fitted to an eighth of them.
 SWEEPS = 100  # A guess at how often the record is gone through, which decides which kernel pays.
 MOST_KALMAN, MOST_PARTICLE_STATES = 50, 12
-PARTICLES, MOST_PARTICLES = 64, 1024
+PARTICLES, MOST_PARTICLES, MOST_FOR_RANDOM_MAP = 64, 1024, 16384
 # Of the log-likelihood's estimate at a good member. About this is the cheapest (Sherlock and others, 2015).
 VARIANCE = 2.0
 PILOT_MEMBERS, PILOT_INNER, PILOT_STAGES, PILOT_ROUNDS, REPEATS = 64, 32, 20, 2, 32
@@ -84,14 +84,15 @@ class Likelihoods:
         if self.fixed is not None:
             return self.fixed
         point, count = self._good_point(records, offsets, rng), self.settings.inner_members or PARTICLES
+        most = MOST_FOR_RANDOM_MAP if self.model.draws else MOST_PARTICLES
         while True:
             target = self.target(choice := Choice("particle", count), records, offsets)
             estimates = target.at(point.expand(1, REPEATS, -1), 1, rng).likelihood.sum((2, 3))
             if (variance := float(estimates.var().nan_to_num(math.inf, math.inf))) <= VARIANCE:
                 return choice
-            if count >= MOST_PARTICLES or self.settings.inner_members:
+            if count >= most or self.settings.inner_members:
                 return choice if self.settings.inner == "particle" or self.context.plan.counts else self._ensemble()
-            count = min(MOST_PARTICLES, count * (2 if variance < 4 * VARIANCE else 4))
+            count = min(most, count * (2 if variance < 4 * VARIANCE else 4))
 
     def replay(self, records: Sequence[Record], offsets: Tensor) -> Choice:
         """One of many steps starts rough."""
