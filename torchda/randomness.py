@@ -53,12 +53,21 @@ def fork(rng: Generator) -> Generator:
     return Generator(rng.device).set_state(rng.get_state())
 
 
+def beside(rng: Generator) -> Generator:
+    """An independent generator that follows from the state of `rng`, and leaves that untouched."""
+    return seeded(_seed_from(rng.get_state()), rng.device)
+
+
+def _seed_from(state: Tensor) -> int:
+    return int.from_bytes(hashlib.sha256(state.numpy().tobytes()).digest()[:8], "little")
+
+
 def restore(rng: Generator, state: Tensor) -> None:
     """Makes `rng` go on from a saved state. That of another kind of device cannot be continued, and seeds it."""
     if state.shape == rng.get_state().shape:
         rng.set_state(state)
     else:
-        rng.manual_seed(int.from_bytes(hashlib.sha256(state.numpy().tobytes()).digest()[:8], "little"))
+        rng.manual_seed(_seed_from(state))
 
 
 @contextmanager

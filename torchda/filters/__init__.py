@@ -9,7 +9,8 @@ from torchda.filters.iterative import ESMDA, IEnKS
 from torchda.filters.kalman import EKF, UKF
 from torchda.filters.learned.filter import LearnedFilter
 from torchda.filters.lnetf import LNETF
-from torchda.filters.neural.filters import LocalNeuralTransport, NeuralEnKF, NeuralPCE, NeuralTransport
+from torchda.filters.neural.chaos import NeuralPCE
+from torchda.filters.neural.filters import LocalNeuralTransport, NeuralEnKF, NeuralTransport
 from torchda.filters.neural.polynomial import PolynomialEnKF
 from torchda.filters.particle import ParticleFilter
 from torchda.filters.serial import EAKF, RHF

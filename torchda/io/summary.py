@@ -11,7 +11,8 @@ import xarray as xr
 from torch import Tensor
 
 from torchda.devices import description
-from torchda.filters.neural.filters import NeuralFilter, NeuralPCE
+from torchda.filters.neural.chaos import NeuralPCE
+from torchda.filters.neural.filters import NeuralFilter
 from torchda.io.dataset import SUMMED_DIAGNOSTICS, diagnostic_names
 from torchda.migrations import FORMAT
 from torchda.models.model import Model

@@ -1,4 +1,4 @@
-"""The filters that train a network at each update: `nn_enkf`, `nn_transport`, `nn_local` and `nn_pce`.
+"""The filters that train a network at each update: `nn_enkf`, `nn_transport` and `nn_local`.
 
 Each simulates a measurement from every member, fits the members' law given that measurement, and carries each member's
 residual over to the real measurement. They differ in the samples, in the closed-form regression, and in what is fitted
@@ -6,22 +6,20 @@ to the rest.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchda.algebra import padded
 from torchda.core.context import Context
 from torchda.core.ensemble import Ensemble, per_member
-from torchda.core.expansion import Expansion
 from torchda.core.filter import Analysis, Forecast
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError, StorageError, require_flag, require_integer, require_number
-from torchda.filters.chaos import ChaosFilter
+from torchda.filters.enkf import LETKF
 from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
-from torchda.filters.expansion import ExpansionPrediction
 from torchda.filters.localisation import fix_radius, nearby, require_localisable
 from torchda.filters.neural.network import Network, OwnNetwork, Perceptron
 from torchda.filters.neural.regression import (
@@ -40,8 +38,7 @@ from torchda.limits import require_memory
 from torchda.models.geometry import Lengths
 from torchda.observations.measurement import Measurement
 from torchda.observations.neighbourhoods import Neighbourhoods
-from torchda.polynomials.regression import nataf_expansion
-from torchda.randomness import normal
+from torchda.randomness import beside, normal
 from torchda.solve.integrator import Interval
 
 if TYPE_CHECKING:
@@ -132,6 +129,10 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
     def task(self, forecast: NeuralEnsemble, whitened: Whitened, context: Context) -> Task:
         """What the network is to learn from these members, on the update scale."""
 
+    def training_rng(self, rng: Generator) -> Generator:
+        """For all draws but the measurements that move the members, which come from `rng`."""
+        return rng
+
     def regularised(self, residuals: Tensor, task: Task, context: Context) -> Tensor:
         """A last step on the standardised residuals (runs, members, variables)."""
         return residuals
@@ -139,6 +140,11 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
     def mended(self, analysis: Tensor, simulated: Tensor, task: Task) -> Tensor:
         """A last step on the moved members (runs, members, variables), whose `simulated` measurements are given."""
         return analysis
+
+    def linear_analysis(self, transported: Callable[[Regression], Tensor], task: Task, context: Context) -> Tensor:
+        """What the update is without its network. As in `enkf`, the simulated noise does not move the mean."""
+        members = transported(task.linear)
+        return members - members.mean(1, keepdim=True) + task.linear.predict(task.samples.whitened.measurement.values)
 
     @torch.inference_mode(False)  # Training needs ordinary tensors.
     @torch.no_grad()
@@ -150,6 +156,7 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
         μ is the conditional mean and L a root of the conditional covariance. With a constant L this is q + μ(z) − μ(y).
         """
         whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
+        rng, context = context.rng, context.for_row(context.interval, self.training_rng(context.rng))
         task = self.task(forecast, whitened, context)
         form = self._network(task, context)
         untrained = form.initial_weights(context.runs, context.rng)
@@ -160,6 +167,7 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
                 "edit, or start a new run with a new file."
             )
         network = self._fitter(context).fit(task, form, weights, time=measurement.time, runs=context.ids)
+        task.samples.rng = rng  # The training is over.
         members, simulated = task.samples.everyone()
 
         def transported(conditional: NeuralMap | Regression) -> Tensor:
@@ -169,13 +177,13 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
             residuals = _within_reach(residuals, conditional, task)
             return conditional.members(residuals, measurement.values)  # μ(z) + L(z) · residuals
 
-        analysis, diagnostics = transported(network), dict(task.diagnostics)
-        if task.linear_loss is not None:
-            worse = ~(network.score < task.linear_loss) | ~analysis.sum((1, 2)).isfinite()
-            analysis = torch.where(worse[:, None, None], transported(task.linear), analysis)
-            diagnostics["fallback"] = worse
+        analysis, diagnostics = self.mended(transported(network), simulated, task), dict(task.diagnostics)
+        if task.held_out is not None:
+            share = network.share().to(analysis) * analysis.sum((1, 2)).isfinite()
+            analysis = _blended(self.linear_analysis(transported, task, context), analysis, share[:, None, None])
+            diagnostics |= {"fallback": share == 0, "network_share": share}
 
-        ensemble = self.shifted(forecast, self.mended(analysis, simulated, task), measurement, context)
+        ensemble = self.shifted(forecast, analysis, measurement, context)
         if self.training.warm_start:
             sound = network.weights.isfinite().all(1, keepdim=True)
             ensemble = ensemble.moved(ensemble.values, network=network.weights.where(sound, untrained))
@@ -186,6 +194,16 @@ def _new_fitter(context: Context, training: Training) -> "Fitter":
     from torchda.filters.neural.fitting import Fitter
 
     return Fitter(training)
+
+
+def _blended(linear: Tensor, neural: Tensor, share: Tensor) -> Tensor:
+    """Members (runs, members, variables) part of the way between two analyses, with a spread as far between theirs."""
+    neural = neural.where(share > 0, linear)
+    members = linear.lerp(neural, share)
+    mean, spread = members.mean(1, keepdim=True), members.std(1, keepdim=True)
+    wanted = linear.std(1, keepdim=True).lerp(neural.std(1, keepdim=True), share)
+    factor = (wanted / spread).where(spread > 0, 1.0).mean(2, keepdim=True)  # One for all keeps linear constraints.
+    return mean + factor * (members - mean)
 
 
 def _within_reach(residuals: Tensor, conditional: NeuralMap | Regression, task: Task) -> Tensor:
@@ -208,6 +226,9 @@ class NeuralEnKF(NeuralFilter):
     default φ is the Kalman filter's linear map plus a network for what that leaves over, as in Hoang, Krumscheid,
     Matthies and Tempone, Machine learning-based conditional mean filter (arXiv 2106.07908).
     """
+
+    def training_rng(self, rng: Generator) -> Generator:
+        return beside(rng)  # So the members get the draws of `enkf`, and differ from its by the network alone.
 
     def task(self, forecast: NeuralEnsemble, whitened: Whitened, context: Context) -> Task:
         values = context.model.to_update_scale(forecast.values)
@@ -350,67 +371,12 @@ class LocalNeuralTransport(NeuralFilter):
         linear = LocalLinear(samples, near)
         return Task(samples, LocalQuadratic(samples, linear, self.neighbours), linear, DiagonalHead(1))
 
+    def linear_analysis(self, transported: Callable[[Regression], Tensor], task: Task, context: Context) -> Tensor:
+        """That of `letkf`, which unlike simulated measurements adds no noise to a small ensemble."""
+        values, letkf = task.samples.values, LETKF(self.members, radius=self.radius)
+        mean = values.mean(1, keepdim=True)
+        return mean + letkf.analyse(values - mean, task.samples.whitened, context)
+
     def mended(self, analysis: Tensor, simulated: Tensor, task: Task) -> Tensor:
         assert isinstance(task.regression, LocalQuadratic)
         return task.regression.mended(analysis, simulated, task.samples.whitened.measurement.values)
-
-
-@dataclass(frozen=True)
-class NeuralExpansion(Expansion):
-    network: Tensor | None = None  # The last update's weights (runs, weights), for a warm start.
-
-
-@dataclass(frozen=True, kw_only=True)
-class NeuralPCE(ChaosFilter[NeuralExpansion]):
-    """Forecasts coefficients, updates samples of them as `NeuralEnKF` does, and expands those again.
-
-    Args:
-        members: The number of samples. They cost no run of the model.
-        training: The network, and how it is fitted at each update.
-    """
-
-    members: int = 1024
-    training: Training = field(default_factory=Training)
-
-    differentiable = False  # As a `NeuralFilter`.
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._on_samples()
-
-    @property
-    def repeatable(self) -> bool:
-        return not self.training.callbacks  # They would see an update twice.
-
-    def _on_samples(self) -> NeuralEnKF:
-        return NeuralEnKF(self.members, training=self.training)
-
-    def training_path(self, context: Context) -> tuple[str, str]:
-        """How the training steps were taken, and why."""
-        return self._on_samples().training_path(context)
-
-    @property
-    def renews(self) -> bool:
-        return True
-
-    @property
-    def uses_noise_law(self) -> bool:
-        return True
-
-    def check(self, context: Context) -> None:
-        super().check(context)
-        self._on_samples().check(context)
-
-    def start(self, context: Context) -> NeuralExpansion:
-        return NeuralExpansion(self.prior_coefficients(context), self.basis(context), context.model)
-
-    def update(
-        self, forecast: NeuralExpansion, prediction: ExpansionPrediction, measurement: Measurement, context: Context
-    ) -> Analysis[NeuralExpansion]:
-        neural, samples = self._on_samples(), NeuralEnsemble(forecast.samples(self.members), network=forecast.network)
-        predicted = neural.predict(samples, measurement, context)
-        moved = neural.update(predicted.belief, predicted, measurement, context)
-        analysis = nataf_expansion(context.model.to_update_scale(moved.belief.values), forecast.basis)
-        analysis = self.inflated(padded(analysis, forecast.coefficients.shape[1]), measurement, context)
-        belief = forecast.moved(analysis, network=moved.belief.network)
-        return Analysis(belief, curves=moved.curves).including(predicted, moved)

@@ -167,7 +167,7 @@ class ConditionalMapModule(LightningModule):
             losses["held_out_loss"] = torch.stack(self._held_out_losses, 1)
             losses["linear_map_loss"] = linear_loss[:, None].expand_as(losses["held_out_loss"])
         curves = {name: Curve(self._steps, own) for name, own in losses.items()}
-        return NeuralMap(self._task, self._network, self._selection.weights, self._selection.loss, curves)
+        return NeuralMap(self._task, self._network, self._selection.weights, curves)
 
     # Only a `Trainer` calls the following.
 
@@ -225,17 +225,17 @@ def _optimizer(weights: nn.Parameter, settings: Training) -> torch.optim.Optimiz
 
 
 class Selection:
-    """The weights (runs, weights) that each run will use, and their held-out loss (runs,)."""
+    """The weights (runs, weights) that each run will use."""
 
     def __init__(self, weights: Tensor, settings: Training) -> None:
         self.keep_best, self.patience = settings.keep_best, settings.patience or math.inf
-        self.weights, self.loss = weights, torch.full_like(weights[:, 0], math.inf)
-        self.best_loss, self.stale = self.loss, torch.zeros_like(self.loss)
+        self.weights, self.best_loss = weights, torch.full_like(weights[:, 0], math.inf)
+        self.stale = torch.zeros_like(self.best_loss)
 
     def offer(self, weights: Tensor, loss: Tensor) -> None:
         improved, going = loss < self.best_loss, self.stale < self.patience
         taken = going & improved if self.keep_best else going
-        self.weights, self.loss = weights.where(taken[:, None], self.weights), loss.where(taken, self.loss)
+        self.weights = weights.where(taken[:, None], self.weights)
         self.best_loss, self.stale = loss.where(improved, self.best_loss), (self.stale + 1) * ~(improved & going)
 
     @property

@@ -72,8 +72,7 @@ class PolynomialEnKF(ShiftingFilter):
             features, targets = linear.examples(values, measured)
             return hermite_terms(features.mT.contiguous(), self.degree), targets.mT
 
-        copies, held = max(2, math.ceil(PAIRS / self.members)), samples.held_out()
-        assert held is not None
+        copies, held = max(2, math.ceil(PAIRS / self.members)), samples.held_out()[0]
         training, (terms, targets) = design(*samples.training(copies * len(samples.trained))), design(*held)
         errors = [targets - ridge(*training, penalty) @ terms for penalty in PENALTIES] + [targets]
         best = torch.stack([error.square().mean((1, 2)) for error in errors]).argmin(0)[:, None, None]

@@ -47,8 +47,10 @@ class Samples:
         chosen, self._queue = self._queue.tensor_split([count])
         return self._simulated(chosen)
 
-    def held_out(self, count: int = HELD_OUT_PAIRS) -> Pairs | None:
-        return self._simulated(self.held.repeat(math.ceil(count / len(self.held)))) if len(self.held) else None
+    def held_out(self, count: int = HELD_OUT_PAIRS) -> tuple[Pairs, Tensor]:
+        """At least so many pairs, and the member (runs, pairs) that each is of."""
+        members = self.held.repeat(math.ceil(count / len(self.held)))
+        return self._simulated(members), members.expand(len(self.values), -1)
 
     def everyone(self, copies: int = 1) -> Pairs:
         """With one copy, the pairs that the update moves."""
@@ -113,18 +115,19 @@ class FocusedSamples(Samples):
 
     def pool(self) -> Pairs:
         """All the pairs that training draws from, in place of those of `training`."""
-        return self._drawn(self.weights.index_fill(1, self.held, 0.0), max(2 * POOL, 4 * self.members))
+        return self._drawn(self.weights.index_fill(1, self.held, 0.0), max(2 * POOL, 4 * self.members))[0]
 
-    def held_out(self, count: int = HELD_OUT_PAIRS) -> Pairs | None:
-        return self._drawn(self.weights.index_fill(1, self.trained, 0.0), count) if len(self.held) else None
+    def held_out(self, count: int = HELD_OUT_PAIRS) -> tuple[Pairs, Tensor]:
+        return self._drawn(self.weights.index_fill(1, self.trained, 0.0), count)
 
     def everyone(self, copies: int = 1) -> Pairs:
-        return self._drawn(self.weights, copies * self.moved)
+        return self._drawn(self.weights, copies * self.moved)[0]
 
-    def _drawn(self, weights: Tensor, count: int) -> Pairs:
+    def _drawn(self, weights: Tensor, count: int) -> tuple[Pairs, Tensor]:
         weights = weights.flatten(1)
         chosen = systematic(weights, count, uniform((len(weights), 1), weights, self.rng))
-        return take(self.values, chosen // self.copies), take(self.measured, chosen)
+        members = chosen // self.copies
+        return (take(self.values, members), take(self.measured, chosen)), members
 
 
 class Scale:

@@ -20,6 +20,9 @@ Examples = tuple[Tensor, Tensor]  # Inputs and targets, each (runs, ..., samples
 
 LOG_SCALE_LIMIT = 4.0  # A spread changes 55-fold at most, so that one wild output cannot overflow the loss.
 
+# A squared gain must exceed so many of its variances, and more where few members estimate that variance.
+DOUBT, FEW_WITNESSES = 0.5, 10.0
+
 SIMULATED_VALUES = 2**19  # At once: enough to hide each call's overhead, and few enough to stay in a CPU's cache.
 
 REACH = 4.0  # In standard deviations. One normal draw in 16,000 lies beyond, so a Gaussian update is left as it is.
@@ -121,11 +124,27 @@ class Task:
         self.inputs = self.real.shape[-1]
         self.held_out: Examples | None = None
         self.linear_loss: Tensor | None = None
-        if (pairs := samples.held_out(math.ceil(HELD_OUT_PAIRS / self.sites))) is not None:
+        if len(samples.held):
+            pairs, self._held_members = samples.held_out(math.ceil(HELD_OUT_PAIRS / self.sites))
             self.held_out = self._examples(*pairs)
-            mean = self._examples(linear.predict(pairs[1]), pairs[1])[1]
+            self._linear_outputs = padded(self._examples(linear.predict(pairs[1]), pairs[1])[1], head.outputs)
             self.held_out_shares = self.shares(self.held_out[1].shape[2])
-            self.linear_loss = self.loss(padded(mean, head.outputs), self.held_out[1], self.held_out_shares)
+            self.linear_loss = self.loss(self._linear_outputs, self.held_out[1], self.held_out_shares)
+
+    def borne_out(self, outputs: Tensor) -> Tensor:
+        """How much (runs,) of a correction to keep, from its outputs for the held-out pairs.
+
+        That is none unless it gains on the linear map by more than chance, and nearly all if by far more (James and
+        Stein, 1961). Pairs of one member count as one witness.
+        """
+        assert self.held_out is not None
+        linear, own = (self.head.losses(each, self.held_out[1]) for each in (self._linear_outputs, outputs))
+        gains = ((linear - own) * self.held_out_shares).sum(1).unflatten(1, (-1, self.sites)).sum(2)
+        by_member = gains.new_zeros(len(gains), self.samples.members)
+        by_member.scatter_add_(1, self._held_members, gains - gains.mean(1, keepdim=True))
+        others = len(self.samples.held) - 1
+        variance = by_member.square().sum(1) * (DOUBT + FEW_WITNESSES / others if others else math.inf)
+        return (1 - variance / gains.sum(1).clamp_min(0).square()).nan_to_num(0.0).clamp_min(0)
 
     def loss(self, outputs: Tensor, targets: Tensor, shares: Tensor) -> Tensor:
         """The head's mean loss (runs,), with the `shares` of so many samples."""
@@ -183,8 +202,12 @@ class NeuralMap:
     task: Task
     network: Network
     weights: Tensor  # (runs, weights)
-    score: Tensor  # (runs,): the held-out loss of `weights`
     curves: Mapping[str, Curve]  # The losses at each check, by name.
+
+    def share(self) -> Tensor:
+        """Of the network's correction (runs,), that the held-out members bear out."""
+        assert self.task.held_out is not None
+        return self.task.borne_out(self.network.evaluate(self.weights, self.task.held_out[0].mT).mT)
 
     def residuals(self, members: Tensor, measured: Tensor) -> Tensor:
         features, targets = self.task.regression.examples(members, measured)

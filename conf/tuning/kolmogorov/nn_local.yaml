@@ -1,0 +1,4 @@
+# @package filter
+# Those of letkf, whose analysis it starts from.
+defaults:
+  - kolmogorov/letkf@_here_

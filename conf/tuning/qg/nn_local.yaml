@@ -1,0 +1,4 @@
+# @package filter
+# Those of letkf, whose analysis it starts from.
+defaults:
+  - qg/letkf@_here_
