@@ -122,13 +122,13 @@ def test_the_exponential_and_the_normal_quantile_are_right_to_their_ends():
 def test_a_maps_own_kernel_gives_the_bits_of_the_shared_one(monkeypatch):
     def step(t, x, p, random):
         grown = x.a * torch.exp(p.rate * t.cos()) + torch.sin(x.a * x.b) * random.normal() - (x.a + x.b).round()
-        return {"a": grown.clamp(-9, 9), "b": x.a, "n": x.n + random.poisson(grown.abs()) * random.uniform()}
+        return {"a": grown.clamp(-9, 9), "b": x.a, "n": x.n + grown.abs() * random.uniform()}
 
     model = da.Model(step, {"a": Uniform(0.0, 1.0), "b": 1.0, "n": 0.0}, {"rate": Uniform(0.1, 0.5)}, time_step=0.25)
     values, sources = model.sample(70, seeded(0, "cpu"))[None], []
     shared, spelled = assert_alike(model, values), random_map._own_step
-    for name, value in {"REPAYS": 1, "DRAW_WORK": 1, "_own_step": lambda c: sources.append(c) or spelled(c)}.items():
-        monkeypatch.setattr(random_map, name, value)
+    monkeypatch.setattr(random_map, "REPAYS", 1)
+    monkeypatch.setattr(random_map, "_own_step", lambda code: sources.append(code) or spelled(code))
     assert torch.equal(forecast(model, values, True)[0], shared) and sources
 
 

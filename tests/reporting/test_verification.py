@@ -118,6 +118,14 @@ def test_wild_values_on_a_withheld_track_reach_neither_the_gate_nor_the_inflatio
     assert result.scores().loc["withheld", "buoy", "analysis"]["bias"] == pytest.approx(float(between.mean()) - 50)
 
 
+def test_a_wild_value_that_the_gate_rejects_spoils_no_lead():
+    def rmse(value):
+        observations = da.read_observations({"t": [1, 2, 3], "h": [0.2, value, 0.4]}, {"h": da.Sensor("h", 0.3)})
+        return da.assimilate(walk(), observations, da.filters.EKF(), gate=5, leads=1).scores()["rmse"]
+
+    pd.testing.assert_series_equal(rmse(50.0), rmse(np.nan))
+
+
 def test_a_hybrid_has_its_static_spread_in_the_forecast_and_not_twice_in_the_analysis():
     sensors = {"used": da.Sensor("h", 0.3, position=[-5.0, 30.0]), "held": da.Sensor("h[1,2]", 0.4, assimilate=False)}
     observations = da.read_observations({"t": [1, 2], "used": [0.5, 1.0], "held": [0.0, 1.0]}, sensors)

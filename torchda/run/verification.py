@@ -139,9 +139,15 @@ class Verifier:
             for lead in (number for number, own in enumerate(served) if row in own):
                 for part in parts:
                     if (seen := self._measured(part, row, state.belief, state.rng)) is not None:
-                        _add(sums[:, lead], part.sources, seen.compared, elapsed)
+                        _add(sums[:, lead], part.sources, self._gated(part, seen.compared), elapsed)
                 if self.schedule.closes[row]:
                     self._add_truth(sums[:, lead], row, state.belief, elapsed)
+
+    def _gated(self, part: Part, compared: Compared) -> Compared:
+        """The row is still to come, so the gate judges its values by the lead's forecast."""
+        if part.kind == "withheld" or (gate := self.cycle.context.gate) is None:
+            return compared
+        return compared._replace(weight=compared.weight & ~(compared.error.abs() > gate * compared.spread))
 
     def _add_truth(self, sums: Tensor, row: int, belief: Belief, elapsed: float) -> None:
         if self.truth is None or (row >= self.schedule.measured_rows and not self.truth.supplied):

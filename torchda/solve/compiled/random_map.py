@@ -27,7 +27,7 @@ SIGNATURE = (
 )
 LANES = 32  # All members take the same steps, so more go side by side than in the adaptive kernel.
 REPAYS, MOST_OWN = 4e9, 400  # The instructions of a run from which its own kernel pays, and of a step up to which.
-DRAW_WORK = 100  # A draw costs about so many operations.
+DRAW_WORK, SINGLE_DRAW_WORK = 20, 500  # In instructions: of a draw on all lanes at once, and of one made singly.
 MOST_STATES, MOST_OPERATIONS = 5000, 100_000  # Lowering a larger map would take seconds.
 EXPONENTIAL = {"exp": "exponential({0})"}
 TOO_LARGE = "the map is too large for the kernel"
@@ -126,14 +126,13 @@ class _Routine:
         uses: float = 0.0,
     ) -> None:
         self.bytecode = assemble([*given, *shared, *offsets], [results])
-        length, of_counts = len(self.bytecode.code), (self.bytecode.code[:, 0] > OPCODES["normal"]).sum()
-        # Beside the other laws, whose draws are made one by one, interpreting costs little.
-        own = uses * length >= REPAYS and DRAW_WORK * of_counts < length <= MOST_OWN
+        length, singly = len(self.bytecode.code), int((self.bytecode.code[:, 0] > OPCODES["normal"]).sum())
+        own = uses * length >= REPAYS and length <= MOST_OWN and not singly  # Beside those, interpreting costs little.
         source = _source() + (_own_step(self.bytecode) if own else "")
         self.kernel, self.compile_seconds = timed_kernel(source, "take_steps", SIGNATURE)
         self.shared = slice(len(given), len(given) + len(shared))
         self.offsets = np.array([0] * self.shared.stop + [*offsets.values()], np.uint64)
-        self.work = len(self.bytecode.code) + DRAW_WORK * len(offsets)
+        self.work = length + DRAW_WORK * len(offsets) + SINGLE_DRAW_WORK * singly
 
     def __call__(
         self,
