@@ -36,7 +36,6 @@ from torchda.solve.portion import drawn_singly, member_streams
 from torchda.solve.propagator import Propagator
 from torchda.solve.random_map import NOT_FOLLOWED
 
-DEFAULT_RADIUS = 4.0  # Of the local filters.
 WORKING_COPIES = 8  # Of the members, during an update.
 
 
@@ -222,9 +221,10 @@ class ShiftingFilter(EnsembleFilter[E], _Sized):
         given, changes = [own.prior for own in model.states if isinstance(own.prior, Samples)], dict[str, Any]()
         if given and not vars(self)["_sized"]:
             changes["members"] = given[0].count
-        if self._radius == DEFAULT_RADIUS and any(own.grid and own.grid.positions for own in given):
+        default = getattr(type(self), "radius", None)
+        if default and self._radius == default and any(own.grid and own.grid.positions for own in given):
             spacing = grid_spacing(model.positions[:, : 2 if model.sphere else None], model.geometry) or 0.0
-            changes |= {"radius": DEFAULT_RADIUS * spacing} if spacing > DEFAULT_RADIUS else {}
+            changes |= {"radius": default * spacing} if spacing > default else {}
         return replace(self, **changes) if changes else self
 
     def __post_init__(self) -> None:

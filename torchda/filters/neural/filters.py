@@ -334,6 +334,9 @@ class NeuralTransport(NeuralFilter):
         return standard * (1 + EXTRAPOLATION * distance.square() / effective).sqrt().clamp_max(WIDEST)
 
 
+FEW_MEMBERS = 40  # With fewer, the default radius is too wide, and the linear analysis takes that of `letkf`.
+
+
 @dataclass(frozen=True)
 class LocalNeuralTransport(NeuralFilter):
     """One network, shared by all sites, gives each variable's conditional mean and spread from nearby measurements.
@@ -373,7 +376,8 @@ class LocalNeuralTransport(NeuralFilter):
 
     def linear_analysis(self, transported: Callable[[Regression], Tensor], task: Task, context: Context) -> Tensor:
         """That of `letkf`, which unlike simulated measurements adds no noise to a small ensemble."""
-        values, letkf = task.samples.values, LETKF(self.members, radius=self.radius)
+        too_wide = self.members < FEW_MEMBERS and self.radius == type(self).radius
+        values, letkf = task.samples.values, LETKF(self.members, radius=LETKF.radius if too_wide else self.radius)
         mean = values.mean(1, keepdim=True)
         return mean + letkf.analyse(values - mean, task.samples.whitened, context)
 
