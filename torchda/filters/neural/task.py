@@ -20,8 +20,7 @@ Examples = tuple[Tensor, Tensor]  # Inputs and targets, each (runs, ..., samples
 
 LOG_SCALE_LIMIT = 4.0  # A spread changes 55-fold at most, so that one wild output cannot overflow the loss.
 
-# A squared gain must exceed so many of its variances, and more where few members estimate that variance.
-DOUBT, FEW_WITNESSES = 0.5, 10.0
+DOUBT = 6.0  # Over the number of held-out members less one: the standard errors of a gain that count for nothing.
 
 SIMULATED_VALUES = 2**19  # At once: enough to hide each call's overhead, and few enough to stay in a CPU's cache.
 
@@ -134,17 +133,16 @@ class Task:
     def borne_out(self, outputs: Tensor) -> Tensor:
         """How much (runs,) of a correction to keep, from its outputs for the held-out pairs.
 
-        That is none unless it gains on the linear map by more than chance, and nearly all if by far more (James and
-        Stein, 1961). Pairs of one member count as one witness.
+        That is its gain on the linear map in standard errors, up to one, and less where few members estimate that
+        error. Pairs of one member count as one witness.
         """
         assert self.held_out is not None
         linear, own = (self.head.losses(each, self.held_out[1]) for each in (self._linear_outputs, outputs))
         gains = ((linear - own) * self.held_out_shares).sum(1).unflatten(1, (-1, self.sites)).sum(2)
         by_member = gains.new_zeros(len(gains), self.samples.members)
         by_member.scatter_add_(1, self._held_members, gains - gains.mean(1, keepdim=True))
-        others = len(self.samples.held) - 1
-        variance = by_member.square().sum(1) * (DOUBT + FEW_WITNESSES / others if others else math.inf)
-        return (1 - variance / gains.sum(1).clamp_min(0).square()).nan_to_num(0.0).clamp_min(0)
+        doubt = DOUBT / others if (others := len(self.samples.held) - 1) else math.inf
+        return (gains.sum(1) / by_member.norm(dim=1) - doubt).nan_to_num(0.0).clamp(0, 1)
 
     def loss(self, outputs: Tensor, targets: Tensor, shares: Tensor) -> Tensor:
         """The head's mean loss (runs,), with the `shares` of so many samples."""
