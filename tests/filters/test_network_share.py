@@ -22,7 +22,9 @@ class Wrong(nn.Linear):
 )
 def test_with_a_wrong_network_the_filter_is_the_linear_one(neural, linear):
     twin, training = da.simulate(RING, {"z": da.Sensor("u[::2]", 0.5)}, [1, 2, 3]), da.Training(network=Wrong, steps=2)
-    found, expected = (da.assimilate(RING, twin, own).to_xarray() for own in (neural(30, training=training), linear(30)))
+    found, expected = (
+        da.assimilate(RING, twin, own).to_xarray() for own in (neural(30, training=training), linear(30))
+    )
     np.testing.assert_allclose(found.posterior_samples, expected.posterior_samples, atol=1e-7)
     assert found.fallback.all() and not found.network_share.any()
 
