@@ -4,10 +4,20 @@ Weights are kept under --out, and used again if they are there.
 """
 
 import argparse
-from dataclasses import dataclass
+import math
+import time
+from dataclasses import dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
+import torch
 from common import Job, alternating, header, row, score
+from error_against_cost import counted_members
+from torch.profiler import profile
+
+import torchda as da
+from torchda.models.systems.kolmogorov import kolmogorov
 
 RECORD = "experiment=learned_lorenz96"
 # Radii and inflations as Bach and others (2025) tuned them.
@@ -19,15 +29,19 @@ RIVALS = {
         *(f"filter={name} filter.members=40 filter.inflation=1.01" for name in ("etkf", "denkf")),
         *(f"filter=ienks filter.members=40 filter.lag={lag} filter.inflation=1.01" for lag in (1, 4)),
     ],
-    "sparse_lorenz96": [
-        "filter=nn_local",
-        "filter=letkf filter.rotate=true filter.radius=4 filter.inflation=1.0",
-        *(f"filter=ienks filter.members=100 filter.rotate=true filter.inflation={value}" for value in (1.1, 1.3)),
-    ],
     "sakov_lorenz63": [
         "filter=ienks filter.members=10 filter.rotate=true filter.inflation=1.02",
         *(f"filter=particle filter.members={members}" for members in (800, 8192)),
     ],
+}
+# With about as many runs of the model as nn_learned has on sparse_lorenz96: members, iterations, radius and inflation.
+SMALL_IENKS = [(10, 2, 2, 1.2), (10, 2, 3, 1.3), (10, 2, 3, "adaptive"), (15, 1, 3, 1.2), (15, 1, 3, "adaptive")]
+FLOW, TUNING_SEED = "experiment=kolmogorov model.size=32", 101
+# By members: the runs, and pairs of a radius and an inflation around the best that a wider search found.
+TUNING = {
+    10: (24, [(0.45, 1.045), (0.5, 1.05), (0.5, 1.065), (0.6, 1.07), (0.6, 1.085)]),
+    40: (12, [(0.85, 1.025), (0.85, "adaptive"), (1.0, 1.035), (1.0, "adaptive"), (1.2, "adaptive")]),
+    100: (8, [(1.3, "adaptive"), (1.7, 1.03), (1.7, "adaptive"), (2.2, "adaptive")]),
 }
 COLUMNS = ("rmse_analysis", "over the truth's RMS", "coverage_90", "failed", "warns")
 
@@ -36,6 +50,7 @@ COLUMNS = ("rmse_analysis", "over the truth's RMS", "coverage_90", "failed", "wa
 class Bench:
     seed: int
     out: Path
+    steps: int
 
     def job(self, overrides: str, weights: str | None = None) -> Job:
         """`weights` names the training that `nn_learned` uses."""
@@ -64,10 +79,9 @@ def record(bench: Bench) -> None:
     shared = f"{RECORD} runs=32"
     header(f"`{shared}`", *COLUMNS)
     row("as it stands: 10 members, 14 minutes", *cells(bench.job(shared, "record")))
-    for members in (5, 40, 100):
+    for members in (5, 40):
         job = bench.job(f"{shared} filter.members={members}", "record")
         row(f"the same weights, `filter.members={members}`", *cells(job))
-    row("`filter.minutes=2`", *cells(bench.job(f"{shared} filter.minutes=2", "two_minutes")))
     for variant in (LETKF_10, LETKF_40):
         row(f"`{variant}`", *cells(bench.job(f"{shared} {variant}")))
 
@@ -79,6 +93,104 @@ def cost(bench: Bench) -> None:
         jobs = bench.job(shared, "record"), bench.job(f"{shared} {LETKF_40}")
         learned, linear = (1e3 * time / cycles for time in alternating((job.run for job in jobs), 3))
         row(runs, f"{learned:.2f}", f"{linear:.2f}", f"{learned / linear:.2f}")
+
+
+def sparse(bench: Bench) -> None:
+    shared = "experiment=sparse_lorenz96 runs=10"
+    header(f"`{shared}`", *COLUMNS, "model runs in a cycle")
+    jobs = {"filter=nn_learned": bench.job(shared, "sparse_lorenz96")}
+    keys = "filter=ienks filter.members={} filter.max_iterations={} filter.radius={} filter.inflation={}"
+    for variant in (*(keys.format(*own) for own in SMALL_IENKS), "filter=ienks filter.members=100"):
+        jobs[variant] = bench.job(f"{shared} {variant}")
+    for variant, job in jobs.items():
+        with counted_members() as counts:
+            found = cells(job)
+        row(f"`{variant}`", *found, f"{sum(counts) / (10 * job.observations.times[-1]):.0f}")
+
+
+def tuning(bench: Bench) -> None:
+    """For conf/tuning/kolmogorov/letkf.yaml."""
+    header("members, radius, inflation", *COLUMNS)
+    for members, (runs, settings) in TUNING.items():
+        job = Job(f"{FLOW} runs={runs} seed={TUNING_SEED} filter.members={members}")
+        for radius, inflation in settings:
+            job.filter = replace(job.filter, radius=radius, inflation=inflation)
+            row(f"{members}, {radius}, {inflation}", *cells(job))
+
+
+def flow(bench: Bench) -> None:
+    def jobs(shared: str, *members: int) -> dict[str, Job]:
+        linear = {f"`letkf`, {own}": bench.job(f"{FLOW} {shared} filter.members={own}") for own in members}
+        return {"`nn_learned`, 10": bench.job(f"{FLOW} {shared}", "kolmogorov")} | linear
+
+    header(f"`{FLOW} runs=16`", *COLUMNS, "ms for a cycle of a run")
+    for label, job in jobs("runs=16", 10, 40, 100).items():
+        began = time.perf_counter()
+        row(label, *cells(job), f"{1e3 * (time.perf_counter() - began) / (16 * 120):.1f}")
+    single = jobs("runs=1", 40)
+    header("a single run", "ms for a cycle")
+    for label, seconds in zip(single, alternating((job.run for job in single.values()), 3), strict=True):
+        row(label, f"{1e3 * seconds / 120:.1f}")
+
+    both = jobs("runs=16", 10)
+    usual = both["`letkf`, 10"].observations
+    lost = torch.randperm(16, generator=torch.Generator().manual_seed(bench.seed))[:6]
+    records = {
+        "6 of the 16 stations lost": replace(
+            usual, values=usual.values.index_fill(2, torch.cat([lost, 16 + lost]), math.nan)
+        )
+    }
+    for viscosity in (0.004, 0.006):
+        other = bench.job(f"{FLOW} runs=16 model.parameters.viscosity={viscosity}")
+        records[f"a true viscosity of {viscosity}"] = other.observations
+    for title, observations in records.items():
+        header(title, *COLUMNS)
+        for label, job in both.items():
+            job.observations = observations
+            row(label, *cells(job))
+
+
+def outside(start: float, end: float, x: Any, p: Any) -> dict[str, Any]:
+    """The same flow, as a simulator that takes and gives NumPy arrays."""
+    known = SimpleNamespace(viscosity=p.viscosity, drag=p.drag, duration=end - start)
+    each = torch.vmap(lambda velocity: kolmogorov(start, SimpleNamespace(velocity=velocity), known)["velocity"])
+    return {"velocity": each(torch.from_numpy(x.velocity).float()).numpy()}
+
+
+def simulator(bench: Bench) -> None:
+    shared = f"{FLOW} runs=16 filter.steps={bench.steps}"
+    header(f"`{shared}`", *COLUMNS)
+    row("in torch", *cells(bench.job(shared, f"torch_{bench.steps}")))
+    source = f"model.source={__file__}:outside model.simulator={{batched:true}}"
+    row("through a `Simulator`", *cells(bench.job(f"{shared} {source}", f"simulator_{bench.steps}")))
+
+
+def scaling(bench: Bench) -> None:
+    """Of an update alone: the flow itself takes twice as many steps on four times the points."""
+    header(
+        "grid, with every fourth point each way measured",
+        "ms for an update",
+        "its peak memory, MB",
+        "that of the first, MB",
+    )
+    for size in (32, 64, 128, 256):
+        field = torch.distributions.Normal(torch.zeros(size, size), 1.0)
+        model = da.Model(lambda t, x, p: {"h": x.h}, {"h": field}, time_step=1.0, period=size)
+        sensors = {"h": da.Sensor("h[::4,::4]", 1.0)}
+        live = da.Assimilator(model, sensors, da.train_filter(model, sensors, interval=1.0, cycles=1, steps=1))
+        times, values = iter(range(1, 100)), {"h": torch.zeros(size**2 // 16).numpy()}
+        with profile(profile_memory=True) as first:
+            live.step(next(times), values)
+        with profile(profile_memory=True) as later:
+            live.step(next(times), values)
+        seconds = alternating([lambda live=live, times=times, values=values: live.step(next(times), values)], 5)[0]
+        row(f"{size} × {size}", f"{1e3 * seconds:.1f}", *(f"{_peak(own) / 1e6:.1f}" for own in (later, first)))
+
+
+def _peak(profiled: profile) -> float:
+    """The most bytes that torch held beyond those at the start."""
+    events = sorted(profiled.events(), key=lambda event: event.time_range.start)
+    return float(torch.tensor([event.self_cpu_memory_usage for event in events]).cumsum(0).max())
 
 
 def rivals(bench: Bench) -> None:
@@ -112,14 +224,18 @@ def wrong_forcing(bench: Bench) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (record, cost, rivals, wrong_forcing)}
+    sections = {
+        section.__name__: section
+        for section in (tuning, flow, simulator, scaling, record, cost, sparse, rivals, wrong_forcing)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("logs/learned"))
+    parser.add_argument("--steps", type=int, default=500, help="of each training in the section simulator")
     arguments = parser.parse_args()
     for name in arguments.sections or sections:
-        sections[name](Bench(arguments.seed, arguments.out))
+        sections[name](Bench(arguments.seed, arguments.out, arguments.steps))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.algebra import above_rounding
+from torchda.devices import sent_numbers
 from torchda.filters.learned.kalman import KalmanStep, Patches, kalman_step
 from torchda.filters.learned.network import INPUT_LIMIT, UpdateNetwork, limited
 
@@ -72,6 +74,15 @@ class Update:
             given.of_row.float().unsqueeze(1).expand(-1, sites.count, -1),
         ]
         return limited(torch.cat(inputs, -1), INPUT_LIMIT)
+
+    @property
+    def signs(self) -> Tensor:
+        """(inputs,): −1 for those that are odd in the innovation."""
+        sites, design = self.network.sites, self.network.design
+        axes = len(sites.shape) * design.sees_slopes
+        fields = [1, 1, 1, 1, -1, *[1] * axes, *[-1] * (axes + (design.passes > 1))]
+        signs = np.append(np.repeat(fields, design.ends * sites.channels), np.repeat([1, -1, -1], sites.kinds))
+        return sent_numbers(np.append(signs, np.ones(self.given.of_row.shape[1])), self.inputs)
 
     @cached_property
     def outputs(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
 from torchda.core.ensemble import central_interval
 from torchda.filters.learned.network import SHIFT_LIMIT, UpdateNetwork
+from torchda.filters.learned.sites import Sites
 from torchda.filters.learned.update import Evidence, Update
 
 INTERVAL_WEIGHT = 2.0  # The CRPS alone leaves intervals too narrow where errors are heavy-tailed.
@@ -72,6 +73,20 @@ class Store:
         kept = min(self.seen, room, max(FEWEST_KEPT, int(RECENT_SHARE * self.seen)))
         chosen = (self.seen - 1 - torch.randint(kept, (count,), generator=rng, device=rng.device)) % room
         return Lessons(*(ring.index_select(0, chosen) for ring in self._ring))
+
+
+def mirrored(lessons: Lessons, chosen: Tensor, signs: Tensor, sites: Sites) -> Lessons:
+    """The `chosen` (stretches,) as if their errors and innovations had had the other sign, which is about as likely.
+
+    An error lasts for many cycles, so a large network learns to tell it from the flow, by heart. Mirror images leave it
+    only what follows from the innovations. A variable without a place, such as a noise level, may follow from their size
+    alone, and gets no lesson from them.
+    """
+    error, spread, lower, upper = lessons.targets.unbind(2)
+    placed = nn.functional.pad(sites.holders, (0, 1))[sites.variables] < sites.count
+    images = torch.stack([-error, spread * placed, -upper, -lower], 2)
+    inputs = lessons.inputs * signs.to(lessons.inputs).where(chosen[:, None, None, None], 1.0)
+    return lessons._replace(inputs=inputs, targets=images.where(chosen.reshape(-1, *[1] * 5), lessons.targets))
 
 
 def loss_of(lessons: Lessons, network: UpdateNetwork) -> Tensor:

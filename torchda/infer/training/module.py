@@ -16,7 +16,7 @@ from torchda.errors import InputError
 from torchda.filters.learned.filter import LearnedAnalysis, LearnedFilter
 from torchda.filters.learned.update import Evidence
 from torchda.infer.training.episodes import AllLost, Episode
-from torchda.infer.training.lessons import Lessons, Store, borne_out, loss_of, radius_loss, targets_of
+from torchda.infer.training.lessons import Lessons, Store, borne_out, loss_of, mirrored, radius_loss, targets_of
 from torchda.infer.training.scene import Scene
 from torchda.infer.training.validation import EPISODES, Budget
 from torchda.randomness import Stream, generator
@@ -29,6 +29,7 @@ BATCH_SITES, MOST_UPDATES, DENSE_UPDATES = 2**15, 192, 384  # In one step.
 STORE_BYTES, MOST_STORED = 2**30, 2**16
 REUSE, MOST_REUSE = 2.0, 16.0  # How often a lesson is drawn: in a number of steps, and at most in a time.
 MODEL_SHARE = 0.4  # Of a time, for simulating.
+CYCLES_PER_WEIGHT = 1.0
 RADIUS_EVERY = 4  # Stretches.
 JUDGED_FROM = 0.7  # Of the budget. From then on, fresh cycles show how far the network's shifts are to be believed.
 PEAK_RATE, WARM_UP_STEPS = 4e-3, 20  # From its peak the rate falls to zero at the end of the budget.
@@ -87,6 +88,7 @@ class FilterModule(LightningModule):
 
     def train_dataloader(self) -> Iterator[Batch]:
         rng = generator(self.scene.seed + self.budget.taken, Stream.TRAINING, self._rank, self.scene.context.device, 2)
+        weights = sum(own.numel() for own in self.network.parameters())
         drawn, simulating, began = 0, 0.0, time.perf_counter()
         while True:
             for_radius, drawn = [], drawn + self.batch_size
@@ -98,7 +100,14 @@ class FilterModule(LightningModule):
                 simulating -= time.perf_counter()
                 for_radius += self._simulate()
                 simulating += time.perf_counter()
-            yield Batch(self.store.drawn(self.batch_size, rng), for_radius)
+            lessons = self.store.drawn(self.batch_size, rng)
+            if (
+                self.network.sites.shape
+            ):  # Half are mirrored at first, and ever fewer as the cycles outnumber the weights.
+                share = 0.5 / (1 + self.cycles / (CYCLES_PER_WEIGHT * weights))
+                chosen = torch.rand(self.batch_size, generator=rng, device=rng.device) < share
+                lessons = mirrored(lessons, chosen, self._signs, self.network.sites)
+            yield Batch(lessons, for_radius)
 
     def on_train_batch_start(self, batch: Batch, number: int) -> None:
         rate = PEAK_RATE * min(1.0, (1 + self.budget.taken) / WARM_UP_STEPS) * (1 - self.budget.share)
@@ -154,6 +163,7 @@ class FilterModule(LightningModule):
                     inputs, targets = update.inputs.nan_to_num(0.0), targets_of(update, truths)
                     if self.budget.share > JUDGED_FROM:
                         self._borne_out += (borne_out(update, targets) * counts[:, None, None]).sum(1)
+                    self._signs = update.signs
                     kept.append((inputs.half(), targets.half(), counts, torch.full_like(counts, carried)))
                     memory, carried = update.given.memory if memory is None else memory, True
                     if update.given.patches is not None and len(kept) == 1 and not self._stretches % RADIUS_EVERY:
