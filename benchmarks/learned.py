@@ -39,9 +39,9 @@ SMALL_IENKS = [(10, 2, 2, 1.2), (10, 2, 3, 1.3), (10, 2, 3, "adaptive"), (15, 1,
 FLOW, TUNING_SEED = "experiment=kolmogorov model.size=32", 101
 # By members: the runs, and pairs of a radius and an inflation around the best that a wider search found.
 TUNING = {
-    10: (24, [(0.45, 1.045), (0.5, 1.05), (0.5, 1.065), (0.6, 1.07), (0.6, 1.085)]),
-    40: (12, [(0.85, 1.025), (0.85, "adaptive"), (1.0, 1.035), (1.0, "adaptive"), (1.2, "adaptive")]),
-    100: (8, [(1.3, "adaptive"), (1.7, 1.03), (1.7, "adaptive"), (2.2, "adaptive")]),
+    10: (24, [(0.5, 1.05), (0.5, 1.065), (0.6, 1.07)]),
+    40: (12, [(0.85, 1.025), (1.0, "adaptive"), (1.2, "adaptive")]),
+    100: (4, [(1.3, 1.02), (1.7, 1.03), (1.7, "adaptive"), (2.2, "adaptive"), (2.8, "adaptive")]),
 }
 COLUMNS = ("rmse_analysis", "over the truth's RMS", "coverage_90", "failed", "warns")
 

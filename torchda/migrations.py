@@ -62,7 +62,7 @@ def _weights_1(header: Header, tensors: Tensors) -> None:
 
 
 def _training_1(header: Header, tensors: Tensors) -> None:
-    header["problem"], header["training"]["passes"] = {}, 1
+    header["problem"], header["training"]["passes"], header["simulated"] = {}, 1, 0
     _weights_1(header, tensors)
 
 

@@ -4,6 +4,7 @@ defaults:
   - override /filter: nn_learned
   - override /integrator: rk4
   - override /model: null
+  - override /tuning: learned_lorenz96/${filter}
 
 model:
   source: torchda.models.systems.lorenz96:lorenz96

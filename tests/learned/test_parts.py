@@ -12,7 +12,8 @@ from torchda.core.ensemble import central_interval
 from torchda.filters.learned.kalman import Patchwork, kalman_step
 from torchda.filters.learned.network import MEMORY, Block, Design, UpdateNetwork
 from torchda.filters.learned.sites import Entrance, Sites
-from torchda.infer.training.lessons import Lessons, Store, interval_score, normal_crps
+from torchda.filters.learned.update import Evidence, Update
+from torchda.infer.training.lessons import Lessons, Store, interval_score, mirrored, normal_crps, targets_of
 from torchda.infer.training.module import ADAM_RMS, MuonAndAdam
 from torchda.run.setup import Setup
 
@@ -134,6 +135,25 @@ def test_fields_on_a_grid_and_a_parameter_are_channels():
 def test_a_small_model_is_one_site():
     sites = Sites.of(context_of(oscillator(), sensors()).sensors)
     assert (sites.count, sites.channels, sites.localised) == (1, 3, False)
+
+
+def test_a_mirrored_lesson_is_that_of_the_opposite_error():
+    context = still({"h": normal(np.zeros((8, 8)), 1.0)}, {"h": da.Sensor("h[::4,::4]", 1.0)})
+    network = UpdateNetwork(sites := Sites.of(context.sensors), torch.ones(2, 1), Design([4, 4], [0, 1]))
+    mean, error = torch.tensor(np.random.default_rng(0).normal(size=(2, 1, 1, 1, 64)))
+    anomalies, read = torch.tensor(centred(5, 64))[None, None], context.sensors.variables
+    where = Patchwork(context, None).at(2.0, None), Entrance(sites, context.sensors, mean).slots(None)
+    yes, memory = torch.ones(1, 1, dtype=torch.bool), torch.zeros(1, 64, MEMORY)
+
+    def lesson(sign):
+        seen = sign * anomalies[:, 0][..., read], sign * error[:, 0][..., read], torch.ones(1, 1, 4)
+        update = Update(network, Evidence(mean, sign * anomalies, mean, *seen, *where, torch.ones(1, 2), memory))
+        targets = targets_of(update, mean + sign * error)
+        return Lessons(update.inputs[:, None], targets[:, None], yes, yes, memory), update.signs
+
+    with torch.no_grad():
+        usual, signs = lesson(1)
+        torch.testing.assert_close(mirrored(usual, yes[0], signs, sites), lesson(-1)[0])
 
 
 def test_the_store_draws_from_its_latest_lessons():

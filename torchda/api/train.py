@@ -158,7 +158,7 @@ def train_filter(
 
     report: dict[str, Any] = {"steps": budget.taken, "seconds": budget.seconds, "members": members, "passes": passes}
     report |= {"cycles": timetable.cycles, "missing": timetable.missing, "seed": seed}
-    report |= {"simulated_cycles": module.cycles, "learned": learned.scores()}
+    report |= {"simulated_cycles": budget.cycles, "learned": learned.scores()}
     report |= {"linear": {"filter": repr(rival), **linear.scores()}}
     familiar = learned.familiar
     if fabric is not None:
@@ -310,6 +310,7 @@ class Saver:
         if self.leads:
             header, tensors = module.filter.weights.stored()
             header |= {"training": self.settings, "steps": module.budget.taken, "seconds": module.budget.seconds}
+            header["simulated"] = module.budget.cycles
             header["problem"], tensors["points"] = self._problem, self._points
             TRAINING.write(self.path, header, tensors | prefixed("optimizer", module.optimizer.tensors()))
         self._saved = time.perf_counter()
@@ -323,6 +324,7 @@ class Saver:
             saved = {name: header["training"][name] for name in self.settings}
             problem = Problem.restored(header, tensors)
             budget.resume(header["steps"], header["seconds"])
+            budget.cycles = header["simulated"]
         for name, value in self.settings.items():
             if saved[name] != value:
                 raise StorageError(

@@ -130,11 +130,13 @@ class UpdateNetwork(nn.Module):
         channels, revises = design.ends * sites.channels, design.passes > 1
         inputs = (5 + revises + 2 * len(sites.shape) * design.sees_slopes) * channels
         inputs += 3 * sites.kinds + 2 + design.grouped + design.passes * revises
+        # The increment and the mean's slopes, of which it may add any multiple. The latter move a feature of the field.
+        self.patterns = (1 + len(sites.shape)) * design.sees_slopes
         with torch.device("meta"):  # There the layers draw no random numbers.
             self.entry = nn.Linear(inputs + MEMORY, width)
             sizes = (own for own, depth in zip(design.widths, design.depths, strict=True) for _ in range(depth))
             self.blocks = nn.ModuleList(Block(own, sites.wraps) for own in sizes)
-            self.exit = nn.Linear(width, 2 * channels + MEMORY)
+            self.exit = nn.Linear(width, (2 + self.patterns) * channels + MEMORY)
             self.scales, shape = nn.ModuleList(), sites.shape
             for fine, coarse in pairwise(design.widths):
                 self.scales.append(Coarser(shape, fine, coarse))
@@ -160,8 +162,9 @@ class UpdateNetwork(nn.Module):
     @torch.no_grad()
     def shrink(self, factors: Tensor) -> None:
         """Multiplies its shifts of the mean, by a factor for each end and channel."""
-        self.exit.weight[: factors.numel()] *= factors.reshape(-1, 1)
-        self.exit.bias[: factors.numel()] *= factors.flatten()
+        factors = factors.flatten().repeat(1 + self.patterns)
+        self.exit.weight[: len(factors)] *= factors.unsqueeze(1)
+        self.exit.bias[: len(factors)] *= factors
 
     def forward(self, inputs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From (runs, sites, ·), the mean's shift in units of the spread, the log of a factor on that, and the memory.
@@ -177,11 +180,15 @@ class UpdateNetwork(nn.Module):
             else:
                 features = self.own(features.movedim(-1, 1)).movedim(1, -1)
             outputs = self.exit(features).reshape(*inputs.shape[:2], -1)
-        outputs, memory = outputs.split([outputs.shape[-1] - MEMORY, MEMORY], -1)
-        outputs = outputs.unflatten(-1, (2, self.design.ends, -1)).permute(2, 0, 3, 1, 4)
-        shift, growth = (
-            OUTPUT_SCALE / self.design.widths[0] * outputs.to(torch.float32, memory_format=torch.contiguous_format)
+        channels = self.design.ends * self.sites.channels
+        shift, multiples, growth, memory = outputs.split([channels, self.patterns * channels, channels, MEMORY], -1)
+        if self.patterns:
+            terms = multiples * inputs[..., 4 * channels : (4 + self.patterns) * channels]
+            shift = sum(terms.split(channels, -1), shift.float())
+        both = torch.stack(
+            [own.float().unflatten(-1, (self.design.ends, -1)).transpose(1, 2) for own in (shift, growth)]
         )
+        shift, growth = OUTPUT_SCALE / self.design.widths[0] * both
         return limited(shift, SHIFT_LIMIT), limited(growth, GROWTH_LIMIT), memory.float().tanh()
 
     def _at_scale(self, features: Tensor, scale: int) -> Tensor:

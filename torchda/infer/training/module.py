@@ -29,11 +29,11 @@ BATCH_SITES, MOST_UPDATES, DENSE_UPDATES = 2**15, 192, 384  # In one step.
 STORE_BYTES, MOST_STORED = 2**30, 2**16
 REUSE, MOST_REUSE = 2.0, 16.0  # How often a lesson is drawn: in a number of steps, and at most in a time.
 MODEL_SHARE = 0.4  # Of a time, for simulating.
-CYCLES_PER_WEIGHT = 1.0
 RADIUS_EVERY = 4  # Stretches.
 JUDGED_FROM = 0.7  # Of the budget. From then on, fresh cycles show how far the network's shifts are to be believed.
-PEAK_RATE, WARM_UP_STEPS = 4e-3, 20  # From its peak the rate falls to zero at the end of the budget.
-OWN_RATE = 0.5  # Of that, for the user's own network, which Adam trains.
+PEAK_RATES = 4e-3, 8e-3, 4e-3, 4e-3  # By the grid's axes. From its peak the rate falls to zero at the budget's end.
+WARM_UP_STEPS = 20
+OWN_RATE = 2e-3  # The peak for the user's own network, which Adam trains.
 CLIP = 1.0  # The gradient's greatest norm.
 
 ADAM_BETAS, MOMENTUM = (0.9, 0.98), 0.9  # Short memories, because a training has only some thousand steps.
@@ -76,7 +76,6 @@ class FilterModule(LightningModule):
         self._borne_out = like.new_zeros(2, network.design.ends, network.sites.channels)
         self.episodes = min(max(POOL_RUNS // scene.context.runs, FEWEST_EPISODES), MOST_EPISODES)
         self.pool: list[tuple[Episode, int]] = []  # Each with its number of cycles.
-        self.cycles = 0  # That were simulated, in all runs together.
         self._begun = self._stretches = 0  # A training that is resumed fills its pool and its store anew.
 
     @property
@@ -101,17 +100,17 @@ class FilterModule(LightningModule):
                 for_radius += self._simulate()
                 simulating += time.perf_counter()
             lessons = self.store.drawn(self.batch_size, rng)
-            if (
-                self.network.sites.shape
-            ):  # Half are mirrored at first, and ever fewer as the cycles outnumber the weights.
-                share = 0.5 / (1 + self.cycles / (CYCLES_PER_WEIGHT * weights))
+            # Passes are for errors far from normal, whose mirror images are not as likely.
+            if self.network.sites.shape and self.filter.passes == 1:
+                share = 0.5 / (1 + self.budget.cycles / weights)  # Ever fewer, as the cycles outnumber the weights.
                 chosen = torch.rand(self.batch_size, generator=rng, device=rng.device) < share
                 lessons = mirrored(lessons, chosen, self._signs, self.network.sites)
             yield Batch(lessons, for_radius)
 
     def on_train_batch_start(self, batch: Batch, number: int) -> None:
-        rate = PEAK_RATE * min(1.0, (1 + self.budget.taken) / WARM_UP_STEPS) * (1 - self.budget.share)
-        self.optimizer.param_groups[0]["lr"] = rate if self.network.own is None else OWN_RATE * rate
+        peak = PEAK_RATES[len(self.network.sites.shape)] if self.network.own is None else OWN_RATE
+        rise, fall = min(1.0, (1 + self.budget.taken) / WARM_UP_STEPS), 1 - self.budget.share
+        self.optimizer.param_groups[0]["lr"] = peak * rise * fall
 
     def training_step(self, batch: Batch, number: int) -> Tensor:
         self.network.train()
@@ -154,7 +153,7 @@ class FilterModule(LightningModule):
         with suppress(AllLost):
             for _ in range(self.stretch):
                 outcome = episode.advance()
-                self.cycles, carried = self.cycles + len(outcome.lost), carried and not outcome.begins
+                self.budget.cycles, carried = self.budget.cycles + len(outcome.lost), carried and not outcome.begins
                 lowest, highest = outcome.truths[1][:, 0].aminmax(dim=0)
                 self.extremes.copy_(torch.stack([self.extremes[0].fmin(lowest), self.extremes[1].fmax(highest)]))
                 for update in outcome.analysis.updates if isinstance(outcome.analysis, LearnedAnalysis) else ():

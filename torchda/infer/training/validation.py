@@ -31,6 +31,7 @@ class Budget:
     minutes: float
     steps: int | None
     taken: int = 0  # Steps.
+    cycles: int = 0  # That this process simulated, in all runs together.
     began: float = field(default_factory=time.perf_counter)
     reserved: float = 0.0  # Seconds for what follows the last step.
     agreed: float | None = None  # The seconds that are spent or reserved, as the processes of a training last agreed.
