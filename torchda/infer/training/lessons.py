@@ -78,9 +78,9 @@ class Store:
 def mirrored(lessons: Lessons, chosen: Tensor, signs: Tensor, sites: Sites) -> Lessons:
     """The `chosen` (stretches,) as if their errors and innovations had had the other sign, which is about as likely.
 
-    An error lasts for many cycles, so a large network learns to tell it from the flow, by heart. Mirror images leave it
-    only what follows from the innovations. A variable without a place, such as a noise level, may follow from their size
-    alone, and gets no lesson from them.
+    An error lasts for many cycles, so a large network learns to tell it from the flow, by heart. Mirror images leave
+    it only what follows from the innovations. A variable without a place, such as a noise level, may follow from their
+    size alone, and gets no lesson from them.
     """
     error, spread, lower, upper = lessons.targets.unbind(2)
     placed = nn.functional.pad(sites.holders, (0, 1))[sites.variables] < sites.count
