@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
 import torch
 from common import Job, alternating, header, row, score
@@ -140,6 +141,8 @@ def flow(bench: Bench) -> None:
             usual, values=usual.values.index_fill(2, torch.cat([lost, 16 + lost]), math.nan)
         )
     }
+    extra = torch.randn(usual.values.shape, generator=torch.Generator().manual_seed(bench.seed), dtype=torch.float64)
+    records["twice the stated noise"] = replace(usual, values=usual.values + 0.3 * 3**0.5 * extra)
     for viscosity in (0.004, 0.006):
         other = bench.job(f"{FLOW} runs=16 model.parameters.viscosity={viscosity}")
         records[f"a true viscosity of {viscosity}"] = other.observations
@@ -148,6 +151,9 @@ def flow(bench: Bench) -> None:
         for label, job in both.items():
             job.observations = observations
             row(label, *cells(job))
+        if "noise" in title:
+            with mock.patch("torchda.filters.learned.familiar.GRAVE", math.inf):
+                row("`nn_learned`, never falling back", *cells(both["`nn_learned`, 10"]))
 
 
 def outside(start: float, end: float, x: Any, p: Any) -> dict[str, Any]:

@@ -183,7 +183,7 @@ def test_the_interval_score_is_least_for_the_true_spread():
 def test_a_matrix_steps_along_the_orthogonal_factor_of_its_gradient():
     matrix, bias, gradient = torch.zeros(9, 4), torch.zeros(3), centred(9, 4)
     matrix.grad, bias.grad = torch.tensor(gradient).float(), torch.tensor([2.0, -0.1, 5.0])
-    optimizer = MuonAndAdam([matrix], [bias])
+    optimizer = MuonAndAdam([matrix], [bias], 0.0, torch.float32)
     optimizer.step()
     # Newton-Schulz steps keep the singular vectors, and bring the values near one.
     stretch = polar(gradient)[0].T @ matrix.numpy() / (-ADAM_RMS * 3 * optimizer.rate)

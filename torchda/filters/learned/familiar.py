@@ -13,7 +13,7 @@ WINDOW = 500  # Rows. Long enough to show a bias of a tenth of a standard deviat
 RECENT = 50  # Rows. A spell in which chaos is hard to follow is shorter.
 LARGEST = 3.0  # An innovation counts for no more, so that one outlier is no evidence.
 THRESHOLD = 5.0  # In standard deviations of a sum. Their tails are heavier than normal, and a record has many.
-GRAVE = 0.3  # Innovations that are larger by this share show a mismatch at which the network stops helping.
+GRAVE = 0.3  # Innovations that are larger by this share lie beyond what the validation vouches for.
 MARGIN = 0.5  # Of the range that a variable took in training, on each side of it.
 ROUNDING = 1e-5  # Of a variable that never changed.
 

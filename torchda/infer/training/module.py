@@ -37,7 +37,7 @@ OWN_RATE = 2e-3  # The peak for the user's own network, which Adam trains.
 CLIP = 1.0  # The gradient's greatest norm.
 
 ADAM_BETAS, MOMENTUM = (0.9, 0.98), 0.9  # Short memories, because a training has only some thousand steps.
-DECAY = 0.02  # Of the matrices, which steps of constant size would otherwise keep growing.
+DECAYS = 0.02, 0.03, 0.12, 0.12  # Of the matrices, which steps of constant size would otherwise keep growing.
 ADAM_RMS = 0.2  # Of a typical Adam step, in units of the rate. Muon's is scaled to it, so that they share a rate.
 NEWTON_SCHULZ = 3.4445, -4.775, 2.0315
 
@@ -66,7 +66,7 @@ class FilterModule(LightningModule):
         others = [weight for weight in network.parameters() if all(weight is not own for own in matrices)]
         fast = network.sites.shape and network.own is None and _has_bfloat16(like.device)
         network.precision = torch.bfloat16 if fast else torch.float32
-        self.optimizer = MuonAndAdam(matrices, others, network.precision)
+        self.optimizer = MuonAndAdam(matrices, others, DECAYS[len(network.sites.shape)], network.precision)
         self.stretch = STRETCHES[len(network.sites.shape)]
         room = at_once(1, like) ** 0.5
         updates = room * min(MOST_UPDATES if network.sites.shape else DENSE_UPDATES, BATCH_SITES / network.sites.count)
@@ -210,11 +210,11 @@ class MuonAndAdam(Adam):
     """
 
     def __init__(
-        self, matrices: Sequence[Tensor], others: Sequence[Tensor], precision: torch.dtype = torch.float32
+        self, matrices: Sequence[Tensor], others: Sequence[Tensor], decay: float, precision: torch.dtype
     ) -> None:
         super().__init__(others, betas=ADAM_BETAS)
         self.matrices, self.weights, self.precision = matrices, [*matrices, *others], precision
-        self.momenta = [torch.zeros_like(matrix) for matrix in matrices]
+        self.decay, self.momenta = decay, [torch.zeros_like(matrix) for matrix in matrices]
 
     @property
     def rate(self) -> float:
@@ -234,7 +234,7 @@ class MuonAndAdam(Adam):
                 if matrix.grad is not None:
                     momentum.lerp_(matrix.grad, 1 - MOMENTUM)
                     direction = orthogonalised(matrix.grad.lerp(momentum, MOMENTUM).to(self.precision))
-                    matrix.mul_(1 - self.rate * DECAY).sub_(
+                    matrix.mul_(1 - self.rate * self.decay).sub_(
                         direction, alpha=self.rate * ADAM_RMS * max(matrix.shape) ** 0.5
                     )
         return loss
