@@ -112,6 +112,7 @@ def _spawning(devices: int, device: torch.device) -> "Fabric":
 
 def _train_in(builder: type["Builder"], config: dict[str, Any], home: Path, folder: Path, fabric: "Fabric") -> None:
     """Each process builds the problem itself, since the user's functions cannot be sent to it."""
+    torch.set_num_threads(max(1, torch.get_num_threads() // fabric.world_size))
     build = builder(config, home)
     model, keys = build.model(), build.filter()
     assert isinstance(keys, LearnedKeys)
