@@ -88,17 +88,15 @@ class FilterModule(LightningModule):
     def train_dataloader(self) -> Iterator[Batch]:
         rng = generator(self.scene.seed + self.budget.taken, Stream.TRAINING, self._rank, self.scene.context.device, 2)
         weights = sum(own.numel() for own in self.network.parameters())
-        drawn, simulating, began = 0, 0.0, time.perf_counter()
+        drawn, simulating, began = 0, 0.0, time.perf_counter() - 1e-9
         while True:
             for_radius, drawn = [], drawn + self.batch_size
-            while drawn > self.store.seen * (self.reuse or MOST_REUSE) or (
-                self.reuse is None
-                and drawn > self.store.seen
-                and simulating < MODEL_SHARE * (time.perf_counter() - began)
-            ):
+            # All processes simulate in the same steps, or each would wait for the others in turn.
+            spare = self._agreed(simulating / (time.perf_counter() - began))[0] < MODEL_SHARE and self.reuse is None
+            while drawn > self.store.seen * (1 if spare else self.reuse or MOST_REUSE):
                 simulating -= time.perf_counter()
                 for_radius += self._simulate()
-                simulating += time.perf_counter()
+                simulating, spare = simulating + time.perf_counter(), False
             lessons = self.store.drawn(self.batch_size, rng)
             # Passes are for errors far from normal, whose mirror images are not as likely.
             if self.network.sites.shape and self.filter.passes == 1:
@@ -124,8 +122,8 @@ class FilterModule(LightningModule):
         module, optimizer = fabric.setup(self, self.configure_optimizers(), move_to_device=False)
         budget, batches = self.budget, self.train_dataloader()
         while True:
-            state = torch.tensor([budget.seconds + budget.reserved, stopped()], dtype=torch.float64, device="cpu")
-            budget.agreed, budget.stopped = fabric.all_reduce(state, reduce_op="max").tolist()  # type: ignore[union-attr]
+            budget.agreed, stops = self._agreed(budget.seconds + budget.reserved, stopped())
+            budget.stopped = bool(stops)
             if budget.stopped:
                 return
             if budget.share >= 1:
@@ -137,6 +135,11 @@ class FilterModule(LightningModule):
             optimizer.step()
             budget.taken += 1
             yield loss.item()
+
+    def _agreed(self, *numbers: float) -> list[float]:
+        """The greatest of each among the processes."""
+        own = torch.tensor(numbers, dtype=torch.float64, device="cpu")
+        return (own if self.fabric is None else cast(Tensor, self.fabric.all_reduce(own, reduce_op="max"))).tolist()
 
     def _shrink(self, fabric: Fabric) -> None:
         """Keeps the shifts as far as cycles that were not yet trained on bore them out.
