@@ -122,7 +122,7 @@ def tuning(bench: Bench) -> None:
 def flow(bench: Bench) -> None:
     def jobs(shared: str, *members: int) -> dict[str, Job]:
         linear = {f"`letkf`, {own}": bench.job(f"{FLOW} {shared} filter.members={own}") for own in members}
-        return {"`nn_learned`, 10": bench.job(f"{FLOW} {shared}", "kolmogorov")} | linear
+        return {"`nn_learned`, 10": bench.job(f"{FLOW} {shared} filter.devices=2", "kolmogorov")} | linear
 
     header(f"`{FLOW} runs=16`", *COLUMNS, "ms for a cycle of a run")
     for label, job in jobs("runs=16", 10, 40, 100).items():
@@ -166,9 +166,12 @@ def outside(start: float, end: float, x: Any, p: Any) -> dict[str, Any]:
 def simulator(bench: Bench) -> None:
     shared = f"{FLOW} runs=16 filter.steps={bench.steps}"
     header(f"`{shared}`", *COLUMNS)
-    row("in torch", *cells(bench.job(shared, f"torch_{bench.steps}")))
     source = f"model.source={__file__}:outside model.simulator={{batched:true}}"
-    row("through a `Simulator`", *cells(bench.job(f"{shared} {source}", f"simulator_{bench.steps}")))
+    inside = bench.job(shared, f"torch_{bench.steps}")
+    through = bench.job(f"{shared} {source}", f"simulator_{bench.steps}")
+    through.observations = inside.observations
+    row("in torch", *cells(inside))
+    row("through a `Simulator`", *cells(through))
 
 
 def scaling(bench: Bench) -> None:
@@ -238,7 +241,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("logs/learned"))
-    parser.add_argument("--steps", type=int, default=500, help="of each training in the section simulator")
+    parser.add_argument("--steps", type=int, default=300, help="of each training in the section simulator")
     arguments = parser.parse_args()
     for name in arguments.sections or sections:
         sections[name](Bench(arguments.seed, arguments.out, arguments.steps))

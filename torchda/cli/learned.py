@@ -11,7 +11,7 @@ import torch
 import torchda as da
 from torchda.cli.folders import TRAINING, WEIGHTS
 from torchda.cli.messages import as_typed
-from torchda.errors import InputError, require_flag, require_integer, require_number
+from torchda.errors import InputError, TorchdaError, require_flag, require_integer, require_number
 from torchda.filters.inflation import require_inflation
 from torchda.filters.learned.network import MakeNetwork
 from torchda.io.text import say
@@ -73,7 +73,8 @@ class LearnedKeys:
                 self._train(build, model, observations, folder, device=build.config["device"])
             else:
                 fabric = _spawning(self.devices, device_named(build.config["device"]))
-                fabric.launch(partial(_train_in, type(build), build.config, build.home, folder))
+                if stopped := fabric.launch(partial(_train_in, type(build), build.config, build.home, folder)):
+                    raise stopped
         except (KeyboardInterrupt, SystemExit):
             if (folder / TRAINING).exists():
                 print(f"The training is saved; go on with resume={as_typed(folder)}", file=sys.stderr)
@@ -110,10 +111,19 @@ def _spawning(devices: int, device: torch.device) -> "Fabric":
     return Fabric(accelerator=device.type, strategy="ddp_spawn", devices=devices, plugins=[LightningEnvironment()])
 
 
-def _train_in(builder: type["Builder"], config: dict[str, Any], home: Path, folder: Path, fabric: "Fabric") -> None:
-    """Each process builds the problem itself, since the user's functions cannot be sent to it."""
+def _train_in(
+    builder: type["Builder"], config: dict[str, Any], home: Path, folder: Path, fabric: "Fabric"
+) -> BaseException | None:
+    """Each process builds the problem itself, since the user's functions cannot be sent to it.
+
+    It returns a refusal or an interruption, which would otherwise reach the command as a traceback or not at all.
+    """
     torch.set_num_threads(max(1, torch.get_num_threads() // fabric.world_size))
     build = builder(config, home)
     model, keys = build.model(), build.filter()
     assert isinstance(keys, LearnedKeys)
-    keys._train(build, model, build.observations(model), folder, fabric=fabric)
+    try:
+        keys._train(build, model, build.observations(model), folder, fabric=fabric)
+    except (TorchdaError, KeyboardInterrupt, SystemExit) as stop:
+        return stop
+    return None
