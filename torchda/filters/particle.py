@@ -79,10 +79,9 @@ class ParticleFilter(EnsembleFilter):
             width = torch.where(spread > 1e-12 * measurement.values.abs(), EXACT_SENSOR_WIDTH * spread, 1.0)
             noise = replace(noise, variance=noise.variance.where(noise.variance > 0, width.square()))
         log_weights = _logarithms(forecast.weights) + measurement.log_likelihood(prediction.readings.values, noise)
-        weights = log_weights.softmax(1)
-        analysis = Analysis(
-            forecast.moved(forecast.values, weights=weights), diagnostics={"log_evidence": log_weights.logsumexp(1)}
-        )
+        weights, highest = log_weights.softmax(1), log_weights.amax(1)
+        evidence = highest - weights.amax(1).nan_to_num(1.0).log()  # As `logsumexp`, without the exponentials again.
+        analysis = Analysis(forecast.moved(forecast.values, weights=weights), diagnostics={"log_evidence": evidence})
         if not context.reports:
             return analysis
         return analysis.including(degeneracy(effective_size(weights), ON_COLLAPSE))

@@ -129,6 +129,8 @@ class Jumping(Counting):
 
     def _jumped(self, span: Span, states: Tensor, parameters: Tensor) -> Tensor:
         kept = sent_numbers(span.kept.repeat(self.terms), states).unsqueeze(1)
+        if not (span.scaled or span.added.any()):
+            return kept * states
         added = torch.zeros_like(kept)
         added[:: self.terms, 0] = sent_numbers(span.added, states)
         for place, amounts in span.scaled.items():
@@ -155,9 +157,9 @@ class Jumping(Counting):
     def _spans(self, times: np.ndarray, interval: Interval) -> Iterator[Span]:
         model, opens = self.plan.model, interval.opens and times[0] == interval.start
         resets = {name: self._resets(period, times) for name, period in model.counters.items() if period is not None}
-        begins = np.unique(np.concatenate([times[:1], *resets.values()]))
-        doses = self._doses(times, begins, interval, opens)
-        begins = np.union1d(begins, list(doses))
+        fixed = np.concatenate([times[:1], *resets.values()])
+        doses = self._doses(times, fixed, interval, opens)
+        begins = sorted({*fixed.tolist(), *doses})
         for begin, end in zip(begins, [*begins[1:], times[-1]], strict=True):
             kept, added, first = np.ones(model.state_size), np.zeros(model.state_size), opens and begin == times[0]
             for name, period in model.counters.items():
@@ -170,7 +172,7 @@ class Jumping(Counting):
                 else:
                     added[list(dose.places)] += dose.scale * amount
             inner = times[(times > begin) & (times < end)]
-            yield Span(kept, added, scaled, np.array([begin, *inner, end]), len(inner) + (end in times))
+            yield Span(kept, added, scaled, np.concatenate([[begin], inner, [end]]), len(inner) + (end in times))
 
     def _doses(
         self, times: np.ndarray, resets: np.ndarray, interval: Interval, opens: bool
