@@ -9,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor, nn
 
+from torchda.devices import sent
 from torchda.errors import InputError, described
 from torchda.filters.learned.sites import Sites
 
@@ -162,7 +163,7 @@ class UpdateNetwork(nn.Module):
     @torch.no_grad()
     def shrink(self, factors: Tensor) -> None:
         """Multiplies its shifts of the mean, by a factor for each end and channel."""
-        factors = factors.flatten().repeat(1 + self.patterns)
+        factors = sent(factors, self.exit.weight).flatten().repeat(1 + self.patterns)
         self.exit.weight[: len(factors)] *= factors.unsqueeze(1)
         self.exit.bias[: len(factors)] *= factors
 

@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -63,11 +64,11 @@ class Selection:
     spare: tuple[int, ...] = ()  # to be looked at as they are written; unless also wanted, they may hold anything
     deviations: tuple[tuple[str, int], ...] = ()  # in long layout, the columns with a standard deviation on each line
 
-    @property
+    @cached_property
     def wanted(self) -> set[int]:
         return {i for i in (self.time, *self.numbers, self.label, self.clock, self.group) if i is not None}
 
-    @property
+    @cached_property
     def positions(self) -> list[int]:
         return sorted(self.wanted.union(self.spare))
 
