@@ -138,19 +138,22 @@ def test_a_network_of_ones_own_is_trained_saved_and_asked_for_again(tmp_path):
 
 
 PROGRAM = """
-import sys, warnings
+import warnings
+import psutil
 from lightning import Fabric
 from torch.distributions import Normal
 import torchda as da
+from torchda.cli.strategy import LoopbackDDP
 
 warnings.simplefilter("ignore")
-fabric = Fabric(accelerator="cpu", strategy="ddp", devices=2)
+fabric = Fabric(accelerator="cpu", strategy=LoopbackDDP(), devices=2)
 fabric.launch()
 model = da.Model(lambda t, x, p: {"q": 0.9 * x.q}, {"q": Normal(0.0, 1.0)}, time_step=1.0)
 arguments, options = (model, {"q": da.Sensor("q", 0.5)}), {"interval": 1.0, "cycles": 4}
 together = da.train_filter(*arguments, **options, steps=5, fabric=fabric, checkpoint="training.npz")
 alone = da.train_filter(*arguments, **options, steps=5)
 timed = da.train_filter(*arguments, **options, minutes=0.02, fabric=fabric)
+assert all(own.laddr.ip == "127.0.0.1" for own in psutil.Process().net_connections() if own.status == "LISTEN")
 with open(f"{fabric.global_rank}.txt", "w") as file:
     print(together.digest, alone.digest, timed.digest, timed.report["seconds"], file=file)
 fabric.barrier()

@@ -106,9 +106,12 @@ def _spawning(devices: int, device: torch.device) -> "Fabric":
     from lightning.fabric import Fabric
     from lightning.fabric.plugins.environments import LightningEnvironment
 
+    from torchda.cli.strategy import LoopbackDDP
+
     if device.type != "cpu" and devices > (count := torch.get_device_module(device.type).device_count()):
         raise InputError(f"filter.devices is {devices}, and there are only {count} GPU(s). Lower it.")
-    return Fabric(accelerator=device.type, strategy="ddp_spawn", devices=devices, plugins=[LightningEnvironment()])
+    strategy = LoopbackDDP(start_method="spawn")
+    return Fabric(accelerator=device.type, strategy=strategy, devices=devices, plugins=[LightningEnvironment()])
 
 
 def _train_in(

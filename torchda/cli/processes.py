@@ -75,14 +75,14 @@ def _joined() -> Crew:
     rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     local = os.environ["MASTER_ADDR"] in (LOOPBACK, "localhost", "::1")
     on_node = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", size if local else 1))
-    store = _on_the_loopback(rank, size) if on_node[1] == size else None
+    store = on_the_loopback(rank, size) if on_node[1] == size else None
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
     crew = Crew(Team(on_node), Lifeline())
     crew.lifeline.last_words = DIED if crew.team.leads else ""
     return crew
 
 
-def _on_the_loopback(rank: int, size: int) -> dist.Store | None:
+def on_the_loopback(rank: int, size: int) -> dist.Store | None:
     """Keeps the sockets of a run on one node from the network. Gives the store at which the processes meet."""
     for name, addresses in psutil.net_if_addrs().items():
         if any(address.address == LOOPBACK for address in addresses):
