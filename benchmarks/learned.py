@@ -99,7 +99,7 @@ def cost(bench: Bench) -> None:
 def sparse(bench: Bench) -> None:
     shared = "experiment=sparse_lorenz96 runs=10"
     header(f"`{shared}`", *COLUMNS, "model runs in a cycle")
-    jobs = {"filter=nn_learned": bench.job(shared, "sparse_lorenz96")}
+    jobs = {"filter=nn_learned": bench.job(f"{shared} filter.minutes=3", "sparse_lorenz96")}
     keys = "filter=ienks filter.members={} filter.max_iterations={} filter.radius={} filter.inflation={}"
     for variant in (*(keys.format(*own) for own in SMALL_IENKS), "filter=ienks filter.members=100"):
         jobs[variant] = bench.job(f"{shared} {variant}")
@@ -206,7 +206,7 @@ def rivals(bench: Bench) -> None:
     for experiment, variants in RIVALS.items():
         shared = f"experiment={experiment} runs=10"
         header(f"`{shared}`", *COLUMNS)
-        row("`filter=nn_learned`", *cells(bench.job(shared, experiment)))
+        row("`filter=nn_learned`", *cells(bench.job(f"{shared} filter.minutes=2", experiment)))
         row(*best_of({variant: bench.job(f"{shared} {variant}") for variant in variants}))
 
 

@@ -98,8 +98,8 @@ class FilterModule(LightningModule):
                 for_radius += self._simulate()
                 simulating, spare = simulating + time.perf_counter(), False
             lessons = self.store.drawn(self.batch_size, rng)
-            # Passes are for errors far from normal, whose mirror images are not as likely.
-            if self.network.sites.shape and self.filter.passes == 1:
+            # Passes are for errors far from normal, whose images are not as likely. A line's small network needs none.
+            if len(self.network.sites.shape) > 1 and self.filter.passes == 1:
                 share = 0.5 / (1 + self.budget.cycles / weights)  # Ever fewer, as the cycles outnumber the weights.
                 chosen = torch.rand(self.batch_size, generator=rng, device=rng.device) < share
                 lessons = mirrored(lessons, chosen, self._signs, self.network.sites)
@@ -147,7 +147,7 @@ class FilterModule(LightningModule):
         What a short training gets wrong would otherwise add up from row to row, above all in a parameter.
         """
         along, squares = cast(Tensor, fabric.all_reduce(self._borne_out, reduce_op="sum"))
-        self.network.shrink((along / squares).nan_to_num(1.0).clamp(0, 1).float())
+        self.network.shrink((along / squares).nan_to_num(1.0).clamp(0, 1).to(self.network.exit.bias))
 
     def _simulate(self) -> list[tuple[Evidence, Tensor, Tensor]]:
         """Takes the next episode of the pool one stretch further. Now and then it gives a sample for the radius."""
