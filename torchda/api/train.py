@@ -36,6 +36,7 @@ from torchda.observations.observations import Observations
 from torchda.observations.sensors import Sensor, in_order
 from torchda.observations.tracks import with_counts
 from torchda.run.identity import Description, described, first_change, trial_points
+from torchda.run.schedule import schedules_of
 from torchda.run.setup import Setup, device_named, dtype_named, require_suitable
 from torchda.run.signals import deferring_signals
 from torchda.solve.integrator import Integrator
@@ -179,7 +180,10 @@ def _timetable(
         on_steps(np.array([start + interval]), model.time_step, Clock(), start)
         timetable = Timetable(float(start), float(interval))
     elif interval is None:
-        timetable = Timetable.like(record, start, model.time_step)
+        if record.crowd:
+            raise InputError("nn_learned follows one trajectory, and these are many realisations. Use gpc_particle.")
+        schedules = schedules_of(record, start, None, 0.0, model.time_step)
+        timetable = Timetable.like(record, [own.for_runs(slice(1)) for own in schedules])
     else:
         raise InputError("Observations have their own times. Leave interval out, or give only their sensors.")
     if cycles is not None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -17,9 +17,26 @@ from torchda.filters.learned.weights import irregular
 from torchda.observations.observations import Observations
 from torchda.observations.sensors import Sensor
 from torchda.observations.tracks import drawn_track
-from torchda.run.schedule import Schedule, schedules_of
 
 CYCLES, MISSING, MOST_MISSING = 200, 0.03, 0.5
+
+
+class Table(Protocol):
+    """One group's rows of a record."""
+
+    @property
+    def start(self) -> float: ...
+
+    @property
+    def times(self) -> np.ndarray: ...
+
+    @property
+    def rows(self) -> Rows: ...
+
+    @property
+    def observations(self) -> Observations: ...
+
+    def __len__(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -38,14 +55,11 @@ class Timetable:
     cycles: int = CYCLES
     missing: float = MISSING
     regular: bool = True
-    tables: Sequence[Schedule] = ()
+    tables: Sequence[Table] = ()
 
     @classmethod
-    def like(cls, record: Observations, start: Any, time_step: float | None) -> "Timetable":
+    def like(cls, record: Observations, tables: Sequence[Table]) -> "Timetable":
         """Of the record's values it uses only which are missing."""
-        if record.crowd:
-            raise InputError("nn_learned follows one trajectory, and these are many realisations. Use gpc_particle.")
-        tables = [own.for_runs(slice(1)) for own in schedules_of(record, start, None, 0.0, time_step)]
         gaps = np.concatenate([np.diff(own.times) for own in tables])
         gaps = gaps if len(gaps) else np.array([own.times[0] - own.start for own in tables])
         if not gaps.max() > 0:
