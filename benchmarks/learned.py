@@ -42,7 +42,7 @@ FLOW, TUNING_SEED = "experiment=kolmogorov model.size=32", 101
 TUNING = {
     10: (24, [(0.5, 1.05), (0.5, 1.065), (0.6, 1.07)]),
     40: (12, [(0.85, 1.025), (1.0, "adaptive"), (1.2, "adaptive")]),
-    100: (4, [(1.3, 1.02), (1.7, 1.03), (1.7, "adaptive"), (2.2, "adaptive"), (2.8, "adaptive")]),
+    100: (4, [(1.3, 1.02), (1.7, 1.03), (1.7, "adaptive"), (2.2, "adaptive")]),
 }
 COLUMNS = ("rmse_analysis", "over the truth's RMS", "coverage_90", "failed", "warns")
 

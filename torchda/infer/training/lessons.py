@@ -75,6 +75,12 @@ class Store:
         return Lessons(*(ring.index_select(0, chosen) for ring in self._ring))
 
 
+def persistence(lessons: Lessons) -> float:
+    """The typical correlation between the errors of a stretch's first two updates."""
+    first, second = lessons.targets[:, :2, 0].flatten(2).float().unbind(1)
+    return float(torch.cosine_similarity(first, second).median())
+
+
 def mirrored(lessons: Lessons, chosen: Tensor, signs: Tensor, sites: Sites) -> Lessons:
     """The `chosen` (stretches,) as if their errors and innovations had had the other sign, which is about as likely.
 

@@ -16,7 +16,16 @@ from torchda.errors import InputError
 from torchda.filters.learned.filter import LearnedAnalysis, LearnedFilter
 from torchda.filters.learned.update import Evidence
 from torchda.infer.training.episodes import AllLost, Episode
-from torchda.infer.training.lessons import Lessons, Store, borne_out, loss_of, mirrored, radius_loss, targets_of
+from torchda.infer.training.lessons import (
+    Lessons,
+    Store,
+    borne_out,
+    loss_of,
+    mirrored,
+    persistence,
+    radius_loss,
+    targets_of,
+)
 from torchda.infer.training.scene import Scene
 from torchda.infer.training.validation import EPISODES, Budget
 from torchda.randomness import Stream, generator
@@ -29,6 +38,7 @@ BATCH_SITES, MOST_UPDATES, DENSE_UPDATES = 2**15, 192, 384  # In one step.
 STORE_BYTES, MOST_STORED = 2**30, 2**16
 REUSE, MOST_REUSE = 2.0, 16.0  # How often a lesson is drawn: in a number of steps, and at most in a time.
 MODEL_SHARE = 0.4  # Of a time, for simulating.
+LASTING = 0.75  # Errors that are so correlated from row to row can be learnt by heart by any network.
 RADIUS_EVERY = 4  # Stretches.
 JUDGED_FROM = 0.7  # Of the budget. From then on, fresh cycles show how far the network's shifts are to be believed.
 PEAK_RATES = 4e-3, 8e-3, 4e-3, 4e-3  # By the grid's axes. From its peak the rate falls to zero at the budget's end.
@@ -98,8 +108,9 @@ class FilterModule(LightningModule):
                 for_radius += self._simulate()
                 simulating, spare = simulating + time.perf_counter(), False
             lessons = self.store.drawn(self.batch_size, rng)
-            # Passes are for errors far from normal, whose images are not as likely. A line's small network needs none.
-            if len(self.network.sites.shape) > 1 and self.filter.passes == 1:
+            # Passes are for errors far from normal, whose images are not as likely. A line's network is small.
+            axes = len(self.network.sites.shape)
+            if axes and self.filter.passes == 1 and (axes > 1 or persistence(lessons) > LASTING):
                 share = 0.5 / (1 + self.budget.cycles / weights)  # Ever fewer, as the cycles outnumber the weights.
                 chosen = torch.rand(self.batch_size, generator=rng, device=rng.device) < share
                 lessons = mirrored(lessons, chosen, self._signs, self.network.sites)
