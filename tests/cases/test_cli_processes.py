@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import torchda as da
-from torchda.cli import processes, worker
+from torchda.cli import loopback, processes, worker
 from torchda.cli.launch import free_port
 from torchda.run.processes import orders, seal, team
 
@@ -30,7 +30,7 @@ def environment(tmp_path):
 
 def test_the_store_of_a_run_on_one_node_listens_only_on_the_loopback():
     os.environ["MASTER_PORT"] = str(port := free_port())
-    store = processes.on_the_loopback(0, 1)
+    store = loopback.on_the_loopback(0, 1)
     store.set("key", "value")
     own = [own for own in psutil.Process().net_connections() if own.status == psutil.CONN_LISTEN]
     assert [(each.family, each.laddr.ip) for each in own if each.laddr.port == port] == [(socket.AF_INET, "127.0.0.1")]

@@ -1,10 +1,11 @@
 """`filter=nn_learned`: loads the weights, or trains them for the run's model and record."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import torch
 
@@ -20,9 +21,22 @@ from torchda.run.setup import device_named
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
 
-    from torchda.cli.build import Builder
-
 PASSED_ON = "passes", "minutes", "steps", "cycles", "missing", "reuse", "network", "seed"
+
+
+class Builds(Protocol):
+    """What a training needs of the `Builder`, which makes these keys."""
+
+    config: dict[str, Any]
+    home: Path
+
+    def model(self) -> da.Model: ...
+
+    def observations(self, model: da.Model) -> da.Observations: ...
+
+    def integrator(self) -> da.Integrator: ...
+
+    def filter(self) -> object: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +75,7 @@ class LearnedKeys:
         )
 
     def trained(
-        self, build: "Builder", model: da.Model, observations: da.Observations, folder: Path
+        self, build: Builds, model: da.Model, observations: da.Observations, folder: Path
     ) -> da.filters.LearnedFilter:
         """Of the record it uses the rows, and not their values."""
         if (folder / WEIGHTS).exists():  # The run is resumed.
@@ -90,7 +104,7 @@ class LearnedKeys:
         )
         return trained
 
-    def _train(self, build: "Builder", model: da.Model, record: da.Observations, folder: Path, **options: Any) -> None:
+    def _train(self, build: Builds, model: da.Model, record: da.Observations, folder: Path, **options: Any) -> None:
         options |= {key: getattr(self, key) for key in PASSED_ON} | {
             key: build.config[key] for key in ("start", "dtype")
         }
@@ -115,7 +129,7 @@ def _spawning(devices: int, device: torch.device) -> "Fabric":
 
 
 def _train_in(
-    builder: type["Builder"], config: dict[str, Any], home: Path, folder: Path, fabric: "Fabric"
+    builder: Callable[..., Builds], config: dict[str, Any], home: Path, folder: Path, fabric: "Fabric"
 ) -> BaseException | None:
     """Each process builds the problem itself, since the user's functions cannot be sent to it.
 

@@ -2,31 +2,27 @@
 
 import os
 import signal
-import socket
-import sys
 import traceback
 import warnings
 from collections.abc import Callable
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import psutil
 import torch.distributed as dist
 
 from torchda.cli.build import Builder
 from torchda.cli.launch import LOOPBACK
+from torchda.cli.loopback import on_the_loopback
 from torchda.cli.messages import short_errors
 from torchda.errors import AssimilationWarning, InputError
 from torchda.models.model import Model
 from torchda.run.processes.crew import Crew
 from torchda.run.processes.filter import Distributed
 from torchda.run.processes.lifeline import Lifeline
-from torchda.run.processes.team import LEADER, Team
+from torchda.run.processes.team import Team
 from torchda.run.setup import device_named
 
-MEETING = timedelta(minutes=30)  # For all processes to start.
 DIED = "error: another process of this run has died. If it said nothing, it may have run out of memory."
 
 
@@ -80,22 +76,6 @@ def _joined() -> Crew:
     crew = Crew(Team(on_node), Lifeline())
     crew.lifeline.last_words = DIED if crew.team.leads else ""
     return crew
-
-
-def on_the_loopback(rank: int, size: int) -> dist.Store | None:
-    """Keeps the sockets of a run on one node from the network. Gives the store at which the processes meet."""
-    for name, addresses in psutil.net_if_addrs().items():
-        if any(address.address == LOOPBACK for address in addresses):
-            os.environ.update(GLOO_SOCKET_IFNAME=name, NCCL_SOCKET_IFNAME=name)
-    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
-        if rank == LEADER:
-            advice = f"To keep a run from the network, start it as torchda --processes {size}."
-            print(f"warning: torchrun itself listens on every interface. {advice}", file=sys.stderr)
-        return None
-    # Whatever its address, a TCPStore listens on every interface unless it is handed a socket.
-    port = int(os.environ["MASTER_PORT"])
-    listening = socket.create_server((LOOPBACK, port)).detach() if rank == LEADER else None
-    return dist.TCPStore(LOOPBACK, port, size, rank == LEADER, MEETING, master_listen_fd=listening)
 
 
 def _serve(crew: Crew) -> None:

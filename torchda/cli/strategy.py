@@ -3,7 +3,7 @@
 import torch.distributed as dist
 from lightning.fabric.strategies import DDPStrategy
 
-from torchda.cli.processes import on_the_loopback
+from torchda.cli.loopback import on_the_loopback
 
 
 class LoopbackDDP(DDPStrategy):
