@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import torchda as da
-from torchda.cli import loopback, processes, worker
+from torchda.cli import loopback, worker
 from torchda.cli.launch import free_port
 from torchda.run.processes import orders, seal, team
 
