@@ -35,7 +35,9 @@ def test_by_default_a_wide_prior_gives_the_mean_of_the_readings(width):
 
 @pytest.mark.parametrize("name", EXACT_IF_LINEAR)
 def test_every_filter_uses_the_first_reading_after_a_wide_prior(name):
-    mean, std = last(run(configured(name, 400), *constant(1e6), start=0.0, integrator=WHOLE_STEPS, check=False))
+    runs = 6 if name == "nn_local" else 1  # One run of it scatters by half the slack.
+    found = run(configured(name, 400), *constant(1e6), start=0.0, integrator=WHOLE_STEPS, check=False, runs=runs)
+    mean, std = (found[f"analysis_{own}"].values[:, -1].mean() for own in ("mean", "std"))
     slack = 0.2 if name in SAMPLED else 0.01
     assert mean.item() == pytest.approx(1.02, abs=slack * 0.005774)
     assert std.item() == pytest.approx(0.005774, rel=slack)

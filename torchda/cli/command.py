@@ -54,6 +54,7 @@ USES = {
         "standard benchmarks": "sakov_lorenz63 sakov_lorenz96 anderson_lorenz63 toedter_lorenz96 lorenz96_two_scale "
         "kuramoto_sivashinsky qg",
         "for neural filters": "lorenz63_student_t sparse_lorenz96 learned_lorenz96 kolmogorov",
+        "learning a model": "learn_lorenz96",
         "the polynomial papers": "pce_lorenz63 pce_lorenz84 smoothing_lorenz84 arctan taylor_lorenz96 "
         "taylor_lorenz96_noisy gpc_decay gpc_sir gpc_heat gpc_burgers",
     },
