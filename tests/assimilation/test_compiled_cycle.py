@@ -100,22 +100,22 @@ def problem(seed=0, kind="rk4", noisy=False, bounded=False, inputs=False, jumps=
     return model, observations, da.Integrator() if kind == "auto" else RK4, table
 
 
-def assert_same(found, expected):
+def assert_same(found, expected, rtol=1e-7):
     ours, theirs = found.to_xarray(), expected.to_xarray()
     if found.summary()["filter"] in ("EKF", "UKF"):  # A singular covariance has many roots, each with other draws.
         ours, theirs = ours.drop_vars("posterior_samples"), theirs.drop_vars("posterior_samples")
-    xr.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
+    xr.testing.assert_allclose(ours, theirs, rtol=rtol, atol=rtol / 10)
     for part in ("warnings", "failures"):
         assert found.summary()[part] == expected.summary()[part]
 
 
-def both_ways(model, observations, filter, **options):
+def both_ways(model, observations, filter, rtol=1e-7, **options):
     """Gives the compiled result, and how many rows torch did for it."""
     with in_torch():
         expected = da.assimilate(model, observations, filter, check=False, **options)
     with counting_rows_in_torch() as advance:
         found = da.assimilate(model, observations, filter, check=False, **options)
-    assert_same(found, expected)
+    assert_same(found, expected, rtol)
     return found, advance.call_count
 
 
@@ -139,7 +139,9 @@ def is_covered(name, kind, noisy, jumps, sensors, varying):
 def test_the_whole_result_is_that_of_torch(name, seed, kind, sensors, flags, runs):
     model, observations, integrator, table = problem(seed, kind, sensors=sensors, **flags)
     options = {"integrator": integrator, "runs": runs, "seed": seed, "forecast_to": table.time.max() + 0.5}
-    found, rows_in_torch = both_ways(model, observations, FILTERS[name], **options)
+    # Where a state meets its bound, rounding can change an adaptive step, and the result by the solver's tolerance.
+    rtol = 1e-4 if kind == "auto" and flags["bounded"] else 1e-7
+    found, rows_in_torch = both_ways(model, observations, FILTERS[name], rtol, **options)
     covered = is_covered(name, kind, flags["noisy"], flags["jumps"], sensors, flags["varying"])
     assert (found.summary()["cycle"]["path"] == "compiled") == covered, found.summary()["cycle"]
     if covered and not flags["bounded"] and not found.summary()["failed_runs"]:
