@@ -1,7 +1,6 @@
 """`train_filter`: from a model and its sensors to a `LearnedFilter`, with validation, progress and checkpoints."""
 
 import math
-import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -227,9 +226,7 @@ def _fit(
                 if saver is not None:
                     saver.save_if_due(module)
         if budget.stopped:
-            raise (
-                KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + (stop.signal or signal.SIGTERM))
-            )
+            raise stop.exception()
         module.network.precision = torch.float32
         return monitor.validate()
 

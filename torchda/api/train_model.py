@@ -1,7 +1,6 @@
 """`train_model`: from a model with unknown weights and a record to a `TrainedModel`, with progress and checkpoints."""
 
 import math
-import signal
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -207,7 +206,7 @@ def _fit(module: "DynamicsModule", saver: "Saver | None", progress: bool, tensor
             if saver is not None:
                 saver.save(only_if_due=stop.signal is None and budget.share < 1)
             if stop.signal is not None:
-                raise KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + stop.signal)
+                raise stop.exception()
     return [float(np.mean(found[first : first + LOGGED_EVERY])) for first in range(0, len(found), LOGGED_EVERY)]
 
 

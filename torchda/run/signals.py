@@ -11,6 +11,12 @@ from dataclasses import dataclass
 class Stop:
     signal: int | None = None
 
+    def exception(self) -> BaseException:
+        """What ends the program as the signal would have. Where only another process got one, it counts as SIGTERM."""
+        return (
+            KeyboardInterrupt() if self.signal == signal.SIGINT else SystemExit(128 + (self.signal or signal.SIGTERM))
+        )
+
 
 @contextmanager
 def deferring_signals(wanted: bool) -> Iterator[Stop]:
