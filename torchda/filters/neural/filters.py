@@ -141,6 +141,10 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
         """A last step on the moved members (runs, members, variables), whose `simulated` measurements are given."""
         return analysis
 
+    def corrected(self, task: Task) -> Tensor:
+        """(variables,): one for those that take the network's correction, as far as it is borne out."""
+        return torch.ones_like(task.samples.values[0, 0])
+
     def linear_analysis(self, transported: Callable[[Regression], Tensor], task: Task, context: Context) -> Tensor:
         """What the update is without its network. As in `enkf`, the simulated noise does not move the mean."""
         members = transported(task.linear)
@@ -180,7 +184,8 @@ class NeuralFilter(ShiftingFilter[NeuralEnsemble]):
         analysis, diagnostics = self.mended(transported(network), simulated, task), dict(task.diagnostics)
         if task.held_out is not None:
             share = network.share().to(analysis) * analysis.sum((1, 2)).isfinite()
-            analysis = _blended(self.linear_analysis(transported, task, context), analysis, share[:, None, None])
+            shares = share[:, None, None] * self.corrected(task)
+            analysis = _blended(self.linear_analysis(transported, task, context), analysis, shares)
             diagnostics |= {"fallback": share == 0, "network_share": share}
 
         ensemble = self.shifted(forecast, analysis, measurement, context)
@@ -207,13 +212,13 @@ def _blended(linear: Tensor, neural: Tensor, share: Tensor) -> Tensor:
 
 
 def _within_reach(residuals: Tensor, conditional: NeuralMap | Regression, task: Task) -> Tensor:
-    """Shortens the residuals (runs, members, variables) of members that a fitted spread would throw out of reach."""
-    if not isinstance(task.head, DiagonalHead):
+    """Shortens the residuals (runs, members, variables) that a fitted spread or wild noise would throw out of reach."""
+    measurement = task.samples.whitened.measurement
+    if not isinstance(task.head, DiagonalHead) and measurement.sensors.plain_noise:
         return residuals  # A conditional mean alone is the published method, and rescales nothing.
-    measured = task.samples.whitened.measurement.values
-    centre = conditional.members(torch.zeros_like(residuals[:, :1]), measured)
-    share = allowed_share(conditional.members(residuals, measured), centre, task.samples.values)
-    if isinstance(task.head, CholeskyHead):  # Its residuals mix the variables, and keep linear constraints only whole.
+    centre = conditional.members(torch.zeros_like(residuals[:, :1]), measurement.values)
+    share = allowed_share(conditional.members(residuals, measurement.values), centre, task.samples.values)
+    if type(task.head) is not DiagonalHead:  # These keep linear constraints, if the residuals stay whole.
         share = share.amin(-1, keepdim=True)
     return residuals * share
 
@@ -322,7 +327,8 @@ class NeuralTransport(NeuralFilter):
         """Parts the copies that the focus made of a member, and restores the moments that drawing them disturbed.
 
         A fit to few members is unsure of a measurement at their edge, so the spread widens there. Without that, about
-        one Lorenz-63 run in a hundred settles on wrong parameters.
+        one Lorenz-63 run in a hundred settles on wrong parameters. Members that span under half of the variables are
+        not widened: they cannot follow the truth, and would only follow their spurious correlations further.
         """
         assert isinstance(task.samples, FocusedSamples)
         effective = task.samples.effective_size.to(residuals)[:, None, None]
@@ -330,11 +336,14 @@ class NeuralTransport(NeuralFilter):
         mixed = (1 - share).sqrt() * residuals + share.sqrt() * normal(residuals.shape, residuals, context.rng)
         mean = mixed.mean(1, keepdim=True)
         standard = Scale(mean, mixed - mean, jointly=isinstance(task.head, CholeskyHead)).remove(mixed - mean)
+        if 2 * self.members < context.model.size:
+            return standard
         distance = task.real.to(residuals).square().mean(-1, keepdim=True)
         return standard * (1 + EXTRAPOLATION * distance.square() / effective).sqrt().clamp_max(WIDEST)
 
 
-FEW_MEMBERS = 40  # With fewer, the default radius is too wide, and the linear analysis takes that of `letkf`.
+# With fewer, the linear analysis takes the narrower default radius of `letkf`, and alone moves the parameters.
+FEW_MEMBERS = 128
 
 
 @dataclass(frozen=True)
@@ -373,6 +382,11 @@ class LocalNeuralTransport(NeuralFilter):
             near = near.widened(self.neighbours)
         linear = LocalLinear(samples, near)
         return Task(samples, LocalQuadratic(samples, linear, self.neighbours), linear, DiagonalHead(1))
+
+    def corrected(self, task: Task) -> Tensor:
+        """The sites bear the network out, and say nothing for a variable without a place, whose errors add up."""
+        assert isinstance(task.linear, LocalLinear)
+        return super().corrected(task).index_fill(0, task.linear.near.unlocated, self.members >= FEW_MEMBERS)
 
     def linear_analysis(self, transported: Callable[[Regression], Tensor], task: Task, context: Context) -> Tensor:
         """That of `letkf`, which unlike simulated measurements adds no noise to a small ensemble."""
