@@ -158,10 +158,25 @@ def test_records_unlike_it_get_the_local_analysis_and_a_warning(trained, change,
         result = run(replace(trained, members=400), record).to_xarray()
     assert any(message in str(own.message) and "fell back" in str(own.message) for own in caught)
     late = result.isel(run=0, time=slice(-100, None)).sel(variable="q")
-    gain = late.forecast_std**2 / (late.forecast_std**2 + 0.25)
+    gain = late.forecast_std**2 / (late.forecast_std**2 + (0.5 * late.noise_factor.values[-100:]) ** 2)
     kalman = late.forecast_mean + gain * (record.values[0, -100:, 0].numpy() - late.forecast_mean)
     assert late.fallback[-100:].all()
     np.testing.assert_allclose(late.analysis_mean, kalman, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise, kicks", [(1.0, 0.5), (3.0, 0.5), (0.5, 1.2)])
+@pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
+def test_it_tells_more_noise_from_an_error_of_the_model_and_stays_honest(trained, noise, kicks):
+    record = da.simulate(model(kicks=kicks), {"y": da.Sensor("q", noise)}, 0.5 * np.arange(1, 301), runs=10)
+    record = replace(record, sensors=SENSORS)
+    with pytest.warns(da.AssimilationWarning, match="allowed for more noise"):
+        result = run(trained, record, burn_in=75)
+    found, linear = (own.summary()["scores"] for own in (result, run(da.filters.ETKF(20), record, burn_in=75)))
+    factor = float(result.to_xarray().noise_factor[:, 150:].mean())
+    assert factor == pytest.approx(noise / 0.5, rel=0.2) if kicks == 0.5 else factor < 1.6
+    assert found["coverage_90"]["mean"] > max(0.75, linear["coverage_90"]["mean"] + 0.05)
+    assert found["rmse_analysis"]["mean"] < 1.05 * linear["rmse_analysis"]["mean"]
 
 
 @pytest.mark.slow

@@ -13,7 +13,8 @@ WINDOW = 500  # Rows. Long enough to show a bias of a tenth of a standard deviat
 RECENT = 50  # Rows. A spell in which chaos is hard to follow is shorter.
 LARGEST = 3.0  # An innovation counts for no more, so that one outlier is no evidence.
 THRESHOLD = 5.0  # In standard deviations of a sum. Their tails are heavier than normal, and a record has many.
-GRAVE = 0.3  # Innovations that are larger by this share lie beyond what the validation vouches for.
+# Shares by which recent innovations are larger: more than a hard spell explains, and too far beyond training.
+MARKED, GRAVE = 0.3, 0.6
 MARGIN = 0.5  # Of the range that a variable took in training, on each side of it.
 ROUNDING = 1e-5  # Of a variable that never changed.
 
@@ -22,9 +23,11 @@ UNLIKE = (
     "The measurements are unlike those that this filter was trained on. Its innovations are {how} than in training, "
     "so its estimates and their spread may be off. " + REMEDY
 )
-FELL_BACK = (
-    "it fell back on its local analysis, with adaptive inflation, in the rows that the diagnostic fallback marks."
+LARGER = (
+    "The measurements are unlike those that this filter was trained on. Its innovations are larger than in training, "
+    "so it allowed for more noise (see the diagnostic noise_factor), or for an error of the model. " + REMEDY
 )
+FELL_BACK = "it fell back on its local analysis, in the rows that the diagnostic fallback marks."
 FAR_OFF = f"The measurements are so unlike those that this filter was trained on that {FELL_BACK} {REMEDY}"
 OUTSIDE = (
     f"The estimate lies far outside the values that this filter was trained on, so {FELL_BACK} Train it from a prior "
@@ -87,21 +90,26 @@ class Familiar:
     def watched(self, watch: Watch, sums: Tensor, counts: Tensor, leeway: float) -> tuple[Watch, dict[str, Tensor]]:
         """After one more row, and the warnings.
 
-        A slight mismatch is only reported, since the network then still does better than its local analysis. After a
-        grave one it is distrusted until half of that has faded.
+        Short of a grave mismatch the network still does far better than its local analysis. After a grave one it is
+        distrusted until half of that has faded.
 
         Args:
             leeway: How far the mean size may lie from that in training for a known reason.
         """
         drift, allowed = self._faded(watch.drift, WINDOW, sums, counts, leeway)
-        beyond, warnings = drift[:, :2].abs() > allowed, {}
-        if beyond.any():
-            how = "more one-sided" if beyond[:, 0].any() else "larger" if drift[:, :2][beyond][0] > 0 else "smaller"
-            warnings[UNLIKE.format(how=how)] = beyond.flatten(1).any(1)
+        one_sided, smaller = drift[:, 0].abs() > allowed[:, 0], drift[:, 1] < -allowed[:, 1]
+        larger = drift[:, 1] > allowed[:, 1]
         recent, allowed = self._faded(watch.recent, RECENT, sums, counts, leeway)
-        grave = allowed[:, 1].maximum(GRAVE * sent(self.mean[1], sums) * recent[:, 2])
+        usual = sent(self.mean[1], sums) * recent[:, 2]
+        marked, grave = (allowed[:, 1].maximum(share * usual) for share in (MARKED, GRAVE))
         distrusted = (recent[:, 1] > grave.where(~watch.distrusted.unsqueeze(1), grave / 2)).any(1)
-        return Watch(drift, recent, distrusted), warnings | {FAR_OFF: distrusted}
+        warnings = {
+            UNLIKE.format(how="more one-sided"): one_sided.any(1),
+            UNLIKE.format(how="smaller"): smaller.any(1),
+            LARGER: (larger | (recent[:, 1] > marked)).any(1),
+            FAR_OFF: distrusted,
+        }
+        return Watch(drift, recent, distrusted), warnings
 
     def _faded(self, drift: Tensor, window: int, sums: Tensor, counts: Tensor, leeway: float) -> tuple[Tensor, Tensor]:
         """The next drift, and how far chance may take its sums (runs, 2, sensors)."""

@@ -16,8 +16,8 @@ from torchda.core.filter import Analysis, FixedInterval, Forecast, Report
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError
 from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter, require_deterministic
-from torchda.filters.inflation import ADAPTIVE, Widening
-from torchda.filters.learned.familiar import FAR_OFF, OUTSIDE, Watch, statistics
+from torchda.filters.learned.allowance import Allowance
+from torchda.filters.learned.familiar import FAR_OFF, LARGER, OUTSIDE, Watch, statistics
 from torchda.filters.learned.kalman import Patchwork
 from torchda.filters.learned.network import MEMORY, MakeNetwork, UpdateNetwork
 from torchda.filters.learned.sites import Entrance
@@ -30,7 +30,6 @@ from torchda.solve.integrator import Interval
 from torchda.storage import PathLike
 
 MOST_SKIPPED = 4  # Rows. A longer gap looks the same to the network.
-FALLBACK = Widening(ADAPTIVE, 0.0, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +39,21 @@ class LearnedEnsemble(Ensemble):
     drift: Tensor  # This and the next two are a `Watch`.
     recent: Tensor | None = None
     distrusted: Tensor | None = None
-    fallback_share: Tensor | None = None  # (runs, 1), what the fallback's inflation has learnt
+    extra_noise: Tensor | None = None  # This and the next two are an `Allowance`.
+    restored_share: Tensor | None = None
+    last_innovation: Tensor | None = None
     past: Tensor | None = per_member("member_past", optional=True)  # With passes, the members that were forecast.
+
+    @property
+    def watch(self) -> Watch:
+        recent = torch.zeros_like(self.drift) if self.recent is None else self.recent
+        distrusted = torch.zeros_like(self.updated).bool() if self.distrusted is None else self.distrusted
+        return Watch(self.drift, recent, distrusted)
+
+    def allowance(self, context: Context) -> Allowance:
+        if self.extra_noise is None or self.restored_share is None or self.last_innovation is None:
+            return Allowance.none(context.runs, context.sensors, self.values)
+        return Allowance(self.extra_noise, self.restored_share, self.last_innovation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +138,7 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
             drift=drift,
             recent=drift,
             distrusted=values.new_zeros(runs, dtype=torch.bool),
-            fallback_share=values.new_zeros(runs, 1),
+            **Allowance.none(runs, context.sensors, values)._asdict(),
             past=values if self.passes > 1 else None,
         )
 
@@ -138,15 +150,15 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
         self, forecast: LearnedEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
     ) -> Analysis[LearnedEnsemble]:
         """Each pass but the last revises the members at the last row, and forecasts them again."""
-        watch, warnings = self._watched(forecast, prediction, measurement, context)
+        watch, allowance, warnings = self._watched(forecast, prediction, measurement, context)
         if measurement.censored is not None:  # Training simulates no limits, so the network gets a stand-in.
             measurement = as_gaussian(measurement, *prediction.readings.moments, prediction.noise)[0]
             prediction = self.predict(forecast, measurement, context)
         fallen = watch.distrusted | warnings.get(OUTSIDE, False)
-        network = context.once(_on_device, self.weights)
+        network, weight = context.once(_on_device, self.weights), self._weight(allowance, context)
         latest, seen, memory, updates, reports = forecast, prediction, forecast.memory, list[Update](), list[Report]()
         while True:
-            updates.append(Update(network, self._evidence(latest, seen, measurement, memory, updates, context)))
+            updates.append(Update(network, self._evidence(latest, seen, measurement, weight, memory, updates, context)))
             members, memory = updates[-1].members(~fallen)
             if len(updates) == self.passes:
                 break
@@ -154,35 +166,34 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
             predicted = self.predict(again.belief, measurement, context)
             latest, seen, reports = predicted.belief, predicted, [*reports, again, predicted]
 
-        members, share = members[:, -1], forecast.fallback_share
-        if fallen.any():
-            before, sums = (
-                context.model.to_update_scale(forecast.values),
-                FALLBACK.evidence(prediction, measurement, context),
-            )
-            wide = FALLBACK(before, members, share, sums)
-            assert wide.share is not None
-            members, share = wide.members.where(fallen[:, None, None], members), wide.share * fallen.unsqueeze(1)
+        members = members[:, -1]
+        if allowance.restored_share.any():
+            members = allowance.widened(context.model.to_update_scale(forecast.values), members)
         measured = measurement.used.any(-1)[:, 0]
         analysis = forecast.moved(
             self.shifted(forecast, members, measurement, context).values,
             memory=memory.where(measured[:, None, None], forecast.memory),
             updated=forecast.updated.masked_fill(measured, measurement.time),
-            fallback_share=share,
             **watch._asdict(),
+            **allowance._asdict(),
         )
-        diagnostics = {"fallback": fallen.to(members.dtype)}
+        diagnostics = {"fallback": fallen.to(members.dtype), "noise_factor": (allowance.extra_noise.amax(1) / 2).exp()}
         if self.passes > 1:
             diagnostics["forecasts"] = torch.full_like(diagnostics["fallback"], self.passes)
         return LearnedAnalysis(analysis, updates=updates, diagnostics=diagnostics, warnings=warnings).including(
             *reports
         )
 
+    def _weight(self, allowance: Allowance, context: Context) -> Tensor:
+        """(runs, 1, columns), on whitened values. Each pass takes a share, so that their analyses add up to one."""
+        return (self.passes * allowance.noise_factors(context.sensors)).rsqrt().unsqueeze(1)
+
     def _evidence(
         self,
         forecast: LearnedEnsemble,
         prediction: EnsemblePrediction,
         measurement: Measurement,
+        weight: Tensor,
         memory: Tensor,
         earlier: Sequence[Update],
         context: Context,
@@ -191,8 +202,7 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
         ends = [forecast.values] if forecast.past is None else [forecast.past, forecast.values]
         values = torch.stack([context.model.to_update_scale(own) for own in ends], 1)
         mean, whitened = values.mean(2, keepdim=True), _whitened(prediction, measurement)
-        # Each pass takes its share of the measurement's precision, so that their local analyses add up to one.
-        predicted, innovation = whitened.anomalies / self.passes**0.5, whitened.innovation / self.passes**0.5
+        predicted, innovation = weight * whitened.anomalies, weight * whitened.innovation
 
         row = measurement.positions if context.sensors.moving else None
         radius = float(network.log_radius.detach().exp())
@@ -216,23 +226,27 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
 
     def _watched(
         self, forecast: LearnedEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
-    ) -> tuple[Watch, dict[str, Tensor]]:
-        """The next watch, and the warnings."""
-        recent = torch.zeros_like(forecast.drift) if forecast.recent is None else forecast.recent
-        distrusted = torch.zeros_like(forecast.updated).bool() if forecast.distrusted is None else forecast.distrusted
-        watch = Watch(forecast.drift, recent, distrusted)
+    ) -> tuple[Watch, Allowance, dict[str, Tensor]]:
+        """The next watch and allowance, and the warnings."""
+        watch, allowance = forecast.watch, forecast.allowance(context)
         if (familiar := self.weights.familiar) is None:
-            return watch, {}
-        innovation = measurement.innovation(*prediction.readings.moments, prediction.noise)
+            return watch, allowance, {}
+        (mean, spread), noise, sensors = prediction.readings.moments, prediction.noise, measurement.sensors
+        innovation = measurement.innovation(mean, spread, noise)
         if measurement.censored is not None:
             innovation = innovation.masked_fill(measurement.censored[:, 0] != 0, math.nan)
         # The sampling error of N members adds up to 1/N to the mean size of a standardised innovation.
         leeway = abs(1 / self.members - 1 / self.report["members"])
-        watch, warnings = familiar.watched(watch, *statistics(innovation, measurement.sensors), leeway)
+        watch, warnings = familiar.watched(watch, *statistics(innovation, sensors), leeway)
         warnings[OUTSIDE] = familiar.outside(self.centred(forecast, context)[0])
+        needed = warnings[LARGER] | watch.distrusted | warnings[OUTSIDE] | allowance.matters
+        if needed.any():
+            allowance = allowance.revised(innovation, spread.square(), noise.variance[:, 0], sensors, needed)
+        else:
+            allowance = Allowance.none(context.runs, sensors, mean)
         if self.weights.doubt is not None:
             warnings[self.weights.doubt] = torch.ones_like(warnings[FAR_OFF])
-        return watch, warnings
+        return watch, allowance, warnings
 
 
 def _on_device(context: Context, weights: Weights) -> UpdateNetwork:

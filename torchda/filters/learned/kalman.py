@@ -18,10 +18,11 @@ from torchda.core.context import Context
 from torchda.devices import at_once, sent
 from torchda.limits import require_memory
 from torchda.models.geometry import grid_spacing
-from torchda.observations.neighbourhoods import BATCH_VALUES, Places, Taper, divided
+from torchda.observations.neighbourhoods import Places, Taper, divided
 
 REACH = 3.5  # In radii. The taper is 0.002 there.
 FEW_COLUMNS = 64  # For each patch. With fewer, more patches save nothing.
+BATCH_VALUES = 2**17  # Of the patches that are worked on together. More would take memory, and save no time.
 FAR = 1e12  # A squared distance at which nothing is left of a taper.
 
 
