@@ -145,16 +145,19 @@ class AdamW(Adam):
 
 
 @contextmanager
-def few_threads_beside(device: torch.device) -> Iterator[None]:
-    """The host has little work in a GPU's run. Shared among all cores, each piece waits for any one that is busy."""
-    if device.type == "cpu" or (threads := torch.get_num_threads()) <= HOST_THREADS:
-        yield
-        return
-    torch.set_num_threads(HOST_THREADS)
+def torch_threads(count: int) -> Iterator[None]:
+    """Inside it torch shares an operation among so many threads."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
     try:
         yield
     finally:
-        torch.set_num_threads(threads)
+        torch.set_num_threads(before)
+
+
+def few_threads_beside(device: torch.device) -> AbstractContextManager[None]:
+    """The host has little work in a GPU's run. Shared among all cores, each piece waits for any one that is busy."""
+    return _AS_IT_IS if device.type == "cpu" or torch.get_num_threads() <= HOST_THREADS else torch_threads(HOST_THREADS)
 
 
 def repeatable(device: torch.device) -> AbstractContextManager[None]:

@@ -50,7 +50,7 @@ def test_mistakes_are_refused_before_any_training(torchda, tmp_path, arguments, 
 @pytest.mark.slow
 def test_a_training_that_the_scheduler_ends_is_resumed(torchda, tmp_path):
     arguments = *PROBLEM, "filter.steps=40", "hydra.run.dir=out"
-    saving_at_once = program_after("from torchda.api import train; train.CHECKPOINT_SECONDS = 0")
+    saving_at_once = program_after("from torchda.api import train_saver; train_saver.CHECKPOINT_SECONDS = 0")
     with subprocess.Popen([*saving_at_once, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as job:
         while not (tmp_path / "out" / "training.npz").exists():
             assert job.poll() is None, job.stderr.read()

@@ -1,5 +1,7 @@
 """The learned filter's arithmetic, against NumPy and SciPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -13,8 +15,10 @@ from torchda.filters.learned.kalman import Patchwork, kalman_step
 from torchda.filters.learned.network import MEMORY, Block, Design, UpdateNetwork
 from torchda.filters.learned.sites import Entrance, Sites
 from torchda.filters.learned.update import Evidence, Update
+from torchda.infer.training.episodes import Episode
 from torchda.infer.training.lessons import Lessons, Store, interval_score, mirrored, normal_crps, targets_of
-from torchda.infer.training.module import ADAM_RMS, MuonAndAdam
+from torchda.infer.training.optimiser import ADAM_RMS, MuonAndAdam
+from torchda.infer.training.scene import Scene, Timetable
 from torchda.run.setup import Setup
 
 ETKF = da.filters.ETKF(6)
@@ -154,6 +158,18 @@ def test_a_mirrored_lesson_is_that_of_the_opposite_error():
     with torch.no_grad():
         usual, signs = lesson(1)
         torch.testing.assert_close(mirrored(usual, yes[0], signs, sites), lesson(-1)[0])
+
+
+def test_a_few_runs_of_a_training_lose_whole_stations():
+    model = da.Model(
+        lambda t, x, p: {"u": x.u, "v": x.v}, dict.fromkeys("uv", normal(np.zeros(40), 1.0)), time_step=1.0
+    )
+    context = replace(context_of(model, {name: da.Sensor(name, 1.0) for name in "uv"}), ids=range(1000))
+    scene = Scene(context, Timetable(0.0, 1.0, missing=1e-6), 0)
+    lost = Episode(ETKF, scene, 0, outages=True).advance().innovation.isnan()
+    assert torch.equal(lost[:, :40], lost[:, 40:])
+    assert float(lost.any(1).double().mean()) == pytest.approx(1 / 8, abs=0.04)
+    assert not Episode(ETKF, scene, 0).advance().innovation.isnan().any()
 
 
 def test_the_store_draws_from_its_latest_lessons():

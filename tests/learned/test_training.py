@@ -1,5 +1,6 @@
 """What `train_filter` learns, and how it goes about it."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.distributions import Dirichlet, LogNormal, Uniform
 
 import torchda as da
 from torchda.cli.config import choices
+from torchda.devices import torch_threads
 from torchda.infer.training.module import FilterModule
 from torchda.infer.training.validation import Budget, Validator
 
@@ -54,6 +56,27 @@ def test_on_a_ring_it_soon_beats_the_letkf_and_serves_other_sizes():
         learned = scores(model, twin, replace(trained, members=members), integrator=integrator)
         assert learned["rmse_analysis"] < 0.9 * linear["rmse_analysis"]
         assert 0.8 < learned["coverage_90"] < 0.98
+
+
+@pytest.mark.slow
+def test_on_two_cores_it_learns_while_it_simulates_and_an_interruption_ends_both(monkeypatch):
+    build, step, threads = composed("experiment=learned_lorenz96", "model.size=20"), FilterModule.training_step, []
+
+    def interrupted(self, batch, number):
+        threads.append(threading.current_thread())
+        if number == 5:
+            modules.append(self)
+            raise KeyboardInterrupt
+        return step(self, batch, number)
+
+    monkeypatch.setattr(FilterModule, "training_step", interrupted)
+    modules = []
+    with torch_threads(2):
+        with pytest.raises(KeyboardInterrupt):
+            da.train_filter(build.model(), {"x": da.Sensor("x[::2]", 1.0)}, interval=0.15, cycles=4, integrator=RK4)
+        assert torch.get_num_threads() == 2
+    assert len(threads) == 6 and not any(own.is_alive() for own in threads)
+    assert modules[0].practice.network.exit.weight[0].any()  # It starts at zero, so the episodes got what was learnt.
 
 
 @pytest.mark.slow

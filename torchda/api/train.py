@@ -1,45 +1,40 @@
 """`train_filter`: from a model and its sensors to a `LearnedFilter`, with validation, progress and checkpoints."""
 
-import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchda.core.context import user_functions
+from torchda.api.train_monitor import Monitor
+from torchda.api.train_saver import Saver
 from torchda.core.rows import on_steps
 from torchda.devices import repeatable
-from torchda.errors import AssimilationWarning, InputError, StorageError, require_integer, require_number
+from torchda.errors import AssimilationWarning, InputError, require_integer, require_number
 from torchda.filters.free import FreeRun
 from torchda.filters.learned.filter import LearnedFilter
 from torchda.filters.learned.network import MakeNetwork
-from torchda.filters.learned.weights import Problem, Weights, stored_network
-from torchda.infer.training.episodes import AllLost
+from torchda.filters.learned.weights import Weights
 from torchda.infer.training.scene import MOST_MISSING, Scene, Timetable
 from torchda.infer.training.untrained import runs_for, untrained
 from torchda.infer.training.validation import Budget, Validation, Validator
 from torchda.io.events import EventFiles
 from torchda.io.terminal import training_bar
 from torchda.limits import out_of_memory_refused
-from torchda.migrations import FORMAT
 from torchda.models.model import Model
 from torchda.observations.clock import Clock
 from torchda.observations.observations import Observations
 from torchda.observations.sensors import Sensor, in_order
 from torchda.observations.tracks import with_counts
-from torchda.run.identity import Description, described, first_change, trial_points
 from torchda.run.schedule import schedules_of
 from torchda.run.setup import Setup, device_named, dtype_named, require_suitable
 from torchda.run.signals import deferring_signals
 from torchda.solve.integrator import Integrator
-from torchda.storage import CHECKPOINT, Archive, PathLike, prefixed, section
+from torchda.storage import PathLike
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -47,11 +42,6 @@ if TYPE_CHECKING:
     from torchda.infer.training.module import FilterModule
 
 PLANNED_STEPS = 1e9  # Of the integrator: enough to repay any kernel.
-
-TRAINING = Archive("checkpoint of a training", FORMAT, CHECKPOINT.if_damaged)
-CHECKPOINT_SECONDS = 10.0
-VALIDATIONS, VALIDATION_SHARE = 20, 0.02  # At most so many, which take at most this share of the time.
-LOGGED_EVERY = 10  # Steps.
 
 
 @torch.inference_mode(False)
@@ -211,7 +201,7 @@ def _fit(
     fabric: "Fabric | None",
     show: Callable[[float, str], None] | None,
     tensorboard: PathLike | None,
-    saver: "Saver | None",
+    saver: Saver | None,
 ) -> Validation:
     """With a checkpoint, Ctrl-C and SIGTERM wait for the end of a step, and for the file."""
     from torchda.filters.neural.fitting import local_fabric
@@ -220,8 +210,12 @@ def _fit(
     resumed = dict.fromkeys(("learned", "linear"), budget.taken)
     with nullcontext() if tensorboard is None else EventFiles(tensorboard, resumed) as events:
         monitor = Monitor(module, validator, linear, show, events)
-        with deferring_signals(saver is not None) as stop, nullcontext() if saver is None else saver.keeping(module):
-            for loss in module.steps(fabric or local_fabric(), lambda: stop.signal is not None):
+        with (
+            deferring_signals(saver is not None) as stop,
+            nullcontext() if saver is None else saver.keeping(module),
+            closing(module.steps(fabric or local_fabric(), lambda: stop.signal is not None)) as losses,
+        ):
+            for loss in losses:
                 monitor.note(loss)
                 if saver is not None:
                     saver.save_if_due(module)
@@ -229,120 +223,3 @@ def _fit(
             raise stop.exception()
         module.network.precision = torch.float32
         return monitor.validate()
-
-
-class Monitor:
-    """Validates now and then, and keeps the progress bar and TensorBoard up to date."""
-
-    def __init__(
-        self,
-        module: "FilterModule",
-        validator: Validator,
-        linear: Validation,
-        show: Callable[[float, str], None] | None,
-        events: EventFiles | None,
-    ) -> None:
-        self.module, self.validator, self.linear, self.show, self.events = module, validator, linear, show, events
-        self.latest: Validation | None = None
-        self._losses: list[float] = []
-        self._last = module.budget.share, time.perf_counter()
-
-    def note(self, loss: float) -> None:
-        budget, (share, then) = self.module.budget, self._last
-        self._losses.append(loss)
-        if len(self._losses) == LOGGED_EVERY:
-            if self.events is not None:
-                series = {
-                    "training/loss": sum(self._losses) / LOGGED_EVERY,
-                    "training/rate": self.module.optimizer.rate,
-                }
-                self.events.scalars("learned", budget.taken, series)
-            self._losses.clear()
-        affordable = budget.reserved < VALIDATION_SHARE * (time.perf_counter() - then)
-        if affordable and (self.show or self.events) and share + 1 / VALIDATIONS <= budget.share < 1:
-            with suppress(AllLost):  # Only the last validation must succeed.
-                self.validate()
-        self._show()
-
-    def validate(self) -> Validation:
-        module, budget, began = self.module, self.module.budget, time.perf_counter()
-        self._last = budget.share, began
-        self.latest = self.validator(module.filter)
-        budget.reserved = time.perf_counter() - began
-        if self.events is not None:
-            for run, found in (("learned", self.latest), ("linear", self.linear)):
-                self.events.scalars(run, budget.taken, {f"validation/{name}": v for name, v in found.scores().items()})
-        self._show()
-        return self.latest
-
-    def _show(self) -> None:
-        if self.show is not None:
-            own = "" if self.latest is None else f"{self.latest.relative_error:.3g}, "
-            self.show(self.module.budget.share, f"error {own}linear filter {self.linear.relative_error:.3g}")
-
-
-class Saver:
-    """Takes a training up from its checkpoint, and writes it there if this process `leads`."""
-
-    def __init__(self, path: PathLike, scene: Scene, filter: LearnedFilter, leads: bool) -> None:
-        self.path, self.scene, self.leads, timetable = path, scene, leads, scene.timetable
-        self.settings = {"members": filter.members, "interval": timetable.interval, "cycles": timetable.cycles}
-        self.settings |= {"missing": timetable.missing, "seed": scene.seed, "passes": filter.passes}
-        self._points = trial_points(scene.context.model)
-        self._problem = self._described(self._points)
-        self._saved, self._optimizer = -math.inf, None  # type: tuple[float, dict[str, Tensor] | None]
-
-    @contextmanager
-    def keeping(self, module: "FilterModule") -> Iterator[None]:
-        if self._optimizer is not None:
-            with TRAINING.reading(self.path):
-                module.optimizer.restore(self._optimizer)
-        self.save(module)  # A first save shows at once whether the file can be written.
-        try:
-            yield
-        finally:
-            self.save(module)
-
-    def save_if_due(self, module: "FilterModule") -> None:
-        if time.perf_counter() - self._saved > CHECKPOINT_SECONDS:
-            self.save(module)
-
-    def save(self, module: "FilterModule") -> None:
-        if self.leads:
-            header, tensors = module.filter.weights.stored()
-            header |= {"training": self.settings, "steps": module.budget.taken, "seconds": module.budget.seconds}
-            header["simulated"] = module.budget.cycles
-            header["problem"], tensors["points"] = self._problem, self._points
-            TRAINING.write(self.path, header, tensors | prefixed("optimizer", module.optimizer.tensors()))
-        self._saved = time.perf_counter()
-
-    def restored(self, filter: LearnedFilter, make: MakeNetwork | None, budget: Budget) -> LearnedFilter:
-        """With the file's network, if there is a file."""
-        if not Path(self.path).exists():
-            return filter
-        header, tensors = TRAINING.read(self.path)
-        with TRAINING.reading(self.path):
-            saved = {name: header["training"][name] for name in self.settings}
-            problem = Problem.restored(header, tensors)
-            budget.resume(header["steps"], header["seconds"])
-            budget.cycles = header["simulated"]
-        for name, value in self.settings.items():
-            if saved[name] != value:
-                raise StorageError(
-                    f"{self.path} belongs to another training: its {name} is {saved[name]}, not {value}. Use the same "
-                    "settings, or a new file."
-                )
-        if header["problem"] and (change := first_change(header["problem"], self._described(tensors["points"]))):
-            raise StorageError(f"{self.path} belongs to another problem: {change}. Undo the edit, or use a new file.")
-        problem.require_same(self.scene.context)
-        network, self._optimizer = (
-            stored_network(TRAINING, self.path, header, tensors, make),
-            section("optimizer", tensors),
-        )
-        return replace(filter, weights=replace(filter.weights, network=network))
-
-    def _described(self, points: Tensor) -> Description:
-        timetable, context = self.scene.timetable, self.scene.context
-        end = context.plan.start + timetable.cycles * timetable.interval
-        problem = described(context, user_functions(context), points, end, whole=True)
-        return {"start": [context.plan.start], "dtype": str(context.dtype)} | problem

@@ -14,15 +14,18 @@ from torchda.core.filter import Analysis
 from torchda.core.handover import Handover
 from torchda.core.rows import Row
 from torchda.core.step import State, step
+from torchda.devices import sent
 from torchda.errors import TorchdaError
 from torchda.filters.ensemble import EnsembleFilter, prior_members
 from torchda.infer.training.scene import Scene
 from torchda.models.priors import Climate
 from torchda.models.samples import Samples
 from torchda.observations.measurement import Measurement
+from torchda.observations.sensors import SensorSet
 from torchda.randomness import Stream, generator, uniform
 
 NUDGE = 0.2  # At most so far, a truth that is one of a few snapshots is moved towards another.
+OUTAGES, WORST_OUTAGE = 1 / 8, 0.6  # The share of runs that lose many stations, and the greatest share that they lose.
 
 
 class AllLost(TorchdaError):
@@ -41,12 +44,15 @@ class Outcome:
 
 
 class Episode:
-    """A batch of runs from the prior. Its number alone decides its truths and measurements, whatever the filter."""
+    """A batch of runs from the prior. Its number alone decides its truths and measurements, whatever the filter.
+
+    With `outages` a few runs lose many of their stations, which teaches a network what its spread must then be.
+    """
 
     state: State
     truth: Tensor  # (runs, 1, variables)
 
-    def __init__(self, filter: EnsembleFilter[Any], scene: Scene, number: int) -> None:
+    def __init__(self, filter: EnsembleFilter[Any], scene: Scene, number: int, outages: bool = False) -> None:
         # No run's seed is as long as these, so no run shares a draw with training.
         self.seed, device = generator(scene.seed, Stream.TRAINING, number).initial_seed(), scene.context.device
         self.filter, self.scene, self.rng = filter, scene, generator(self.seed, Stream.TRUTH, device=device)
@@ -56,6 +62,10 @@ class Episode:
         missing, runs, like = scene.timetable.missing, scene.context.runs, scene.context.empty()
         self._missing = uniform((runs, 1, 1), like, self.rng) ** (1 / missing - 1 if missing else math.inf) / 3
         self._working = uniform((runs, 1, len(scene.context.sensors.columns)), like, self.rng) >= self._missing
+        if outages and missing:
+            stations = sent(_stations(scene.context.sensors), like)
+            lost = WORST_OUTAGE * (1 - uniform((runs, 1, 1), like, self.rng) / OUTAGES)
+            self._working &= uniform((runs, 1, len(stations)), like, self.rng)[..., stations] >= lost
 
     @property
     def belief(self) -> Ensemble:
@@ -138,3 +148,10 @@ class Episode:
         if lost.any():
             source = stand_ins(~lost)
             self.state, self.truth = self.state._replace(belief=self.belief.of_runs(source)), self.truth[source]
+
+
+def _stations(sensors: SensorSet) -> Tensor:
+    """A number for each column, which those at one place share."""
+    places, columns = torch.from_numpy(sensors.known_positions()), torch.arange(len(sensors.columns), device="cpu")
+    alone = columns.where(places.isnan().any(1), -1).unsqueeze(1)
+    return torch.cat([places.nan_to_num(), alone], 1).unique(dim=0, return_inverse=True)[1]

@@ -36,6 +36,12 @@ class Lessons(NamedTuple):
     memory: Tensor
 
 
+class RadiusLesson(NamedTuple):
+    given: Evidence
+    truths: Tensor  # (runs, ends, 1, variables)
+    per_unit: Tensor  # (runs, ends, variables): the inverse of each variable's unit, or zero where it does not count
+
+
 def targets_of(update: Update, truths: Tensor) -> Tensor:
     """For the truths (runs, ends, 1, variables)."""
     anomalies, given = update.kalman.anomalies, update.given
@@ -56,7 +62,8 @@ class Store:
     """A ring of the latest lessons, in half precision."""
 
     def __init__(self, most_bytes: float) -> None:
-        self.most_bytes, self.seen, self._ring = most_bytes, 0, list[Tensor]()
+        self.most_bytes, self._ring = most_bytes, list[Tensor]()
+        self.seen = self.given = 0  # Stretches that were added, and drawn.
 
     def add(self, lessons: Lessons) -> None:
         parts, count = [own.half() if own.is_floating_point() else own for own in lessons], len(lessons.memory)
@@ -69,7 +76,7 @@ class Store:
         self.seen += count
 
     def drawn(self, count: int, rng: Generator) -> Lessons:
-        room = len(self._ring[0])
+        room, self.given = len(self._ring[0]), self.given + count
         kept = min(self.seen, room, max(FEWEST_KEPT, int(RECENT_SHARE * self.seen)))
         chosen = (self.seen - 1 - torch.randint(kept, (count,), generator=rng, device=rng.device)) % room
         return Lessons(*(ring.index_select(0, chosen) for ring in self._ring))
@@ -124,10 +131,10 @@ def borne_out(update: Update, targets: Tensor) -> Tensor:
     return torch.stack([-error * shift, shift.square()]).mean(3).nan_to_num(0.0)
 
 
-def radius_loss(samples: Sequence[tuple[Evidence, Tensor, Tensor]], radius: Tensor) -> Tensor:
-    """The error of the local analysis alone, from its evidence, the truths, and each variable's inverse unit."""
+def radius_loss(lessons: Sequence[RadiusLesson], radius: Tensor) -> Tensor:
+    """The error of the local analysis alone."""
     total = 0 * radius  # Every process must give every weight a gradient.
-    for given, truths, per_unit in samples:
+    for given, truths, per_unit in lessons:
         error = ((given.mean + given.kalman(radius).increment - truths)[:, :, 0] * per_unit).square().mean((1, 2))
         total = total + (error + LEAST_ERROR**2).sqrt().mean().to(total)
     return total

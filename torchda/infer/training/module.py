@@ -1,64 +1,50 @@
-"""Trains the update network on the filter's own cycles: the Lightning module and its optimiser."""
+"""Trains the update network on the filter's own cycles: the Lightning module."""
 
-import math
+import copy
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import cached_property
+from threading import Event
+from typing import NamedTuple, cast
 
 import torch
 from lightning.fabric import Fabric
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torchda.devices import Adam, at_once
-from torchda.errors import InputError
-from torchda.filters.learned.filter import LearnedAnalysis, LearnedFilter
-from torchda.filters.learned.update import Evidence
-from torchda.infer.training.episodes import AllLost, Episode
-from torchda.infer.training.lessons import (
-    Lessons,
-    Store,
-    borne_out,
-    loss_of,
-    mirrored,
-    persistence,
-    radius_loss,
-    targets_of,
-)
+from torchda.devices import at_once, torch_threads
+from torchda.filters.learned.filter import LearnedFilter
+from torchda.infer.training.lessons import Lessons, RadiusLesson, Store, loss_of, mirrored, persistence, radius_loss
+from torchda.infer.training.optimiser import MuonAndAdam
+from torchda.infer.training.practice import Practice
 from torchda.infer.training.scene import Scene
-from torchda.infer.training.validation import EPISODES, Budget
+from torchda.infer.training.validation import Budget
 from torchda.randomness import Stream, generator
-from torchda.storage import prefixed, section
 
-POOL_RUNS = 256  # In episodes that take turns, each at another age, so that successive lessons are unlike.
-FEWEST_EPISODES, MOST_EPISODES = 4, 16
-STRETCHES = 6, 2, 2, 2  # Cycles that a gradient goes back through by the network's memory, by the grid's axes.
 BATCH_SITES, MOST_UPDATES, DENSE_UPDATES = 2**15, 192, 384  # In one step.
 STORE_BYTES, MOST_STORED = 2**30, 2**16
 REUSE, MOST_REUSE = 2.0, 16.0  # How often a lesson is drawn: in a number of steps, and at most in a time.
 MODEL_SHARE = 0.4  # Of a time, for simulating.
 LASTING = 0.75  # Errors that are so correlated from row to row can be learnt by heart by any network.
-RADIUS_EVERY = 4  # Stretches.
-JUDGED_FROM = 0.7  # Of the budget. From then on, fresh cycles show how far the network's shifts are to be believed.
 PEAK_RATES = 4e-3, 8e-3, 4e-3, 4e-3  # By the grid's axes. From its peak the rate falls to zero at the budget's end.
 WARM_UP_STEPS = 20
 OWN_RATE = 2e-3  # The peak for the user's own network, which Adam trains.
-CLIP = 1.0  # The gradient's greatest norm.
-
-ADAM_BETAS, MOMENTUM = (0.9, 0.98), 0.9  # Short memories, because a training has only some thousand steps.
 DECAYS = 0.02, 0.03, 0.12, 0.12  # Of the matrices, which steps of constant size would otherwise keep growing.
-ADAM_RMS = 0.2  # Of a typical Adam step, in units of the rate. Muon's is scaled to it, so that they share a rate.
-NEWTON_SCHULZ = 3.4445, -4.775, 2.0315
 
 
 class Batch(NamedTuple):
     lessons: Lessons
-    for_radius: Sequence[tuple[Evidence, Tensor, Tensor]]
+    for_radius: Sequence[RadiusLesson]
+
+
+Learn = Callable[[Batch], float]  # Takes one step, and gives its loss.
 
 
 class FilterModule(LightningModule):
-    """Simulates its own data with the network as it stands. On several devices each has its own episodes.
+    """Simulates its own data with the network as it stands.
 
     Args:
         reuse: How often a lesson is drawn on average. By default a time budget is shared with the model.
@@ -70,51 +56,46 @@ class FilterModule(LightningModule):
     ) -> None:
         super().__init__()
         self.filter, self.network, self.scene, self.budget = filter, filter.weights.network, scene, budget
-        self.reuse, self.extremes = REUSE if reuse is None and budget.steps else reuse, extremes
+        self.reuse = REUSE if reuse is None and budget.steps else reuse
         network, like = self.network, scene.context.empty()
         matrices = [own for part in (network.blocks, network.scales) for own in part.parameters() if own.ndim == 2]
         others = [weight for weight in network.parameters() if all(weight is not own for own in matrices)]
         fast = network.sites.shape and network.own is None and _has_bfloat16(like.device)
         network.precision = torch.bfloat16 if fast else torch.float32
         self.optimizer = MuonAndAdam(matrices, others, DECAYS[len(network.sites.shape)], network.precision)
-        self.stretch = STRETCHES[len(network.sites.shape)]
-        room = at_once(1, like) ** 0.5
-        updates = room * min(MOST_UPDATES if network.sites.shape else DENSE_UPDATES, BATCH_SITES / network.sites.count)
-        self.batch_size = max(1, round(updates / (self.stretch * filter.passes)))
-        each = 2 * self.stretch * filter.passes * network.sites.count * 2 * network.entry.in_features
+        # The episodes have a copy of the network, which stays as it is while the original takes a step.
+        copied = replace(filter, weights=replace(filter.weights, network=copy.deepcopy(network)))
+        self.practice = Practice(copied, scene, budget, extremes)
+        room, updates = at_once(1, like) ** 0.5, self.practice.cycles * filter.passes
+        most = min(MOST_UPDATES if network.sites.shape else DENSE_UPDATES, BATCH_SITES / network.sites.count)
+        self.batch_size = max(1, round(room * most / updates))
+        each = 2 * updates * network.sites.count * 2 * network.entry.in_features
         self.store = Store(min(room * STORE_BYTES, MOST_STORED * each))
-        self._borne_out = like.new_zeros(2, network.design.ends, network.sites.channels)
-        self.episodes = min(max(POOL_RUNS // scene.context.runs, FEWEST_EPISODES), MOST_EPISODES)
-        self.pool: list[tuple[Episode, int]] = []  # Each with its number of cycles.
-        self._begun = self._stretches = 0  # A training that is resumed fills its pool and its store anew.
+        self._for_radius: list[RadiusLesson] = []
 
     @property
     def _rank(self) -> int:
         return self.global_rank if self.fabric is None else self.fabric.global_rank
 
+    @cached_property
+    def _rng(self) -> torch.Generator:
+        return generator(self.scene.seed + self.budget.taken, Stream.TRAINING, self._rank, self.scene.context.device, 2)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
 
     def train_dataloader(self) -> Iterator[Batch]:
-        rng = generator(self.scene.seed + self.budget.taken, Stream.TRAINING, self._rank, self.scene.context.device, 2)
-        weights = sum(own.numel() for own in self.network.parameters())
-        drawn, simulating, began = 0, 0.0, time.perf_counter() - 1e-9
+        """Simulates between the steps, as much as they need."""
+        simulating, began = 0.0, time.perf_counter() - 1e-9
         while True:
-            for_radius, drawn = [], drawn + self.batch_size
             # All processes simulate in the same steps, or each would wait for the others in turn.
             spare = self._agreed(simulating / (time.perf_counter() - began))[0] < MODEL_SHARE and self.reuse is None
-            while drawn > self.store.seen * (1 if spare else self.reuse or MOST_REUSE):
+            while self._used_up(1 if spare else self.reuse or MOST_REUSE):
                 simulating -= time.perf_counter()
-                for_radius += self._simulate()
+                self._hand_over()
+                self._keep(*self.practice.stretch(self._rank))
                 simulating, spare = simulating + time.perf_counter(), False
-            lessons = self.store.drawn(self.batch_size, rng)
-            # Passes are for errors far from normal, whose images are not as likely. A line's network is small.
-            axes = len(self.network.sites.shape)
-            if axes and self.filter.passes == 1 and (axes > 1 or persistence(lessons) > LASTING):
-                share = 0.5 / (1 + self.budget.cycles / weights)  # Ever fewer, as the cycles outnumber the weights.
-                chosen = torch.rand(self.batch_size, generator=rng, device=rng.device) < share
-                lessons = mirrored(lessons, chosen, self._signs, self.network.sites)
-            yield Batch(lessons, for_radius)
+            yield self._batch()
 
     def on_train_batch_start(self, batch: Batch, number: int) -> None:
         peak = PEAK_RATES[len(self.network.sites.shape)] if self.network.own is None else OWN_RATE
@@ -128,24 +109,79 @@ class FilterModule(LightningModule):
         of_radius = radius_loss(batch.for_radius, self.network.log_radius.exp())
         return loss + (of_radius - of_radius.detach())
 
-    def steps(self, fabric: Fabric, stopped: Callable[[], bool]) -> Iterator[float]:
+    def steps(self, fabric: Fabric, stopped: Callable[[], bool]) -> Generator[float, None, None]:
         """Trains until the budget is spent or any process is `stopped`, and gives each step's loss."""
         module, optimizer = fabric.setup(self, self.configure_optimizers(), move_to_device=False)
-        budget, batches = self.budget, self.train_dataloader()
-        while True:
-            budget.agreed, stops = self._agreed(budget.seconds + budget.reserved, stopped())
-            budget.stopped = bool(stops)
-            if budget.stopped:
-                return
-            if budget.share >= 1:
-                return self._shrink(fabric)
-            batch = next(batches)
+        budget = self.budget
+
+        def learn(batch: Batch) -> float:
             self.on_train_batch_start(batch, budget.taken)
             optimizer.zero_grad()
             fabric.backward(loss := module.training_step(batch, budget.taken))
             optimizer.step()
             budget.taken += 1
-            yield loss.item()
+            return float(loss.detach())
+
+        in_turn = ([learn(batch)] for batch in self.train_dataloader())
+        with closing(self._side_by_side(learn) if self._gains_by_two_threads(fabric) else in_turn) as rounds:
+            while True:
+                budget.agreed, stops = self._agreed(budget.seconds + budget.reserved, stopped())
+                budget.stopped = bool(stops)
+                if budget.stopped:
+                    return
+                if budget.share >= 1:
+                    return self._shrink(fabric)
+                yield from next(rounds)
+
+    def _gains_by_two_threads(self, fabric: Fabric) -> bool:
+        """A simulator's Python would keep the other thread waiting, and so would a dense network's tiny operations."""
+        context = self.scene.context
+        has_cores = context.device.type == "cpu" and torch.get_num_threads() > 1 and fabric.world_size == 1
+        return has_cores and self.reuse is None and context.model.simulator is None and bool(self.network.sites.shape)
+
+    def _side_by_side(self, learn: Learn) -> Generator[list[float], None, None]:
+        """A second thread takes steps while this one simulates. Sharing out each operation would gain far less."""
+
+        def learn_until(simulated: Event) -> list[float]:
+            losses = [learn(self._batch())]
+            while not simulated.is_set() and not self._used_up(MOST_REUSE):
+                losses.append(learn(self._batch()))
+            return losses
+
+        self._hand_over()
+        self._keep(*self.practice.stretch(self._rank))
+        half = torch.get_num_threads() // 2
+        with torch_threads(half), ThreadPoolExecutor(1, "torchda", torch.set_num_threads, (half,)) as learner:
+            while True:
+                self._hand_over()
+                losses = learner.submit(learn_until, simulated := Event())
+                try:
+                    stretch = self.practice.stretch(self._rank)
+                finally:
+                    simulated.set()
+                yield losses.result()
+                self._keep(*stretch)
+
+    def _hand_over(self) -> None:
+        self.practice.network.load_state_dict(self.network.state_dict())
+
+    def _keep(self, lessons: Lessons, for_radius: list[RadiusLesson]) -> None:
+        self.store.add(lessons)
+        self._for_radius += for_radius
+
+    def _used_up(self, reuse: float) -> bool:
+        return self.store.given + self.batch_size > reuse * self.store.seen
+
+    def _batch(self) -> Batch:
+        lessons, sites = self.store.drawn(self.batch_size, self._rng), self.network.sites
+        # Passes are for errors far from normal, whose images are not as likely. A line's network is small.
+        if sites.shape and self.filter.passes == 1 and (len(sites.shape) > 1 or persistence(lessons) > LASTING):
+            weights = sum(own.numel() for own in self.network.parameters())
+            share = 0.5 / (1 + self.budget.cycles / weights)  # Ever fewer, as the cycles outnumber the weights.
+            chosen = torch.rand(self.batch_size, generator=self._rng, device=self._rng.device) < share
+            lessons = mirrored(lessons, chosen, self.practice.signs, sites)
+        for_radius, self._for_radius = self._for_radius, []
+        return Batch(lessons, for_radius)
 
     def _agreed(self, *numbers: float) -> list[float]:
         """The greatest of each among the processes."""
@@ -157,52 +193,8 @@ class FilterModule(LightningModule):
 
         What a short training gets wrong would otherwise add up from row to row, above all in a parameter.
         """
-        along, squares = cast(Tensor, fabric.all_reduce(self._borne_out, reduce_op="sum"))
+        along, squares = cast(Tensor, fabric.all_reduce(self.practice.borne_out, reduce_op="sum"))
         self.network.shrink((along / squares).nan_to_num(1.0).clamp(0, 1).to(self.network.exit.bias))
-
-    def _simulate(self) -> list[tuple[Evidence, Tensor, Tensor]]:
-        """Takes the next episode of the pool one stretch further. Now and then it gives a sample for the radius."""
-        episode, cycles = self._next_episode()
-        kept, memory, carried, for_radius = [], None, True, []
-        with suppress(AllLost):
-            for _ in range(self.stretch):
-                outcome = episode.advance()
-                self.budget.cycles, carried = self.budget.cycles + len(outcome.lost), carried and not outcome.begins
-                lowest, highest = outcome.truths[1][:, 0].aminmax(dim=0)
-                self.extremes.copy_(torch.stack([self.extremes[0].fmin(lowest), self.extremes[1].fmax(highest)]))
-                for update in outcome.analysis.updates if isinstance(outcome.analysis, LearnedAnalysis) else ():
-                    truths = torch.stack(outcome.truths[-self.network.design.ends :], 1)
-                    counts = update.given.used.any(-1)[:, 0] & ~outcome.lost
-                    inputs, targets = update.inputs.nan_to_num(0.0), targets_of(update, truths)
-                    if self.budget.share > JUDGED_FROM:
-                        self._borne_out += (borne_out(update, targets) * counts[:, None, None]).sum(1)
-                    self._signs = update.signs
-                    kept.append((inputs.half(), targets.half(), counts, torch.full_like(counts, carried)))
-                    memory, carried = update.given.memory if memory is None else memory, True
-                    if update.given.patches is not None and len(kept) == 1 and not self._stretches % RADIUS_EVERY:
-                        per_unit = self.network.sites.to_variables(update.per_unit * update.free)
-                        for_radius.append((update.given, truths, per_unit * counts[:, None, None]))
-            if episode.rows < cycles:
-                self.pool.append((episode, cycles))
-        if memory is not None:
-            empty = (*kept[0][:2], torch.zeros_like(kept[0][2]), kept[0][3])
-            kept += [empty] * (self.stretch * self.filter.passes - len(kept))
-            self.store.add(
-                Lessons._make([*(torch.stack(own, 1) for own in zip(*kept, strict=True)), memory.nan_to_num()])
-            )
-            self._stretches += 1
-        elif not self._stretches and self._begun > 4 * self.episodes:
-            raise InputError("No simulated record got as far as a measurement. Raise cycles, or narrow the priors.")
-        return for_radius
-
-    def _next_episode(self) -> tuple[Episode, int]:
-        if len(self.pool) >= self.episodes:
-            return self.pool.pop(0)
-        # The first ones end early, one after another, which sets their successors apart in age.
-        self._begun += 1
-        number = len(EPISODES) + self.budget.taken + self._begun + 2**32 * self._rank
-        cycles = min(1.0, self._begun / self.episodes) * self.scene.timetable.cycles
-        return Episode(self.filter, self.scene, number), max(1, round(cycles))
 
 
 def _has_bfloat16(device: torch.device) -> bool:
@@ -214,64 +206,3 @@ def _has_bfloat16(device: torch.device) -> bool:
     with suppress(RuntimeError):
         return device.type == "cpu" and get_host_cpu_features().get("avx512bf16", False)
     return False
-
-
-class MuonAndAdam(Adam):
-    """Muon (Jordan and others, 2024) for the hidden layers' matrices and Adam for the rest, as one optimiser.
-
-    A matrix steps along its momentum, with all the singular values of that made about equal. torch has Muon only from
-    2.9. The gradient is clipped first, and one that is not finite moves nothing.
-    """
-
-    def __init__(
-        self, matrices: Sequence[Tensor], others: Sequence[Tensor], decay: float, precision: torch.dtype
-    ) -> None:
-        super().__init__(others, betas=ADAM_BETAS)
-        self.matrices, self.weights, self.precision = matrices, [*matrices, *others], precision
-        self.decay, self.momenta = decay, [torch.zeros_like(matrix) for matrix in matrices]
-
-    @property
-    def rate(self) -> float:
-        return float(self.param_groups[0]["lr"])
-
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        for weight in self.weights:
-            weight.grad = None
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = None if closure is None else closure()
-        if not math.isfinite(torch.nn.utils.clip_grad_norm_(self.weights, CLIP)):
-            return loss
-        super().step()
-        with torch.no_grad():
-            for matrix, momentum in zip(self.matrices, self.momenta, strict=True):
-                if matrix.grad is not None:
-                    momentum.lerp_(matrix.grad, 1 - MOMENTUM)
-                    direction = orthogonalised(matrix.grad.lerp(momentum, MOMENTUM).to(self.precision))
-                    matrix.mul_(1 - self.rate * self.decay).sub_(
-                        direction, alpha=self.rate * ADAM_RMS * max(matrix.shape) ** 0.5
-                    )
-        return loss
-
-    def tensors(self) -> dict[str, Tensor]:
-        """Its state, by name."""
-        tensors = {f"muon.{number}": momentum for number, momentum in enumerate(self.momenta)}
-        for number, state in self.state_dict()["state"].items():
-            tensors |= prefixed(f"adam.{number}", state)
-        return tensors
-
-    def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        for number, momentum in enumerate(self.momenta):
-            momentum.copy_(tensors[f"muon.{number}"])
-        states = {number: section(f"adam.{number}", tensors) for number in range(len(self.param_groups[0]["params"]))}
-        self.load_state_dict(self.state_dict() | {"state": {number: own for number, own in states.items() if own}})
-
-
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """With its singular values between 0.68 and 1.21, but for tiny ones. Unlike an SVD it needs only products."""
-    wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
-    wide, (first, third, fifth) = wide / wide.norm().clamp_min(1e-20), NEWTON_SCHULZ
-    for _ in range(5):
-        gram = wide @ wide.T
-        wide = torch.addmm(wide, torch.addmm(gram, gram, gram, beta=third, alpha=fifth), wide, beta=first)
-    return wide if len(matrix) <= matrix.shape[1] else wide.T

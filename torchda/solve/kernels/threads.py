@@ -11,6 +11,8 @@ from itertools import pairwise
 import numpy as np
 import torch
 
+from torchda.devices import torch_threads
+
 THREADED_WORK = 1e7  # Operations below which starting threads costs more than it saves.
 MOST_THREADS = 4096
 _LEFT_TO_KERNELS = ContextVar("threads left to kernels", default=0)
@@ -19,13 +21,11 @@ _LEFT_TO_KERNELS = ContextVar("threads left to kernels", default=0)
 @contextmanager
 def cores_for_kernels() -> Iterator[None]:
     """Keeps torch to one thread. Its others would spin between small operations, on the cores that a kernel needs."""
-    threads = torch.get_num_threads()
-    token = _LEFT_TO_KERNELS.set(max(threads, _LEFT_TO_KERNELS.get()))
-    torch.set_num_threads(1)
+    token = _LEFT_TO_KERNELS.set(max(torch.get_num_threads(), _LEFT_TO_KERNELS.get()))
     try:
-        yield
+        with torch_threads(1):
+            yield
     finally:
-        torch.set_num_threads(threads)
         _LEFT_TO_KERNELS.reset(token)
 
 
