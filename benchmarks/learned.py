@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
-from unittest import mock
 
 import torch
 from common import Job, alternating, header, row, score
@@ -122,7 +121,7 @@ def tuning(bench: Bench) -> None:
 def flow(bench: Bench) -> None:
     def jobs(shared: str, *members: int) -> dict[str, Job]:
         linear = {f"`letkf`, {own}": bench.job(f"{FLOW} {shared} filter.members={own}") for own in members}
-        return {"`nn_learned`, 10": bench.job(f"{FLOW} {shared} filter.devices=2", "kolmogorov")} | linear
+        return {"`nn_learned`, 10": bench.job(f"{FLOW} {shared}", "kolmogorov")} | linear
 
     header(f"`{FLOW} runs=16`", *COLUMNS, "ms for a cycle of a run")
     for label, job in jobs("runs=16", 10, 40, 100).items():
@@ -142,7 +141,10 @@ def flow(bench: Bench) -> None:
         )
     }
     extra = torch.randn(usual.values.shape, generator=torch.Generator().manual_seed(bench.seed), dtype=torch.float64)
-    records["twice the stated noise"] = replace(usual, values=usual.values + 0.3 * 3**0.5 * extra)
+    for factor in (2, 4):
+        values = usual.values + 0.3 * (factor**2 - 1) ** 0.5 * extra
+        records[f"{factor} times the stated noise"] = replace(usual, values=values)
+    records["a fifth of the drag"] = bench.job(f"{FLOW} runs=16 model.parameters.drag=0.02").observations
     for viscosity in (0.004, 0.006):
         other = bench.job(f"{FLOW} runs=16 model.parameters.viscosity={viscosity}")
         records[f"a true viscosity of {viscosity}"] = other.observations
@@ -151,9 +153,6 @@ def flow(bench: Bench) -> None:
         for label, job in both.items():
             job.observations = observations
             row(label, *cells(job))
-        if "noise" in title:
-            with mock.patch("torchda.filters.learned.familiar.GRAVE", math.inf):
-                row("`nn_learned`, never falling back", *cells(both["`nn_learned`, 10"]))
 
 
 def outside(start: float, end: float, x: Any, p: Any) -> dict[str, Any]:

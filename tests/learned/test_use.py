@@ -168,7 +168,8 @@ def test_records_unlike_it_get_the_local_analysis_and_a_warning(trained, change,
 @pytest.mark.parametrize("noise, kicks", [(1.0, 0.5), (3.0, 0.5), (0.5, 1.2)])
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 def test_it_tells_more_noise_from_an_error_of_the_model_and_stays_honest(trained, noise, kicks):
-    record = da.simulate(model(kicks=kicks), {"y": da.Sensor("q", noise)}, 0.5 * np.arange(1, 301), runs=10)
+    own = model(kicks=kicks), {"y": da.Sensor("q", noise)}
+    record = da.simulate(*own, 0.5 * np.arange(1, 301), runs=10, integrator=RK4)
     record = replace(record, sensors=SENSORS)
     with pytest.warns(da.AssimilationWarning, match="allowed for more noise"):
         result = run(trained, record, burn_in=75)
