@@ -41,7 +41,7 @@ FLOW, TUNING_SEED = "experiment=kolmogorov model.size=32", 101
 TUNING = {
     10: (24, [(0.5, 1.05), (0.5, 1.065), (0.6, 1.07)]),
     40: (12, [(0.85, 1.025), (1.0, "adaptive"), (1.2, "adaptive")]),
-    100: (4, [(1.3, 1.02), (1.7, 1.03), (1.7, "adaptive"), (2.2, "adaptive")]),
+    100: (4, [(1.3, 1.02), (1.7, 1.03), (1.7, "adaptive"), (2.2, "adaptive"), (2.8, "adaptive")]),
 }
 COLUMNS = ("rmse_analysis", "over the truth's RMS", "coverage_90", "failed", "warns")
 
@@ -240,7 +240,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("logs/learned"))
-    parser.add_argument("--steps", type=int, default=300, help="of each training in the section simulator")
+    parser.add_argument("--steps", type=int, default=1500, help="of each training in the section simulator")
     arguments = parser.parse_args()
     for name in arguments.sections or sections:
         sections[name](Bench(arguments.seed, arguments.out, arguments.steps))

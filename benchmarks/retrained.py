@@ -18,7 +18,7 @@ from torchda.cli.config import choices
 RIVALS = {"nn_enkf": "enkf", "nn_transport": "enkf", "nn_local": "letkf"}
 ROWS, RUNS = 60, 4
 FEW_ROWS, MANY_RUNS = 20, 32  # A short record needs more runs.
-LARGE = {"qg": (5, 1), "kolmogorov": (30, 1)}  # Their rows and runs.
+LARGE = {"qg": (12, 1), "kolmogorov": (30, 1)}  # Their rows and runs.
 
 
 def on_ring(name: str) -> da.Result:

@@ -30,6 +30,15 @@ def test_with_a_wrong_network_the_filter_is_the_linear_one(neural, linear):
     assert found.fallback.all() and not found.network_share.any()
 
 
+def test_with_too_few_members_nn_transport_is_the_enkf_and_says_so():
+    twin = da.simulate(RING, {"z": da.Sensor("u[::2]", 0.5)}, [1, 2, 3])
+    with pytest.warns(da.AssimilationWarning, match="too few members for so many"):
+        found = da.assimilate(RING, twin, da.filters.NeuralTransport(4, inflation=1.1)).to_xarray()
+    expected = da.assimilate(RING, twin, da.filters.EnKF(4, inflation=1.1)).to_xarray()
+    np.testing.assert_allclose(found.posterior_samples, expected.posterior_samples, atol=1e-7)
+    assert found.fallback.all()
+
+
 def test_a_real_gain_is_kept_and_none_is_seen_where_there_is_none():
     model = da.Model(lambda t, x, p: {"q": x.q}, {"q": normal(0.0, 1.0)}, time_step=1.0)
 

@@ -18,7 +18,7 @@ from torchda.core.ensemble import Ensemble, per_member
 from torchda.core.filter import Analysis, Forecast
 from torchda.core.whitening import Whitened
 from torchda.errors import InputError, StorageError, require_flag, require_integer, require_number
-from torchda.filters.enkf import LETKF
+from torchda.filters.enkf import LETKF, EnKF
 from torchda.filters.ensemble import EnsemblePrediction, ShiftingFilter
 from torchda.filters.localisation import fix_radius, nearby, require_localisable
 from torchda.filters.neural.network import Network, OwnNetwork, Perceptron
@@ -253,6 +253,10 @@ JITTER = 0.1  # The most of the residuals' variance that becomes noise: parts th
 BLURRED_BELOW = 96  # The effective size at which half of the training targets' variance is replaced by noise.
 EXTRAPOLATION = 2.0  # A curved fit's variance grows about as this · distance⁴ / members beyond its data's centre.
 WIDEST = 3.0  # Caps that widening, so that one outlier does not erase all that is known.
+TOO_FEW = (
+    "nn_transport has too few members for so many variables and measurements, so it trains no network, and its update "
+    "is that of enkf. Raise filter.members, or use letkf, nn_local or nn_learned."
+)
 
 
 @dataclass(frozen=True)
@@ -277,6 +281,21 @@ class NeuralTransport(NeuralFilter):
     def forecast(self, belief: NeuralEnsemble, interval: Interval, context: Context) -> Forecast[NeuralEnsemble]:
         origin = belief.values if self.second_pass and interval.end > interval.start else None
         return super().forecast(belief.moved(belief.values, origin=origin), interval, context)
+
+    def update(
+        self, forecast: NeuralEnsemble, prediction: EnsemblePrediction, measurement: Measurement, context: Context
+    ) -> Analysis[NeuralEnsemble]:
+        """Members too few to span the variables or to fit the measurements bear nothing out, so it is `enkf`."""
+        sensors = context.sensors
+        few = 2 * self.members < context.model.size and self.members <= MEMBERS_PER_DIMENSION * len(sensors.columns)
+        if not (few and self.training.held_out and sensors.plain_noise and measurement.censored is None):
+            return super().update(forecast, prediction, measurement, context)
+        mean, anomalies = self.centred(forecast, context)
+        whitened = Whitened.of(prediction.readings, measurement, prediction.noise)
+        linear = self.shifted(forecast, mean + EnKF().analyse(anomalies, whitened, context), measurement, context)
+        ones = torch.ones_like(forecast.values[:, 0, 0])
+        diagnostics = {"effective_size": self.members * ones, "fallback": ones.bool(), "network_share": 0 * ones}
+        return Analysis(linear, diagnostics=diagnostics, warnings={TOO_FEW: ones.bool()})
 
     def scratch(self, context: Context) -> float:
         columns = len(context.sensors.columns)
@@ -327,8 +346,7 @@ class NeuralTransport(NeuralFilter):
         """Parts the copies that the focus made of a member, and restores the moments that drawing them disturbed.
 
         A fit to few members is unsure of a measurement at their edge, so the spread widens there. Without that, about
-        one Lorenz-63 run in a hundred settles on wrong parameters. Members that span under half of the variables are
-        not widened: they cannot follow the truth, and would only follow their spurious correlations further.
+        one Lorenz-63 run in a hundred settles on wrong parameters.
         """
         assert isinstance(task.samples, FocusedSamples)
         effective = task.samples.effective_size.to(residuals)[:, None, None]
@@ -336,8 +354,6 @@ class NeuralTransport(NeuralFilter):
         mixed = (1 - share).sqrt() * residuals + share.sqrt() * normal(residuals.shape, residuals, context.rng)
         mean = mixed.mean(1, keepdim=True)
         standard = Scale(mean, mixed - mean, jointly=isinstance(task.head, CholeskyHead)).remove(mixed - mean)
-        if 2 * self.members < context.model.size:
-            return standard
         distance = task.real.to(residuals).square().mean(-1, keepdim=True)
         return standard * (1 + EXTRAPOLATION * distance.square() / effective).sqrt().clamp_max(WIDEST)
 
