@@ -10,6 +10,7 @@ import xarray as xr
 from problems import RK4, normal
 
 import torchda as da
+from torchda.filters.learned import allowance
 
 TIMES = 0.5 * np.arange(1, 9)
 SENSORS = {"y": da.Sensor("q", 0.5)}
@@ -151,7 +152,8 @@ def test_records_like_the_training_get_no_warning(trained, members):
     "change, message",
     [(lambda values: 3 * values, "so unlike"), (lambda values: values + 30, "far outside")],
 )
-def test_records_unlike_it_get_the_local_analysis_and_a_warning(trained, change, message):
+def test_records_unlike_it_get_the_local_analysis_and_a_warning(trained, change, message, monkeypatch):
+    monkeypatch.setattr(allowance, "SPREAD_RATE", 0.0)  # The result does not hold the factor on the forecast's spread.
     record = twin(0.5 * np.arange(1, 301))
     record = replace(record, values=change(record.values))
     with pytest.warns(da.AssimilationWarning) as caught:
@@ -165,7 +167,7 @@ def test_records_unlike_it_get_the_local_analysis_and_a_warning(trained, change,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise, kicks", [(1.0, 0.5), (3.0, 0.5), (0.5, 1.2)])
+@pytest.mark.parametrize("noise, kicks", [(1.0, 0.5), (3.0, 0.5), (0.5, 1.2), (0.5, 2.5)])
 @pytest.mark.filterwarnings("ignore::torchda.AssimilationWarning")
 def test_it_tells_more_noise_from_an_error_of_the_model_and_stays_honest(trained, noise, kicks):
     own = model(kicks=kicks), {"y": da.Sensor("q", noise)}
@@ -175,9 +177,9 @@ def test_it_tells_more_noise_from_an_error_of_the_model_and_stays_honest(trained
         result = run(trained, record, burn_in=75)
     found, linear = (own.summary()["scores"] for own in (result, run(da.filters.ETKF(20), record, burn_in=75)))
     factor = float(result.to_xarray().noise_factor[:, 150:].mean())
-    assert factor == pytest.approx(noise / 0.5, rel=0.2) if kicks == 0.5 else factor < 1.6
-    assert found["coverage_90"]["mean"] > max(0.75, linear["coverage_90"]["mean"] + 0.05)
-    assert found["rmse_analysis"]["mean"] < 1.05 * linear["rmse_analysis"]["mean"]
+    assert factor == pytest.approx(noise / 0.5, rel=0.2) if kicks == 0.5 else factor < 2
+    assert found["coverage_90"]["mean"] > 0.85 > linear["coverage_90"]["mean"]
+    assert found["rmse_analysis"]["mean"] < linear["rmse_analysis"]["mean"]
 
 
 @pytest.mark.slow

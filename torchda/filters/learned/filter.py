@@ -40,7 +40,7 @@ class LearnedEnsemble(Ensemble):
     recent: Tensor | None = None
     distrusted: Tensor | None = None
     extra_noise: Tensor | None = None  # This and the next two are an `Allowance`.
-    restored_share: Tensor | None = None
+    extra_spread: Tensor | None = None
     last_innovation: Tensor | None = None
     past: Tensor | None = per_member("member_past", optional=True)  # With passes, the members that were forecast.
 
@@ -51,9 +51,9 @@ class LearnedEnsemble(Ensemble):
         return Watch(self.drift, recent, distrusted)
 
     def allowance(self, context: Context) -> Allowance:
-        if self.extra_noise is None or self.restored_share is None or self.last_innovation is None:
+        if self.extra_noise is None or self.extra_spread is None or self.last_innovation is None:
             return Allowance.none(context.runs, context.sensors, self.values)
-        return Allowance(self.extra_noise, self.restored_share, self.last_innovation)
+        return Allowance(self.extra_noise, self.extra_spread, self.last_innovation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +167,7 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
             latest, seen, reports = predicted.belief, predicted, [*reports, again, predicted]
 
         members = members[:, -1]
-        if allowance.restored_share.any():
+        if allowance.extra_spread.any():
             members = allowance.widened(context.model.to_update_scale(forecast.values), members)
         measured = measurement.used.any(-1)[:, 0]
         analysis = forecast.moved(
@@ -186,7 +186,7 @@ class LearnedFilter(ShiftingFilter[LearnedEnsemble], FixedInterval):
 
     def _weight(self, allowance: Allowance, context: Context) -> Tensor:
         """(runs, 1, columns), on whitened values. Each pass takes a share, so that their analyses add up to one."""
-        return (self.passes * allowance.noise_factors(context.sensors)).rsqrt().unsqueeze(1)
+        return (allowance.precision_factors(context.sensors) / self.passes).sqrt().unsqueeze(1)
 
     def _evidence(
         self,
