@@ -6,6 +6,7 @@ Weights are kept under --out, and used again if they are there.
 import argparse
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -181,22 +182,24 @@ def scaling(bench: Bench) -> None:
         "its peak memory, MB",
         "that of the first, MB",
     )
+    steps, peaks = {}, {}
     for size in (32, 64, 128, 256):
         field = torch.distributions.Normal(torch.zeros(size, size), 1.0)
         model = da.Model(lambda t, x, p: {"h": x.h}, {"h": field}, time_step=1.0, period=size)
         sensors = {"h": da.Sensor("h[::4,::4]", 1.0)}
         live = da.Assimilator(model, sensors, da.train_filter(model, sensors, interval=1.0, cycles=1, steps=1))
         times, values = iter(range(1, 100)), {"h": torch.zeros(size**2 // 16).numpy()}
-        with profile(profile_memory=True) as first:
-            live.step(next(times), values)
-        with profile(profile_memory=True) as later:
-            live.step(next(times), values)
-        seconds = alternating([lambda live=live, times=times, values=values: live.step(next(times), values)], 5)[0]
-        row(f"{size} × {size}", f"{1e3 * seconds:.1f}", *(f"{_peak(own) / 1e6:.1f}" for own in (later, first)))
+        steps[size] = lambda live=live, times=times, values=values: live.step(next(times), values)
+        first, later = _peak(steps[size]), _peak(steps[size])
+        peaks[size] = f"{later / 1e6:.1f}", f"{first / 1e6:.1f}"
+    for size, seconds in zip(steps, alternating(steps.values(), 20), strict=True):
+        row(f"{size} × {size}", f"{1e3 * seconds:.1f}", *peaks[size])
 
 
-def _peak(profiled: profile) -> float:
+def _peak(action: Callable[[], object]) -> float:
     """The most bytes that torch held beyond those at the start."""
+    with profile(profile_memory=True) as profiled:
+        action()
     events = sorted(profiled.events(), key=lambda event: event.time_range.start)
     return float(torch.tensor([event.self_cpu_memory_usage for event in events]).cumsum(0).max())
 
